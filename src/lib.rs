@@ -1,0 +1,2 @@
+//! A multi-hart RISC-V RV64GC emulator whose memory reorders accesses as RVWMO permits.
+
