@@ -1,2 +1,3 @@
 //! A multi-hart RISC-V RV64GC emulator whose memory reorders accesses as RVWMO permits.
 
+mod text;

@@ -1,0 +1,342 @@
+//! Reads a user's text files and writes our reports.
+//!
+//! [`read`] gives the same string however an editor saved the file. [`write`] and [`ReportFile`]
+//! never leave half a report in place of a whole one.
+
+use std::fs::{self, File, Metadata, OpenOptions, Permissions};
+use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tempfile::TempPath;
+
+/// Why a file could not be read or written.
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error("cannot read {}: {}", path.display(), cause(error))]
+    Read { path: PathBuf, error: io::Error },
+    #[error("{} is {what}, not a text file", path.display())]
+    NotText { path: PathBuf, what: &'static str },
+    #[error("{} is larger than the limit of {}", path.display(), size(*limit))]
+    TooLarge { path: PathBuf, limit: u64 },
+    #[error("cannot write {}: {}", path.display(), cause(error))]
+    Write { path: PathBuf, error: io::Error },
+}
+
+/// The system's message without its "(os error N)".
+fn cause(error: &io::Error) -> String {
+    let message = error.to_string();
+    match message.split_once(" (os error") {
+        Some((words, _)) => words.to_owned(),
+        None => message,
+    }
+}
+
+fn size(bytes: u64) -> String {
+    match bytes.trailing_zeros() {
+        20.. => format!("{} MiB", bytes >> 20),
+        10.. => format!("{} KiB", bytes >> 10),
+        _ => format!("{bytes} bytes"),
+    }
+}
+
+/// Reads a text file of at most `limit` bytes and [`decode`]s it.
+///
+/// A pipe is read if someone is writing to it, so that `<(command)` and `/dev/stdin` work.
+pub fn read(path: &Path, limit: u64) -> Result<String, TextError> {
+    let failed = |error| TextError::Read {
+        path: path.into(),
+        error,
+    };
+    let not_text = |what| TextError::NotText {
+        path: path.into(),
+        what,
+    };
+    let too_large = || TextError::TooLarge {
+        path: path.into(),
+        limit,
+    };
+    let metadata = fs::metadata(path).map_err(failed)?;
+    let kind = metadata.file_type();
+    if kind.is_dir() {
+        return Err(not_text("a folder"));
+    } else if !kind.is_file() && !kind.is_fifo() {
+        return Err(not_text("a device or socket"));
+    } else if metadata.len() > limit {
+        return Err(too_large());
+    }
+    // Without O_NONBLOCK, opening a pipe waits for a writer that may never come.
+    let file = OpenOptions::new()
+        .read(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(path)
+        .map_err(failed)?;
+    let mut bytes = Vec::with_capacity(metadata.len() as usize);
+    let mut reader = file.take(limit.saturating_add(1));
+    while let Err(error) = reader.read_to_end(&mut bytes) {
+        if error.kind() != ErrorKind::WouldBlock || !kind.is_fifo() {
+            return Err(failed(error));
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    if bytes.len() as u64 > limit {
+        return Err(too_large());
+    } else if bytes.is_empty() && kind.is_fifo() {
+        return Err(not_text("a pipe that nothing writes to"));
+    }
+    decode(&bytes).ok_or_else(|| not_text("binary data"))
+}
+
+/// Turns UTF-8, UTF-16 or Latin-1 into text whose lines end in `\n`, without byte order marks and
+/// with plain spaces for no-break ones. Gives `None` for binary data.
+pub fn decode(bytes: &[u8]) -> Option<String> {
+    let text = match bytes {
+        [0xff, 0xfe, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ if is_mostly_zero(bytes, 1) => utf16(bytes, u16::from_le_bytes)?,
+        _ if is_mostly_zero(bytes, 0) => utf16(bytes, u16::from_be_bytes)?,
+        _ => utf8_or_latin1(bytes),
+    };
+    if text.contains('\0') {
+        return None;
+    } else if text.is_ascii() && !text.contains(['\r', END_OF_FILE]) {
+        return Some(text);
+    }
+    // Text mode applied twice doubles the CR.
+    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n");
+    let plain = |character| match character {
+        '\r' => Some('\n'),
+        '\u{a0}' | '\u{202f}' => Some(' '),
+        '\u{feff}' | '\u{200b}' => None,
+        other => Some(other),
+    };
+    let characters = text.trim_end_matches(END_OF_FILE).chars();
+    Some(characters.filter_map(plain).collect())
+}
+
+/// DOS tools end a file with Ctrl-Z.
+const END_OF_FILE: char = '\u{1a}';
+
+/// In UTF-16, every other byte of ASCII text is zero.
+fn is_mostly_zero(bytes: &[u8], first: usize) -> bool {
+    let sample = bytes.iter().skip(first).step_by(2).take(4096);
+    sample.clone().filter(|&&byte| byte == 0).count() * 2 > sample.count()
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, _) = bytes.as_chunks();
+    let text = char::decode_utf16(pairs.iter().copied().map(unit));
+    text.collect::<Result<_, _>>().ok()
+}
+
+fn utf8_or_latin1(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().copied().map(char::from));
+    }
+    text
+}
+
+/// Writes a whole report at once, as [`ReportFile`] does.
+pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), TextError> {
+    let mut file = ReportFile::create(path)?;
+    file.write_all(contents.as_ref())
+        .map_err(|error| file.error(error))?;
+    file.finish()
+}
+
+/// A buffered writer whose file appears at [`finish`](Self::finish), whole or not at all.
+///
+/// A symbolic link keeps pointing at the new report. Devices, pipes, `-` (standard output) and
+/// our own standard streams cannot be replaced, so they are written as the data comes.
+pub struct ReportFile {
+    path: PathBuf,
+    writer: BufWriter<File>,
+    /// The temporary file, and the name that it takes in the end.
+    rename: Option<(TempPath, PathBuf)>,
+}
+
+impl ReportFile {
+    /// Fails at once if the path cannot be written, so call it before a long run.
+    pub fn create(path: &Path) -> Result<Self, TextError> {
+        let (file, rename) = open_report(path).map_err(|error| TextError::Write {
+            path: path.into(),
+            error,
+        })?;
+        Ok(Self {
+            path: path.into(),
+            writer: BufWriter::with_capacity(64 << 10, file),
+            rename,
+        })
+    }
+
+    /// Adds this file's name to an error from [`Write`].
+    pub fn error(&self, error: io::Error) -> TextError {
+        TextError::Write {
+            path: self.path.clone(),
+            error,
+        }
+    }
+
+    /// Puts the report in place. Dropping the writer instead leaves the old file as it was.
+    pub fn finish(mut self) -> Result<(), TextError> {
+        self.commit().map_err(|error| self.error(error))
+    }
+
+    fn commit(&mut self) -> io::Result<()> {
+        self.writer.flush()?;
+        if let Some((temporary, target)) = self.rename.take() {
+            // Some file systems report a full disk only now.
+            self.writer.get_ref().sync_data()?;
+            temporary.persist(target)?;
+        }
+        Ok(())
+    }
+}
+
+impl Write for ReportFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.writer.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.writer.flush()
+    }
+}
+
+fn open_report(path: &Path) -> io::Result<(File, Option<(TempPath, PathBuf)>)> {
+    if path == Path::new("-") {
+        return Ok((duplicate(io::stdout())?, None));
+    }
+    let old = match fs::metadata(path) {
+        Ok(metadata) => Some(metadata),
+        Err(error) if error.kind() == ErrorKind::NotFound => None,
+        Err(error) => return Err(error),
+    };
+    if let Some(stream) = old.as_ref().and_then(standard_stream) {
+        return Ok((stream, None));
+    }
+    let target = follow_links(path);
+    if let Some(old) = &old {
+        // This also refuses a folder, and a read-only file that a rename would replace.
+        let file = OpenOptions::new().append(true).open(path)?;
+        if !old.is_file() || is_descriptor(&target) {
+            return Ok((file, None));
+        }
+    }
+    let folder = target.parent().filter(|it| !it.as_os_str().is_empty());
+    let (file, temporary) = tempfile::Builder::new()
+        .prefix(".rvwmo-emu-")
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(folder.unwrap_or(Path::new(".")))?
+        .into_parts();
+    if let Some(old) = old {
+        file.set_permissions(old.permissions())?;
+    }
+    Ok((file, Some((temporary, target))))
+}
+
+fn duplicate(stream: impl AsFd) -> io::Result<File> {
+    Ok(stream.as_fd().try_clone_to_owned()?.into())
+}
+
+/// Our standard output or error, if it is this file. Sharing its offset keeps both texts.
+fn standard_stream(file: &Metadata) -> Option<File> {
+    let is_same = |other: Metadata| (other.dev(), other.ino()) == (file.dev(), file.ino());
+    [duplicate(io::stdout()), duplicate(io::stderr())]
+        .into_iter()
+        .flatten()
+        .find(|stream| stream.metadata().is_ok_and(is_same))
+}
+
+fn is_descriptor(path: &Path) -> bool {
+    path.starts_with("/dev/fd") || path.starts_with("/proc")
+}
+
+/// Unlike `canonicalize`, this follows a link to a file that does not exist yet.
+fn follow_links(path: &Path) -> PathBuf {
+    const MAX_LINKS: usize = 40;
+    let mut path = path.to_owned();
+    for _ in 0..MAX_LINKS {
+        match fs::read_link(&path) {
+            Ok(next) if !is_descriptor(&path) => path.set_file_name(next),
+            _ => break,
+        }
+    }
+    path
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLEAN: &str = "RISCV café\n{}\n";
+
+    #[test]
+    fn every_saved_form_reads_alike() {
+        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(unit).collect()
+        };
+        let marked = format!("\u{feff}{CLEAN}").replace('\n', "\r\n");
+        for bytes in [
+            CLEAN.into(),
+            marked.clone().into(),
+            CLEAN.replace('\n', "\r").into(),
+            CLEAN.replace(' ', "\u{a0}").into(),
+            b"RISCV caf\xe9\n{}\n\x1a".into(),
+            wide(&marked, u16::to_le_bytes),
+            wide(&marked, u16::to_be_bytes),
+            wide(CLEAN, u16::to_le_bytes),
+            wide(CLEAN, u16::to_be_bytes),
+        ] {
+            assert_eq!(decode(&bytes).as_deref(), Some(CLEAN), "{bytes:?}");
+        }
+        assert_eq!(decode(b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0\0\0"), None);
+    }
+
+    #[test]
+    fn refuses_what_would_hang_or_flood() {
+        let folder = tempfile::tempdir().unwrap();
+        let message = |path: &Path| read(path, 4).unwrap_err().to_string();
+        let path = folder.path().join("file");
+        assert!(message(&path).ends_with("No such file or directory"));
+        fs::write(&path, "12345").unwrap();
+        assert!(message(&path).ends_with("limit of 4 bytes"));
+        assert!(message(folder.path()).contains("a folder"));
+        assert!(message(Path::new("/dev/zero")).contains("a device"));
+        let pipe = folder.path().join("pipe");
+        let made = std::process::Command::new("mkfifo").arg(&pipe).status();
+        assert!(made.unwrap().success());
+        assert!(message(&pipe).contains("nothing writes to"));
+    }
+
+    #[test]
+    fn a_report_replaces_the_old_one_only_when_finished() {
+        let folder = tempfile::tempdir().unwrap();
+        let (link, real) = (folder.path().join("link"), folder.path().join("real"));
+        std::os::unix::fs::symlink("real", &link).unwrap();
+        write(&link, "good").unwrap();
+        let mut unfinished = ReportFile::create(&link).unwrap();
+        unfinished.write_all(b"half").unwrap();
+        unfinished.flush().unwrap();
+        drop(unfinished);
+        assert_eq!(fs::read_to_string(&real).unwrap(), "good");
+        write(&link, "better").unwrap();
+        assert_eq!(fs::read_to_string(&real).unwrap(), "better");
+        assert!(link.is_symlink());
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+    }
+
+    #[test]
+    fn write_errors_name_the_file_and_cause() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("missing/report");
+        let message = write(&path, "x").unwrap_err().to_string();
+        assert!(message.ends_with("missing/report: No such file or directory"));
+        let message = write(folder.path(), "x").unwrap_err().to_string();
+        assert!(message.ends_with("Is a directory"));
+    }
+}
