@@ -1,0 +1,8 @@
+# build/gallery/COMPILER/NAME has the bug on the line marked BUG, and NAME-fixed does not.
+
+GALLERY_SOURCES := $(sort $(wildcard programs/gallery/*.c programs/gallery/*.cpp))
+GALLERY := $(call stem,$(GALLERY_SOURCES))
+
+$(foreach compiler,$(COMPILERS),$(foreach source,$(GALLERY_SOURCES), \
+  $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source)),$(source),$(compiler),-static)) \
+  $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source))-fixed,$(source),$(compiler),-static -DFIXED))))
