@@ -1,3 +1,4 @@
 //! A multi-hart RISC-V RV64GC emulator whose memory reorders accesses as RVWMO permits.
 
+mod elf;
 mod text;
