@@ -12,7 +12,9 @@ pub type HartId = usize;
 pub const MAX_HARTS: usize = 64;
 
 /// The memory model that a run obeys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Model {

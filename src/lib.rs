@@ -2,3 +2,6 @@
 
 mod elf;
 mod text;
+
+mod event;
+mod isa;

@@ -1,0 +1,127 @@
+//! The instruction set: what each instruction looks like and what it computes.
+//!
+//! One table describes every 32-bit instruction and drives decoding, encoding, disassembly and
+//! assembly. Compressed forms expand as they are decoded, and keep only their length.
+
+mod compressed;
+mod encoding;
+mod extension;
+mod operand;
+mod register;
+mod table;
+
+use std::fmt;
+
+pub use encoding::{decode, encode};
+pub use extension::{Extension, Isa, IsaError};
+pub use register::Reg;
+pub use table::{Class, Op};
+
+/// A decoded instruction. A register that the operation does not use is `x0`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Inst {
+    pub op: Op,
+    pub rd: Reg,
+    pub rs1: Reg,
+    pub rs2: Reg,
+    pub rs3: Reg,
+    /// Sign-extended, and already shifted for `lui` and `auipc`. For a CSR instruction it is the
+    /// CSR's number, and for a fence `pred << 4 | succ`.
+    pub imm: i32,
+    /// The immediate of `csrrwi`, `csrrsi` and `csrrci`.
+    pub uimm: u8,
+    /// A static rounding mode or [`Inst::DYNAMIC_RM`]; 0 when there is no such field.
+    pub rm: u8,
+    pub aq: bool,
+    pub rl: bool,
+    /// The length of the encoding in bytes.
+    pub len: u8,
+}
+
+impl Inst {
+    /// The value of `rm` that selects the mode in `frm`.
+    pub const DYNAMIC_RM: u8 = 7;
+
+    /// `op` with every operand zero. `fence.tso` and `pause` get the sets that they imply.
+    pub const fn new(op: Op) -> Self {
+        Self {
+            op,
+            rd: Reg::ZERO,
+            rs1: Reg::ZERO,
+            rs2: Reg::ZERO,
+            rs3: Reg::ZERO,
+            imm: match op {
+                Op::FenceTso | Op::Pause => (op.pattern() >> 20 & 0xff) as i32,
+                _ => 0,
+            },
+            uimm: 0,
+            rm: 0,
+            aq: false,
+            rl: false,
+            len: 4,
+        }
+    }
+
+    pub const fn fence(pred: FenceSet, succ: FenceSet) -> Self {
+        Self {
+            imm: (pred.bits() << 4 | succ.bits()) as i32,
+            ..Self::new(Op::Fence)
+        }
+    }
+
+    /// A fence's predecessor set.
+    pub const fn predecessors(&self) -> FenceSet {
+        FenceSet::from_bits_truncate((self.imm >> 4) as u8)
+    }
+
+    /// A fence's successor set.
+    pub const fn successors(&self) -> FenceSet {
+        FenceSet::from_bits_truncate(self.imm as u8)
+    }
+}
+
+bitflags::bitflags! {
+    /// The kinds of access on one side of a FENCE.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+    pub struct FenceSet: u8 {
+        const I = 8;
+        const O = 4;
+        const R = 2;
+        const W = 1;
+    }
+}
+
+impl FenceSet {
+    pub const RW: Self = Self::R.union(Self::W);
+
+    const LETTERS: [(char, Self); 4] = [
+        ('i', Self::I),
+        ('o', Self::O),
+        ('r', Self::R),
+        ('w', Self::W),
+    ];
+
+    /// Reads some of the letters `iorw`, in any order and case, or `0` for the empty set.
+    pub fn parse(text: &str) -> Option<Self> {
+        match text {
+            "" => None,
+            "0" => Some(Self::empty()),
+            _ => text.chars().try_fold(Self::empty(), |set, letter| {
+                let letter = letter.to_ascii_lowercase();
+                let &(_, kind) = Self::LETTERS.iter().find(|(name, _)| *name == letter)?;
+                (!set.contains(kind)).then_some(set | kind)
+            }),
+        }
+    }
+}
+
+impl fmt::Display for FenceSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let letters: String = Self::LETTERS
+            .iter()
+            .filter(|(_, kind)| self.contains(*kind))
+            .map(|(letter, _)| letter)
+            .collect();
+        f.pad(if letters.is_empty() { "0" } else { &letters })
+    }
+}
