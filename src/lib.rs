@@ -4,4 +4,5 @@ mod elf;
 mod text;
 
 mod event;
+mod float;
 mod isa;

@@ -6,12 +6,14 @@
 mod compressed;
 mod encoding;
 mod extension;
+pub mod meaning;
 mod operand;
 mod register;
 mod table;
 
 use std::fmt;
 
+pub use crate::float::Rounding;
 pub use encoding::{decode, encode};
 pub use extension::{Extension, Isa, IsaError};
 pub use register::Reg;
