@@ -6,3 +6,4 @@ mod text;
 mod event;
 mod float;
 mod isa;
+mod source;

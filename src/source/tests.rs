@@ -1,0 +1,276 @@
+use std::fs;
+use std::process::Command;
+use std::sync::Arc;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tempfile::TempDir;
+
+use super::debug_info::code_at;
+use super::*;
+use crate::elf::Elf;
+use crate::isa::{Class, Isa, Reg, decode};
+
+const RING: &str = "\
+struct record { long time; volatile long addr; } ring[8];
+_Atomic int flags[2][3];
+struct queue { long data; _Atomic long head; };
+static inline void mark(int i) {
+    ring[i].time = 1;
+}
+void fill(int i) {
+    mark(i);
+}
+void advance(struct queue *queue) { queue->head += 1; queue->data = 2; }
+void peek(struct queue *queue) { queue->data = 2; }
+void (*volatile hook)(void);
+__attribute__((noinline)) void middle(void) { hook(); hook(); }
+void _start(void) { middle(); for (;;) {} }
+";
+
+const FLAG: &str = "\
+#include <atomic>
+namespace app {
+struct Flag { long pad; std::atomic<long> set; long get(); } flag;
+long Flag::get() {
+    return set.load(std::memory_order_relaxed);
+}
+}
+extern \"C\" void _start() {}
+";
+
+const GCC: &[&str] = &["riscv64-linux-gnu-gcc"];
+const CLANG: &[&str] = &[
+    "clang",
+    "--target=riscv64-linux-gnu",
+    "-fuse-ld=lld",
+    "-mno-relax",
+];
+
+struct Program {
+    elf: Arc<Elf>,
+    symbolizer: Symbolizer,
+    _folder: TempDir,
+}
+
+impl Program {
+    fn build(compiler: &[&str], name: &str, source: &str, options: &[&str]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join(name), source).unwrap();
+        let mut command = Command::new(compiler[0]);
+        command
+            .args(&compiler[1..])
+            .args(options)
+            .current_dir(&folder);
+        command.args(["-O2", "-static", "-nostdlib", "-o", "prog", name]);
+        assert!(command.status().unwrap().success());
+        let elf = Arc::new(Elf::open(&folder.path().join("prog")).unwrap());
+        Self {
+            symbolizer: symbolizer(elf.clone()),
+            elf,
+            _folder: folder,
+        }
+    }
+
+    fn address(&self, symbol: &str) -> u64 {
+        self.elf.symbol(symbol).unwrap().address
+    }
+
+    fn first(&self, class: Class, function: &str) -> (u64, Inst) {
+        let mut pc = self.address(function);
+        loop {
+            let bits = u32::from_le_bytes(*code_at(&self.elf, pc).first_chunk().unwrap());
+            let inst = decode(bits, Isa::ALL).unwrap();
+            if inst.op.class() == class {
+                return (pc, inst);
+            }
+            pc += u64::from(inst.len);
+        }
+    }
+}
+
+fn symbolizer(elf: Arc<Elf>) -> Symbolizer {
+    Symbolizer::new(&[Image { elf, bias: 0 }])
+}
+
+#[test]
+fn lines_count_through_inlined_calls() {
+    for (compiler, name) in [(GCC, "GNU C"), (CLANG, "clang")] {
+        let program = Program::build(compiler, "ring.c", RING, &["-g", "-gz"]);
+        let symbolizer = &program.symbolizer;
+        let (pc, _) = program.first(Class::Store, "fill");
+        let offset = pc - program.address("fill");
+        assert_eq!(
+            symbolizer.describe(pc),
+            format!("fill+{offset:#x} (ring.c:5)")
+        );
+        let functions: Vec<_> = symbolizer
+            .frames(pc)
+            .into_iter()
+            .flat_map(|f| f.function)
+            .collect();
+        assert_eq!(functions, ["mark", "fill"]);
+        assert!(symbolizer.addresses(Path::new("ring.c"), 5).contains(&pc));
+        assert!(symbolizer.addresses(Path::new("./ring.c"), 8).contains(&pc));
+        assert!(!symbolizer.addresses(Path::new("ring.c"), 10).contains(&pc));
+        assert!(symbolizer.addresses(Path::new("ing.c"), 5).is_empty());
+        let excerpt = symbolizer.site(pc).location.unwrap().excerpt(0);
+        assert_eq!(excerpt, [(5, "    ring[i].time = 1;".to_owned())]);
+        let compiler = symbolizer.compiler(pc).unwrap();
+        assert!(
+            compiler.contains(name) && !compiler.contains("-O2"),
+            "{compiler}"
+        );
+    }
+}
+
+#[test]
+fn variables_are_named_down_to_the_member() {
+    for compiler in [GCC, CLANG] {
+        let program = Program::build(compiler, "ring.c", RING, &["-g"]);
+        let variable = |name, offset| {
+            let found = program
+                .symbolizer
+                .variable(program.address(name) + offset)
+                .unwrap();
+            (found.name, found.atomic, found.volatile)
+        };
+        assert_eq!(variable("ring", 48), ("ring[3].time".into(), false, false));
+        assert_eq!(variable("ring", 56), ("ring[3].addr".into(), false, true));
+        assert_eq!(variable("flags", 20), ("flags[1][2]".into(), true, false));
+        let (pc, inst) = program.first(Class::Store, "peek");
+        let pointee = |imm| {
+            program
+                .symbolizer
+                .pointee(pc, &Inst { imm, ..inst })
+                .unwrap()
+        };
+        assert_eq!(
+            (&*pointee(0).name, pointee(0).atomic),
+            ("queue->data", false)
+        );
+        assert_eq!(
+            (&*pointee(8).name, pointee(8).atomic),
+            ("queue->head", true)
+        );
+    }
+}
+
+#[test]
+fn symbols_stand_in_for_debug_information() {
+    let program = Program::build(GCC, "ring.c", RING, &[]);
+    let symbolizer = &program.symbolizer;
+    assert_eq!(symbolizer.describe(program.address("fill") + 2), "fill+0x2");
+    assert_eq!(symbolizer.describe(4), "0x4");
+    assert_eq!(
+        symbolizer
+            .variable(program.address("ring") + 56)
+            .unwrap()
+            .name,
+        "ring+0x38"
+    );
+}
+
+#[test]
+fn the_site_is_the_users_line_not_the_headers() {
+    let program = Program::build(&["riscv64-linux-gnu-g++"], "flag.cpp", FLAG, &["-g"]);
+    let (pc, _) = program.first(Class::Load, "_ZN3app4Flag3getEv");
+    let site = program.symbolizer.site(pc);
+    assert_eq!(site.function.unwrap(), "app::Flag::get");
+    assert_eq!(site.location.unwrap().to_string(), "flag.cpp:5");
+    assert_eq!(site.atomic_operation.unwrap(), "std::atomic::load");
+    let set = program
+        .symbolizer
+        .variable(program.address("_ZN3app4flagE") + 8)
+        .unwrap();
+    assert_eq!((&*set.name, set.atomic), ("flag.set", true));
+}
+
+#[test]
+fn rust_atomics_are_named_without_their_module() {
+    let frame = |function: &str, file: &str| Frame {
+        function: Some(demangle(function)),
+        location: Some(Location {
+            file: file.into(),
+            line: 7,
+            column: 1,
+        }),
+    };
+    let library = "/rustc/0123/library/core/src/sync/atomic.rs";
+    let site = Site::among(vec![
+        frame(
+            "_ZN4core4sync6atomic12atomic_store17h0123456789abcdefE",
+            library,
+        ),
+        frame(
+            "_ZN4core4sync6atomic11AtomicUsize5store17h0123456789abcdefE",
+            library,
+        ),
+        frame("_ZN5queue4push17h0123456789abcdefE", "/home/me/src/lib.rs"),
+        frame("_ZN5queue4main17h0123456789abcdefE", "/home/me/src/main.rs"),
+    ]);
+    assert_eq!(site.function.unwrap(), "queue::push");
+    assert_eq!(site.atomic_operation.unwrap(), "AtomicUsize::store");
+}
+
+#[test]
+fn unwinds_by_either_table_or_by_the_prologue() {
+    const STACK: u64 = 0x7000_0000;
+    for options in [&["-g"][..], &["-fasynchronous-unwind-tables"], &[]] {
+        let program = Program::build(GCC, "ring.c", RING, options);
+        let after = |(pc, inst): (u64, Inst)| pc + u64::from(inst.len);
+        let in_middle = after(program.first(Class::Jalr, "middle"));
+        let in_start = after(program.first(Class::Jal, "_start"));
+        let mut registers = [0; 32];
+        registers[Reg::RA.index()] = in_middle;
+        registers[Reg::SP.index()] = STACK;
+        let (_, save) = program.first(Class::Store, "middle");
+        let frame_size = -program.first(Class::Integer, "middle").1.imm as u64;
+        assert!(save.rs1 == Reg::SP);
+        let read = |address| {
+            Some(if address == STACK + frame_size - 8 {
+                in_start
+            } else {
+                0
+            })
+        };
+        let leaf = program.address("fill");
+        assert_eq!(
+            program.symbolizer.unwind(leaf, registers, read),
+            [leaf, in_middle, in_start]
+        );
+        let lines = program.symbolizer.backtrace(0, registers, read);
+        assert!(lines[1].starts_with("middle+0x"), "{lines:?}");
+    }
+}
+
+#[test]
+fn damaged_files_give_answers_or_none() {
+    let program = Program::build(GCC, "ring.c", RING, &["-g"]);
+    let (pc, inst) = program.first(Class::Store, "peek");
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    let mut described = 0;
+    for _ in 0..3000 {
+        let mut bytes = program.elf.bytes().to_vec();
+        for _ in 0..random.random_range(1..12) {
+            let at = random.random_range(0..bytes.len());
+            bytes[at] = if random.random() {
+                random.random()
+            } else {
+                0xff
+            };
+        }
+        let Ok(elf) = Elf::parse(Path::new("damaged"), bytes) else {
+            continue;
+        };
+        let symbolizer = symbolizer(Arc::new(elf));
+        described += usize::from(symbolizer.describe(pc).contains("ring.c:11"));
+        symbolizer.variable(program.address("ring") + 56);
+        symbolizer.variable(program.address("flags") + 20);
+        symbolizer.pointee(pc, &inst);
+        symbolizer.compiler(pc);
+        symbolizer.addresses(Path::new("ring.c"), 8);
+        symbolizer.backtrace(pc, [program.address("middle") + 8; 32], |_| Some(pc));
+    }
+    assert!((1..3000).contains(&described), "{described}");
+}
