@@ -103,7 +103,7 @@ pub trait Float:
 }
 
 macro_rules! implement {
-    ($float:ty, $bits:ty) => {
+    ($float:ty, $bits:ty, $fused:ident) => {
         impl Float for $float {
             const BITS: u32 = <$bits>::BITS;
             const FRACTION_BITS: u32 = <$float>::MANTISSA_DIGITS - 1;
@@ -145,11 +145,11 @@ macro_rules! implement {
 
             #[inline(always)]
             fn host_mul_add(self, b: Self, c: Self) -> Self {
-                self.mul_add(b, c)
+                super::fused::$fused(self, b, c)
             }
         }
     };
 }
 
-implement!(f32, u32);
-implement!(f64, u64);
+implement!(f32, u32, single);
+implement!(f64, u64, double);

@@ -5,6 +5,7 @@
 //! the host's own arithmetic provably gives the answer, and otherwise falls back on [`soft`].
 
 mod format;
+mod fused;
 pub mod host;
 mod soft;
 #[cfg(test)]

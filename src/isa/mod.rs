@@ -3,19 +3,28 @@
 //! One table describes every 32-bit instruction and drives decoding, encoding, disassembly and
 //! assembly. Compressed forms expand as they are decoded, and keep only their length.
 
+pub mod assembler;
 mod compressed;
+mod csr;
+mod disassembler;
 mod encoding;
 mod extension;
 pub mod meaning;
+mod missing;
 mod operand;
 mod register;
+mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 
 pub use crate::float::Rounding;
+pub use disassembler::disassemble;
 pub use encoding::{decode, encode};
 pub use extension::{Extension, Isa, IsaError};
+pub use missing::missing_extension;
 pub use register::Reg;
 pub use table::{Class, Op};
 

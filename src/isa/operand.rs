@@ -12,6 +12,8 @@ pub(super) enum Operand {
     Fs1,
     Fs2,
     Fs3,
+    /// One register that is both `rs1` and `rs2`, as in `fneg.d`.
+    Fs1Twice,
     Imm12,
     /// The upper immediate of `lui` and `auipc`.
     Imm20,
@@ -56,6 +58,7 @@ impl Operand {
             Self::Xs1 | Self::Fs1 | Self::CsrImm => RS1,
             Self::Xs2 | Self::Fs2 | Self::Shamt5 => RS2,
             Self::Fs3 => 0x1f << 27,
+            Self::Fs1Twice => RS1 | RS2,
             Self::Imm12 | Self::Csr => I_IMMEDIATE,
             Self::Imm20 | Self::JumpTarget => 0xfffff << 12,
             Self::Shamt6 => 0x3f << 20,
@@ -81,6 +84,7 @@ impl Operand {
             Self::Fs1 => inst.rs1 = Reg::f(rs1),
             Self::Fs2 => inst.rs2 = Reg::f(rs2),
             Self::Fs3 => inst.rs3 = Reg::f((bits >> 27) as u8),
+            Self::Fs1Twice => (inst.rs1, inst.rs2) = (Reg::f(rs1), Reg::f(rs1)),
             Self::Imm12 => inst.imm = bits as i32 >> 20,
             Self::Imm20 => inst.imm = (bits & self.bits()) as i32,
             Self::Shamt5 | Self::Shamt6 | Self::Csr | Self::Pred | Self::Succ => {
@@ -118,6 +122,7 @@ impl Operand {
             Self::Xs1 | Self::Fs1 => at(inst.rs1, 15),
             Self::Xs2 | Self::Fs2 => at(inst.rs2, 20),
             Self::Fs3 => at(inst.rs3, 27),
+            Self::Fs1Twice => at(inst.rs1, 15) | at(inst.rs1, 20),
             Self::Imm12 | Self::Shamt5 | Self::Shamt6 | Self::Csr | Self::Pred | Self::Succ => {
                 imm << 20
             }
