@@ -24,7 +24,7 @@ endef
 # $(call linux_guest,OUTPUT,SOURCE,COMPILER,FLAGS): the rule for a Linux program in C or C++.
 define linux_guest
 programs: $1
-$1: $2 $(wildcard $(dir $2)*.h)
+$1: $2 $(wildcard $(dir $2)*.h $(dir $2)../*.h programs/*.h)
 	@mkdir -p $$(@D)
 	$$($(if $(filter %.cpp,$2),CXX,CC).$3) $(if $(filter %.cpp,$2),-std=c++17) $$(GUEST_FLAGS) -pthread $4 $$< -o $$@
 endef
