@@ -5,5 +5,7 @@ mod text;
 
 mod event;
 mod float;
+mod hart;
 mod isa;
 mod source;
+mod rvwmo;

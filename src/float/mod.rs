@@ -21,7 +21,7 @@ pub const DIVIDE_BY_ZERO: u8 = 8;
 pub const INVALID: u8 = 16;
 
 /// A rounding mode, numbered as in `frm`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(u8)]
 pub enum Rounding {
     NearestEven,

@@ -1,0 +1,114 @@
+//! A hart: its user-level state, and one instruction at a time with every dependency tracked.
+//!
+//! Bare-metal programs, Linux programs and litmus tests all drive it the same way:
+//!
+//! 1. Decode the instruction at `pc` and call [`step`]. Its [`Env`] locates addresses and plans
+//!    each access: perform it as soon as the rules allow, or leave it in the buffer.
+//! 2. [`Step::Stalled`] names entries of the hart's [`Window`] that must be performed first.
+//! 3. At any time, pick a slot of `window.live()` that `window.is_ready()` and call
+//!    [`Hart::perform`]. Nothing leaves the buffer by itself, except computations.
+//!
+//! Those picks, the plans, [`Env::sc_fails`] and [`World::choose_version`] are all the choices.
+
+mod exception;
+mod float_csr;
+mod memory;
+mod step;
+
+pub use exception::{Cause, Exception, Intent};
+pub use step::{Env, Plan, Step, rounding, step};
+
+use crate::event::HartId;
+use crate::isa::Reg;
+use crate::rvwmo::{After, Operand, Slot, Slots, Window, World, slots};
+
+/// `mstatus.FS`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FloatState {
+    Off = 0,
+    Initial = 1,
+    Clean = 2,
+    Dirty = 3,
+}
+
+/// The user-level state of one hart. Privileged state belongs to the platform.
+#[derive(Clone, Debug)]
+pub struct Hart {
+    /// `x0` to `x31`, then `f0` to `f31`. A pending register holds nothing of meaning.
+    pub registers: [u64; 64],
+    pub pc: u64,
+    pub retired: u64,
+    pub fflags: u8,
+    pub frm: u8,
+    pub float_state: FloatState,
+    pub id: HartId,
+    pub window: Window,
+}
+
+impl Hart {
+    pub fn new(id: HartId) -> Self {
+        Self {
+            registers: [0; 64],
+            pc: 0,
+            retired: 0,
+            fflags: 0,
+            frm: 0,
+            float_state: FloatState::Off,
+            id,
+            window: Window::new(id),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, reg: Reg) -> u64 {
+        self.registers[reg.index() & 63]
+    }
+
+    /// Gives a register a value that depends on nothing.
+    #[inline]
+    pub fn set(&mut self, reg: Reg, value: u64) {
+        self.write(reg, value);
+        self.window.set_dependency(reg, After::default());
+    }
+
+    /// Whether the register still waits for a load.
+    pub fn is_pending(&self, reg: Reg) -> bool {
+        self.window.dependency(reg).slots != 0
+    }
+
+    /// Performs a ready entry of the buffer, and the computations that only waited for it.
+    pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) {
+        let mut next = Some(slot);
+        while let Some(slot) = next {
+            let completion = self.window.perform(slot, world);
+            self.write(completion.rd, completion.value);
+            self.fflags |= completion.fflags;
+            next = self.window.ready_computation();
+        }
+    }
+
+    /// Performs these entries, and no others but those that they wait for.
+    pub fn force<W: World>(&mut self, mut wanted: Slots, world: &mut W) {
+        while let Some(mut slot) = slots(wanted & self.window.live()).next() {
+            while let Some(blocker) = slots(self.window.blockers(slot)).next() {
+                slot = blocker;
+            }
+            self.perform(slot, world);
+            wanted &= self.window.live();
+        }
+    }
+
+    #[inline]
+    fn write(&mut self, reg: Reg, value: u64) {
+        self.registers[reg.index() & 63] = value;
+        self.registers[0] = 0;
+    }
+
+    #[inline]
+    fn operand(&self, reg: Reg) -> Operand {
+        Operand {
+            value: self.get(reg),
+            after: self.window.dependency(reg),
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! One memory operation, as the ordering rules see it.
+
+use super::{Config, Time};
+use crate::event::{AccessKind, DeviceId, Model};
+use crate::isa::{FenceSet, Inst, Op};
+
+/// Some bytes of one aligned doubleword.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Bytes {
+    pub word: u64,
+    pub mask: u8,
+}
+
+impl Bytes {
+    /// The bytes of a naturally aligned access.
+    pub fn new(physical: u64, size: u8) -> Self {
+        let mask = ((1u16 << size) - 1) << (physical & 7);
+        Self {
+            word: physical & !7,
+            mask: mask as u8,
+        }
+    }
+
+    /// The mask of the bytes that both hold.
+    pub fn shared(self, other: Self) -> u8 {
+        if self.word == other.word {
+            self.mask & other.mask
+        } else {
+            0
+        }
+    }
+
+    /// Moves a value from the low end of a register to these bytes' place in the doubleword.
+    pub fn deposit(self, value: u64) -> u64 {
+        (value << self.shift()) & bits(self.mask)
+    }
+
+    /// The opposite of [`Self::deposit`].
+    pub fn extract(self, word: u64) -> u64 {
+        (word & bits(self.mask)) >> self.shift()
+    }
+
+    fn shift(self) -> u32 {
+        (self.mask.trailing_zeros() & 7) * 8
+    }
+}
+
+/// Widens a mask of bytes to a mask of bits.
+pub(super) fn bits(mask: u8) -> u64 {
+    const TABLE: [u64; 256] = {
+        let mut table = [0; 256];
+        let mut mask = 1;
+        while mask < 256 {
+            table[mask] = table[mask >> 1] << 8 | if mask & 1 == 1 { 0xff } else { 0 };
+            mask += 1;
+        }
+        table
+    };
+    TABLE[usize::from(mask)]
+}
+
+/// `base`, with the bytes of `mask` taken from `new`.
+pub(super) fn merge(base: u64, new: u64, mask: u8) -> u64 {
+    base & !bits(mask) | new & bits(mask)
+}
+
+bitflags::bitflags! {
+    /// The order that an access asks for beyond what the rules give any access.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    pub struct Annotation: u8 {
+        const ACQUIRE = 1;
+        const RELEASE = 2;
+        const RCSC = 4;
+        /// Nothing later overtakes it, in memory or I/O.
+        const BEFORE_ALL = 8;
+        /// It overtakes nothing earlier, in memory or I/O.
+        const AFTER_ALL = 16;
+    }
+}
+
+impl Annotation {
+    /// What `.aqrl` on an atomic instruction means.
+    pub const SEQ_CST: Self = Self::ACQUIRE.union(Self::RELEASE).union(Self::RCSC);
+
+    /// The annotations that the instruction carries, and those that the model adds.
+    pub fn of(inst: &Inst, kind: AccessKind, config: &Config) -> Self {
+        let mut annotation = Self::empty();
+        if inst.aq || inst.rl {
+            let lone_sc_aq = kind == AccessKind::Sc && !inst.rl;
+            let lone_lr_rl = kind == AccessKind::Lr && !inst.aq;
+            if !(config.strict && (lone_sc_aq || lone_lr_rl)) {
+                annotation.set(Self::ACQUIRE, inst.aq);
+                annotation.set(Self::RELEASE, inst.rl);
+                let plain = matches!(kind, AccessKind::Load | AccessKind::Store);
+                annotation.set(Self::RCSC, !plain);
+            }
+        }
+        annotation
+            | match (config.model, kind) {
+                (Model::Rvwmo | Model::Nmca, _) => Self::empty(),
+                (Model::Sc, _) => Self::AFTER_ALL,
+                (Model::Tso, AccessKind::Load | AccessKind::Lr) => Self::ACQUIRE,
+                (Model::Tso, AccessKind::Store | AccessKind::Sc) => Self::RELEASE,
+                (Model::Tso, AccessKind::Amo) => Self::SEQ_CST,
+            }
+    }
+}
+
+/// Where a virtual address leads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Place {
+    pub physical: u64,
+    pub device: Option<DeviceId>,
+}
+
+/// A naturally aligned access that an instruction asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Request {
+    pub kind: AccessKind,
+    pub op: Op,
+    pub pc: u64,
+    pub address: u64,
+    pub place: Place,
+    pub size: u8,
+    /// For one byte of a misaligned access, its index within the value.
+    pub part: Option<u8>,
+}
+
+impl Request {
+    pub fn bytes(&self) -> Bytes {
+        Bytes::new(self.place.physical, self.size)
+    }
+
+    /// The FENCE bits that name this access.
+    pub(super) fn classes(&self) -> FenceSet {
+        let mut classes = FenceSet::empty();
+        classes.set(FenceSet::R | FenceSet::I, self.kind.reads());
+        classes.set(FenceSet::W | FenceSet::O, self.kind.writes());
+        classes & self.domain()
+    }
+
+    /// Memory or I/O: all that an acquire or release annotation orders.
+    pub(super) fn domain(&self) -> FenceSet {
+        match self.place.device {
+            None => FenceSet::R | FenceSet::W,
+            Some(_) => FenceSet::I | FenceSet::O,
+        }
+    }
+}
+
+/// An issued access.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Access {
+    pub request: Request,
+    pub bytes: Bytes,
+    /// Its position in its hart's program order.
+    pub index: u64,
+    /// The bytes that no later store of its hart writes.
+    pub exposed: u8,
+    /// The latest time among the loads that its address and data depend on.
+    pub dependencies: Time,
+    /// Under `nmca`, whether it may read a sibling's buffered store.
+    pub may_borrow: bool,
+}
+
+impl Access {
+    /// Whether a load of the same hart may read it before it is performed.
+    pub fn forwards(&self, config: &Config) -> bool {
+        let swap = matches!(
+            self.request.op,
+            Op::AmoswapB | Op::AmoswapH | Op::AmoswapW | Op::AmoswapD
+        );
+        self.request.kind == AccessKind::Store
+            || swap && !super::ppo::enforced(super::ppo::PpoRule::NoAtomicBypass)
+            || swap && config.nmca_amo_bypass
+    }
+
+    /// The stored register's bytes, at their place in the doubleword.
+    pub fn data(&self, register: u64) -> u64 {
+        let skipped = 8 * self.request.part.unwrap_or(0);
+        self.bytes.deposit(register >> skipped)
+    }
+}

@@ -1,0 +1,112 @@
+//! The recent past of memory. RAM holds the latest values; this holds what they replaced.
+
+use super::nmca::Offer;
+use super::{Bytes, Time};
+use crate::event::HartId;
+
+/// How many stores a load can reach back across. Older versions are hidden from every hart.
+pub const HISTORY_STORES: u64 = 2048;
+
+/// The writer of a store that no hart made.
+pub(super) const HOST: HartId = usize::MAX;
+
+/// One performed store.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Version {
+    pub bytes: Bytes,
+    /// The doubleword as it was before.
+    pub old: u64,
+    pub writer: HartId,
+    /// The store's position in its writer's program order.
+    pub index: u64,
+    /// The time of the previous store in the same bucket.
+    previous: Time,
+}
+
+/// The latest [`HISTORY_STORES`] stores, chained by address.
+#[derive(Clone, Debug)]
+pub struct History {
+    now: Time,
+    /// The store of time `t` is at `(t - 1) % HISTORY_STORES`.
+    ring: Vec<Version>,
+    /// The time of the latest store to any word of each bucket.
+    buckets: Vec<Time>,
+    pub(super) offers: Vec<Offer>,
+}
+
+impl History {
+    /// `buckets` trades the cost of a copy against the length of a search.
+    pub fn new(buckets: usize) -> Self {
+        Self {
+            now: 0,
+            ring: Vec::new(),
+            buckets: vec![0; buckets.next_power_of_two()],
+            offers: Vec::new(),
+        }
+    }
+
+    /// Becomes a copy of `other`, reusing this one's memory.
+    pub fn restore(&mut self, other: &Self) {
+        self.now = other.now;
+        self.ring.clone_from(&other.ring);
+        self.buckets.clone_from(&other.buckets);
+        self.offers.clone_from(&other.offers);
+    }
+
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    /// No load is timed before this. One horizon serves all addresses: with one per address, a
+    /// flag's time could be forgotten while the old data that it guards survived.
+    pub fn horizon(&self) -> Time {
+        self.now.saturating_sub(HISTORY_STORES)
+    }
+
+    /// Takes the next time for something that leaves no version.
+    pub fn tick(&mut self) -> Time {
+        self.push(Version::default())
+    }
+
+    /// Takes the next time for a store.
+    pub(super) fn record(&mut self, bytes: Bytes, old: u64, writer: HartId, index: u64) -> Time {
+        let bucket = self.bucket(bytes.word);
+        let previous = std::mem::replace(&mut self.buckets[bucket], self.now + 1);
+        self.push(Version {
+            bytes,
+            old,
+            writer,
+            index,
+            previous,
+        })
+    }
+
+    /// The stores to `word` that came after `since` and the horizon, newest first.
+    pub(super) fn since(&self, word: u64, since: Time) -> impl Iterator<Item = (Time, &Version)> {
+        let since = since.max(self.horizon());
+        let mut next = self.buckets[self.bucket(word)];
+        std::iter::from_fn(move || {
+            while next > since {
+                let (time, version) = (next, &self.ring[((next - 1) % HISTORY_STORES) as usize]);
+                next = version.previous;
+                if version.bytes.word == word {
+                    return Some((time, version));
+                }
+            }
+            None
+        })
+    }
+
+    fn push(&mut self, version: Version) -> Time {
+        match self.ring.get_mut((self.now % HISTORY_STORES) as usize) {
+            Some(oldest) => *oldest = version,
+            None => self.ring.push(version),
+        }
+        self.now += 1;
+        self.now
+    }
+
+    fn bucket(&self, word: u64) -> usize {
+        (word.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize & (self.buckets.len() - 1)
+    }
+}

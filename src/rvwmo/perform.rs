@@ -1,0 +1,429 @@
+//! Performing an entry: it takes its place in the global memory order.
+
+use super::access::{Access, merge};
+use super::history::{HOST, History};
+use super::nmca::Offer;
+use super::window::{Entry, Reservation, Window, Work, slots};
+use super::{Bytes, Computation, MAX_VERSIONS, Slot, Time, World, order_after, ppo, store_order};
+use crate::event::{AccessKind, Event, HartId};
+use crate::isa::{Reg, meaning};
+use arrayvec::ArrayVec;
+
+/// What performing an entry leaves for the hart's registers.
+#[derive(Clone, Copy, Debug)]
+pub struct Completion {
+    /// `x0` if a later instruction has overwritten the register.
+    pub rd: Reg,
+    pub value: u64,
+    pub fflags: u8,
+}
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub value: u64,
+    pub time: Time,
+    pub fflags: u8,
+    pub borrowed: Option<Offer>,
+}
+
+impl Outcome {
+    fn new(value: u64, time: Time) -> Self {
+        Self {
+            value,
+            time,
+            ..Self::default()
+        }
+    }
+}
+
+impl Computation {
+    #[inline]
+    pub(super) fn evaluate(self, [rs1, rs2, rs3]: [u64; 3]) -> (u64, u8) {
+        match self {
+            Self::Integer { op, imm } => (meaning::integer(op, rs1, rs2, imm), 0),
+            Self::Float { op, rm } => float(op, [rs1, rs2, rs3], rm),
+        }
+    }
+}
+
+/// Keeps the large floating-point `match` out of the integer path.
+#[inline(never)]
+fn float(op: crate::isa::Op, [rs1, rs2, rs3]: [u64; 3], rm: crate::isa::Rounding) -> (u64, u8) {
+    meaning::float(op, rs1, rs2, rs3, rm)
+}
+
+/// Writes `data`, already at its place in the doubleword, for all harts to see.
+#[inline]
+pub(super) fn publish<W: World>(
+    world: &mut W,
+    bytes: Bytes,
+    data: u64,
+    (writer, index): (HartId, u64),
+) -> Time {
+    let old = world.read(bytes.word);
+    let time = world.history().record(bytes, old, writer, index);
+    world.write(bytes.word, merge(old, data, bytes.mask));
+    time
+}
+
+impl Window {
+    /// Performs an entry that [`Self::is_ready`].
+    pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) -> Completion {
+        debug_assert!(self.live & 1 << slot != 0 && self.is_ready(slot));
+        let entry = self.entries[slot];
+        self.live &= !(1 << slot);
+        self.computations &= !(1 << slot);
+        self.borrowed &= !(1 << slot);
+        let [gathered, ..] = entry.operands;
+        let outcome = match entry.work {
+            Work::Access(access, lr) => self.perform_access(&access, lr, &entry, world),
+            Work::Compute(computation) => {
+                let (value, fflags) = computation.evaluate(entry.operands);
+                Outcome {
+                    fflags,
+                    ..Outcome::new(value, entry.after.time)
+                }
+            }
+            Work::GatherBytes(op) => Outcome::new(meaning::loaded(op, gathered), entry.after.time),
+            Work::GatherFlags => Outcome::new(gathered, entry.after.time),
+            Work::Borrowed(access, id) => Outcome::new(0, self.return_borrowed(&access, id, world)),
+        };
+        let writes_rd = self.dependency(entry.rd).slots == 1 << slot;
+        let accrues = self.fflags.slots & 1 << slot != 0;
+        if writes_rd {
+            self.registers[entry.rd.index()].resolve(slot, outcome.time);
+        }
+        self.release(slot, &outcome);
+        if let Work::Access(access, _) = entry.work {
+            self.keep_borrowed(&access, outcome.borrowed);
+        }
+        self.offer_ready_stores(world);
+        Completion {
+            rd: if writes_rd { entry.rd } else { Reg::ZERO },
+            value: outcome.value,
+            fflags: if accrues { outcome.fflags } else { 0 },
+        }
+    }
+
+    /// Tells everything that waited for `slot` its time and its result.
+    fn release(&mut self, slot: Slot, outcome: &Outcome) {
+        let summaries = self.earlier.0.iter_mut().chain(&mut self.gates.0);
+        for after in summaries.chain([&mut self.rcsc, &mut self.fflags]) {
+            after.resolve(slot, outcome.time);
+        }
+        for waiter in slots(self.live) {
+            let entry = &mut self.entries[waiter];
+            if entry.after.slots & 1 << slot == 0 {
+                continue;
+            }
+            entry.after.resolve(slot, outcome.time);
+            for operand in 0..3 {
+                if entry.producers[operand] & 1 << slot == 0 {
+                    continue;
+                }
+                entry.producers[operand] &= !(1 << slot);
+                match &mut entry.work {
+                    Work::GatherBytes(_) => entry.operands[operand] |= outcome.value,
+                    Work::GatherFlags => entry.operands[operand] |= u64::from(outcome.fflags),
+                    Work::Access(access, _) => {
+                        entry.operands[operand] = outcome.value;
+                        access.dependencies = access.dependencies.max(outcome.time);
+                    }
+                    _ => entry.operands[operand] = outcome.value,
+                }
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn perform_access<W: World>(
+        &mut self,
+        access: &Access,
+        reservation: Option<Reservation>,
+        entry: &Entry,
+        world: &mut W,
+    ) -> Outcome {
+        let request = &access.request;
+        let mut outcome = match request.kind {
+            _ if request.place.device.is_some() => self.perform_io(access, entry, world),
+            AccessKind::Load | AccessKind::Lr => self.perform_load(access, entry, world),
+            _ => match self.perform_store(access, reservation, entry, world) {
+                Some(outcome) => outcome,
+                None => {
+                    world.emit(|| Event::Cancel {
+                        id: self.id(access.index),
+                    });
+                    return Outcome::new(1, 0);
+                }
+            },
+        };
+        if request.kind.reads() {
+            outcome.value = match request.part {
+                Some(part) => outcome.value << (8 * part),
+                None => meaning::loaded(request.op, outcome.value),
+            };
+        }
+        if request.kind != AccessKind::Store {
+            self.newest_result = self.newest_result.max(outcome.time);
+        }
+        if outcome.time >= self.frontier.0 {
+            self.frontier = (outcome.time, request.pc);
+        }
+        for (_, earlier) in self.accesses().filter(|(_, a)| a.index < access.index) {
+            world.reordered(earlier.request.pc, request.pc);
+        }
+        outcome
+    }
+
+    /// Performs a store, AMO or SC. `None` if the SC fails.
+    #[inline]
+    fn perform_store<W: World>(
+        &mut self,
+        access: &Access,
+        reservation: Option<Reservation>,
+        entry: &Entry,
+        world: &mut W,
+    ) -> Option<Outcome> {
+        let (bytes, kind) = (access.bytes, access.request.kind);
+        let id = self.id(access.index);
+        if kind == AccessKind::Store && self.was_published_by_sibling(access, entry, world) {
+            return Some(Outcome::new(0, world.history().now()));
+        }
+        let known_since = world.claim(self.hart, bytes.word, true);
+        if kind == AccessKind::Sc && !self.is_atomic(reservation, known_since, world.history()) {
+            return None;
+        }
+        let read = (kind == AccessKind::Amo).then(|| bytes.extract(world.read(bytes.word)));
+        let data = match read {
+            Some(old) => bytes.deposit(meaning::amo(access.request.op, old, entry.operands[0])),
+            None => access.data(entry.operands[0]),
+        };
+        let time = publish(world, bytes, data, (id.hart, id.index));
+        world.emit(|| Event::Perform {
+            id,
+            time: store_order(time),
+            read,
+            written: Some(bytes.extract(data)),
+        });
+        let readable_from = match access.forwards(world.config()) {
+            true => ppo::ppo_12_dependent_forwarding(access, entry).time,
+            false => time,
+        };
+        let exposed = Bytes {
+            mask: access.exposed,
+            ..bytes
+        };
+        self.mark(exposed, readable_from);
+        Some(Outcome::new(read.unwrap_or(0), time))
+    }
+
+    /// The atomicity axiom: no other hart has stored to the bytes since the store the LR read.
+    fn is_atomic(&self, lr: Option<Reservation>, known_since: Time, history: &History) -> bool {
+        if !ppo::atomicity_enforced() {
+            return true;
+        }
+        let Some((lr, since)) = lr.and_then(|lr| Some((lr, lr.intact_until?))) else {
+            return false;
+        };
+        let mut open = lr.bytes.mask;
+        for (_, version) in history.since(lr.bytes.word, since) {
+            if version.writer != self.hart && version.bytes.mask & open != 0 {
+                return false;
+            }
+            // The LR read this store from the buffer; what came before it does not matter.
+            if version.writer == self.hart && version.index < lr.index {
+                open &= !version.bytes.mask;
+            }
+        }
+        since >= known_since.max(history.horizon())
+    }
+
+    /// The load value axiom. The load picks one time, never one per byte, so it cannot tear.
+    #[inline]
+    fn perform_load<W: World>(&mut self, access: &Access, entry: &Entry, world: &mut W) -> Outcome {
+        let bytes = access.bytes;
+        let known_since = world.claim(self.hart, bytes.word, access.request.kind == AccessKind::Lr);
+        let (buffered, forwarded) = self.buffered_bytes(bytes, access.index);
+        let mut word = merge(world.read(bytes.word), buffered, forwarded);
+        let wanted = if world.allows_early_load() {
+            MAX_VERSIONS
+        } else {
+            1
+        };
+        let history = world.history();
+        let now = history.now();
+        let bound = entry.after.time.max(known_since).max(history.horizon());
+
+        let mut versions = ArrayVec::<(Time, u64), MAX_VERSIONS>::new();
+        let mut open = bytes.mask & !forwarded;
+        for (time, version) in history.since(bytes.word, bound) {
+            let overwritten = version.bytes.mask & open;
+            if version.writer == self.hart {
+                // Its own earlier store wins at any earlier time too.
+                open &= !overwritten;
+            } else if overwritten != 0 {
+                versions.push((time, word));
+                word = merge(word, version.old, overwritten);
+            }
+            if open == 0 || versions.len() == wanted {
+                break;
+            }
+        }
+        if versions.len() < wanted {
+            versions.push((bound, word));
+        }
+
+        let offer = match access.may_borrow && wanted > 1 && forwarded == 0 {
+            true => self.sibling_offer(access, world),
+            false => None,
+        };
+        let count = versions.len() + usize::from(offer.is_some());
+        let choice = if count > 1 {
+            world.choose_version(access.request.pc, count)
+        } else {
+            0
+        };
+        let borrowed = offer.filter(|_| choice == versions.len());
+        let (time, word) = match borrowed {
+            Some(offer) => (
+                versions[0].0,
+                merge(versions[0].1, offer.data, offer.bytes.mask),
+            ),
+            None => versions[choice],
+        };
+
+        self.mark_stores_read(access, forwarded, time, world.history());
+        if access.request.kind == AccessKind::Lr && choice == 0 {
+            self.confirm_reservation(access.index, now);
+        }
+        if choice > 0 && time < self.frontier.0 {
+            world.reordered(self.frontier.1, access.request.pc);
+        }
+        let value = bytes.extract(word);
+        world.emit(|| Event::Perform {
+            id: self.id(access.index),
+            time: order_after(time),
+            read: Some(value),
+            written: None,
+        });
+        Outcome {
+            borrowed,
+            ..Outcome::new(value, time)
+        }
+    }
+
+    /// What this hart's unperformed stores before `index` put in `bytes`, and which they cover.
+    #[inline]
+    pub(super) fn buffered_bytes(&self, bytes: Bytes, index: u64) -> (u64, u8) {
+        let (mut data, mut covered, mut latest) = (0, 0, [0; 8]);
+        for (slot, store) in self.accesses() {
+            let shared = store.bytes.shared(bytes);
+            if shared == 0 || store.index >= index || !store.request.kind.writes() {
+                continue;
+            }
+            for byte in slots(u64::from(shared)) {
+                if store.index >= latest[byte] {
+                    latest[byte] = store.index;
+                    data = merge(data, store.data(self.entries[slot].operands[0]), 1 << byte);
+                }
+            }
+            covered |= shared;
+        }
+        (data, covered)
+    }
+
+    /// Keeps later loads from reading anything older than this load did.
+    #[inline]
+    fn mark_stores_read(&mut self, load: &Access, forwarded: u8, at: Time, history: &History) {
+        let mut open = load.exposed & !forwarded;
+        for (time, version) in history.since(load.bytes.word, self.floor()) {
+            let mask = version.bytes.mask & open;
+            if version.writer == self.hart {
+                open &= !mask;
+            } else if time <= at {
+                let bytes = Bytes { mask, ..load.bytes };
+                self.mark(bytes, ppo::ppo_02_same_or_later_store(time));
+                open &= !mask;
+            }
+            if open == 0 {
+                break;
+            }
+        }
+    }
+
+    /// The LR at `index` has read the newest version.
+    fn confirm_reservation(&mut self, index: u64, now: Time) {
+        let confirm = |reservation: &mut Option<Reservation>| {
+            if let Some(lr) = reservation.as_mut().filter(|lr| lr.index == index) {
+                lr.intact_until = Some(now);
+            }
+        };
+        confirm(&mut self.reservation);
+        for slot in slots(self.live) {
+            if let Work::Access(_, reservation) = &mut self.entries[slot].work {
+                confirm(reservation);
+            }
+        }
+    }
+
+    /// A device access is never forwarded, merged, repeated or early.
+    #[cold]
+    fn perform_io<W: World>(&mut self, access: &Access, entry: &Entry, world: &mut W) -> Outcome {
+        let request = &access.request;
+        let (physical, size) = (request.place.physical, request.size);
+        let truncated = |value| access.bytes.extract(access.bytes.deposit(value));
+        let read = (request.kind.reads()).then(|| truncated(world.device_load(physical, size)));
+        let written = request.kind.writes().then(|| match read {
+            Some(old) => meaning::amo(request.op, old, entry.operands[0]),
+            None => truncated(entry.operands[0]),
+        });
+        let (time, order) = match written {
+            Some(value) => {
+                world.device_store(physical, size, value);
+                let time = world.history().tick();
+                (time, store_order(time))
+            }
+            None => (world.history().now(), order_after(world.history().now())),
+        };
+        world.emit(|| Event::Perform {
+            id: self.id(access.index),
+            time: order,
+            read,
+            written,
+        });
+        Outcome::new(read.unwrap_or(0), time)
+    }
+
+    /// Stores for the kernel or the host. The hart has no access to these bytes outstanding.
+    pub fn host_store<W: World>(&mut self, physical: u64, size: u8, value: u64, world: &mut W) {
+        let bytes = Bytes::new(physical, size);
+        world.claim(self.hart, bytes.word, true);
+        let time = publish(world, bytes, bytes.deposit(value), (HOST, 0));
+        self.mark(bytes, time);
+        world.emit(|| Event::HostStore {
+            hart: self.hart,
+            time: store_order(time),
+            physical,
+            size,
+            value,
+        });
+    }
+
+    /// `word`, the latest value at `bytes`, under this hart's buffered stores. Those that overlap
+    /// must all be plain stores with known data.
+    pub fn under_buffered_stores(&self, bytes: Bytes, word: u64) -> u64 {
+        let (buffered, covered) = self.buffered_bytes(bytes, u64::MAX);
+        merge(word, buffered, covered)
+    }
+
+    /// The entries to perform before [`Self::under_buffered_stores`] can answer.
+    pub fn unforwardable(&self, bytes: Bytes) -> super::Slots {
+        slots(self.overlapping(bytes)).fold(0, |set, slot| {
+            let entry = &self.entries[slot];
+            match entry.access().map(|access| access.request.kind) {
+                Some(AccessKind::Amo | AccessKind::Sc) => set | 1 << slot,
+                _ => set | entry.producers[0],
+            }
+        })
+    }
+}
