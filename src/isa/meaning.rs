@@ -311,6 +311,11 @@ mod tests {
     }
 
     #[test]
+    fn ctzw_ignores_the_upper_word() {
+        assert_eq!(integer(Ctzw, 1 << 40, 0, 0), 32);
+    }
+
+    #[test]
     fn conditional_zero_tests_rs2() {
         assert_eq!([0, 2].map(|rs2| integer(CzeroEqz, 5, rs2, 0)), [0, 5]);
         assert_eq!([0, 2].map(|rs2| integer(CzeroNez, 5, rs2, 0)), [5, 0]);

@@ -7,8 +7,8 @@ use super::{Class, Extension, Isa, decode};
 /// few reserved encodings next to the real ones.
 #[rustfmt::skip]
 const UNSUPPORTED: &[(&str, &[(u32, u32)])] = &[
-    // OP-V, then the widths that vectors take among the floating-point loads and stores.
-    ("V", &[(0x7f, 0x57), (0x705f, 0x0007), (0x705f, 0x5007), (0x605f, 0x6007)]),
+    // OP-V and OP-VE, then the widths that vectors take among the floating-point loads and stores.
+    ("V", &[(0x5f, 0x57), (0x705f, 0x0007), (0x705f, 0x5007), (0x605f, 0x6007)]),
     ("Zfbfmin", &[(0xfff0_007f, 0x4480_0053), (0xfff0_007f, 0x4060_0053)]),
     // fli, fminm and fmaxm, fround and froundnx, fcvtmod, fleq and fltq.
     ("Zfa", &[

@@ -117,7 +117,7 @@ impl<'a> Statement<'a> {
         if self.mnemonic.starts_with('.') {
             self.emit_directive(scope, code)?;
         } else if !self.mnemonic.is_empty() {
-            if scope.pc % 2 != 0 {
+            if !scope.pc.is_multiple_of(2) {
                 return mistake(
                     self.mnemonic,
                     "an instruction cannot start at an odd address",
