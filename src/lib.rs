@@ -3,6 +3,7 @@
 mod elf;
 mod text;
 
+mod check;
 mod event;
 mod float;
 mod hart;
