@@ -101,7 +101,7 @@ pub enum Event {
         value: u64,
     },
     /// The page at this physical address was given new contents. No access to it is outstanding,
-    /// and none will be timed before now.
+    /// and none will be timed before its earlier accesses.
     NewPage { physical: u64 },
     /// The hart took an interrupt or read `mip`, `sip` or `time` (an `i` access), or wrote a CSR
     /// that other harts see (an `o` access).

@@ -4,9 +4,14 @@ mod elf;
 mod text;
 
 mod check;
+mod devices;
 mod event;
+mod fast;
 mod float;
 mod hart;
 mod isa;
-mod source;
+mod machine;
+mod memory;
 mod rvwmo;
+mod sched;
+mod source;

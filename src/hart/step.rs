@@ -116,7 +116,7 @@ fn execute<E: Env>(env: &mut E, inst: &Inst) -> Attempt<Option<u64>> {
             if dynamic {
                 rs3.after.join(After::time(hart.window.frm));
             }
-            let rm = rounding(inst, hart.frm).ok_or(Step::Trap(Exception::illegal()))?;
+            let rm = rounding(op, inst.rm, hart.frm).ok_or(Step::Trap(Exception::illegal()))?;
             compute(env, inst, Computation::Float { op, rm }, [rs1, rs2, rs3]);
         }
         Class::Auipc => {
@@ -156,9 +156,9 @@ fn execute<E: Env>(env: &mut E, inst: &Inst) -> Attempt<Option<u64>> {
 
 /// The rounding mode that the instruction uses; `None` if `frm` is reserved.
 #[inline]
-pub fn rounding(inst: &Inst, frm: u8) -> Option<Rounding> {
-    Rounding::from_bits(match inst.rm {
-        _ if !inst.op.rounds() => 0,
+pub fn rounding(op: Op, rm: u8, frm: u8) -> Option<Rounding> {
+    Rounding::from_bits(match rm {
+        _ if !op.rounds() => 0,
         Inst::DYNAMIC_RM => frm,
         fixed => fixed,
     })

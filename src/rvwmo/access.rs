@@ -1,7 +1,7 @@
 //! One memory operation, as the ordering rules see it.
 
 use super::{Config, Time};
-use crate::event::{AccessKind, DeviceId, Model};
+use crate::event::{AccessId, AccessKind, DeviceId, Event, Model};
 use crate::isa::{FenceSet, Inst, Op};
 
 /// Some bytes of one aligned doubleword.
@@ -38,6 +38,11 @@ impl Bytes {
     /// The opposite of [`Self::deposit`].
     pub fn extract(self, word: u64) -> u64 {
         (word & bits(self.mask)) >> self.shift()
+    }
+
+    /// `word`, with these bytes set to `value`.
+    pub fn replace(self, word: u64, value: u64) -> u64 {
+        merge(word, self.deposit(value), self.mask)
     }
 
     fn shift(self) -> u32 {
@@ -129,6 +134,18 @@ pub struct Request {
 impl Request {
     pub fn bytes(&self) -> Bytes {
         Bytes::new(self.place.physical, self.size)
+    }
+
+    /// The event that tells observers of it.
+    pub fn issued(&self, id: AccessId) -> Event {
+        Event::Issue {
+            id,
+            kind: self.kind,
+            physical: self.place.physical,
+            address: self.address,
+            size: self.size,
+            device: self.place.device,
+        }
     }
 
     /// The FENCE bits that name this access.

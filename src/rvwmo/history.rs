@@ -53,6 +53,13 @@ impl History {
         self.offers.clone_from(&other.offers);
     }
 
+    /// Goes back to an earlier time, and forgets all stores. Every floor must be raised to it.
+    pub fn rewind(&mut self, now: Time) {
+        self.now = now;
+        self.buckets.fill(0);
+        self.offers.clear();
+    }
+
     pub fn now(&self) -> Time {
         self.now
     }

@@ -3,7 +3,7 @@
 use super::access::Access;
 use super::window::{After, BUFFER_SLOTS, Entry, Reservation, Window, Work, slots};
 use super::{Annotation, Bytes, Config, Request, Slots, World, ppo};
-use crate::event::{AccessKind, Event, Model};
+use crate::event::{AccessKind, Model};
 use crate::isa::{FenceSet, Inst, Op, Reg, Rounding};
 
 /// A register's value, or the promise of one.
@@ -44,11 +44,13 @@ impl Window {
     /// The entries to wait for if the next instruction might not fit. A misaligned load needs nine.
     #[inline]
     pub fn crowded(&self) -> Slots {
-        if self.live.count_ones() as usize + 9 > BUFFER_SLOTS {
-            self.live
-        } else {
-            0
-        }
+        if self.room() == 0 { self.live } else { 0 }
+    }
+
+    /// How many more entries would leave the buffer crowded.
+    #[inline]
+    pub fn room(&self) -> usize {
+        (BUFFER_SLOTS - 8).saturating_sub(self.live.count_ones() as usize)
     }
 
     /// Whether an SC of these bytes has an LR to pair with. `None` stands for any bytes.
@@ -141,14 +143,7 @@ impl Window {
         world: &mut W,
     ) -> Operand {
         let id = self.next_id();
-        world.emit(|| Event::Issue {
-            id,
-            kind: request.kind,
-            physical: request.place.physical,
-            address: request.address,
-            size: request.size,
-            device: request.place.device,
-        });
+        world.emit(|| request.issued(id));
         let config = *world.config();
         let mut after = ppo::ppo_10_data_dependency(&data);
         after.join(After::time(ppo::ppo_09_address_dependency(&address)));
@@ -304,7 +299,7 @@ impl Window {
             dependencies: 0,
             may_borrow: false,
         };
-        let mut after = ppo::ppo_06_release(self, request, annotation);
+        let mut after = self.demanded_by_fences(request, annotation);
         after.join(self.demanded_by_overlap(&access, None, world.config()));
         self.cover(bytes);
         let slot = self.insert(Entry {
@@ -315,7 +310,7 @@ impl Window {
             producers: [0; 3],
             due,
         });
-        self.earlier.join(FenceSet::W, After::slot(slot));
+        self.precede_later_accesses(request, annotation, After::slot(slot));
         self.offer_ready_stores(world);
     }
 }

@@ -409,14 +409,18 @@ impl Window {
         });
     }
 
-    /// `word`, the latest value at `bytes`, under this hart's buffered stores. Those that overlap
-    /// must all be plain stores with known data.
-    pub fn under_buffered_stores(&self, bytes: Bytes, word: u64) -> u64 {
+    /// Loads for the kernel or the host: the doubleword as this hart would see it now. The hart
+    /// cannot read anything older there afterwards.
+    pub fn host_load<W: World>(&mut self, bytes: Bytes, world: &mut W) -> u64 {
+        let newest = world.history().since(bytes.word, self.floor()).next();
+        if let Some((time, _)) = newest {
+            self.mark(bytes, time);
+        }
         let (buffered, covered) = self.buffered_bytes(bytes, u64::MAX);
-        merge(word, buffered, covered)
+        merge(world.read(bytes.word), buffered, covered)
     }
 
-    /// The entries to perform before [`Self::under_buffered_stores`] can answer.
+    /// The entries to perform before [`Self::host_load`] can answer.
     pub fn unforwardable(&self, bytes: Bytes) -> super::Slots {
         slots(self.overlapping(bytes)).fold(0, |set, slot| {
             let entry = &self.entries[slot];

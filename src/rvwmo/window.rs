@@ -269,6 +269,11 @@ impl Window {
         }
     }
 
+    /// The id that the next access will get.
+    pub fn upcoming_id(&self) -> AccessId {
+        self.id(self.next_index)
+    }
+
     /// Takes the next place in program order.
     pub fn next_id(&mut self) -> AccessId {
         self.next_index += 1;

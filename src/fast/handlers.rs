@@ -1,0 +1,409 @@
+//! The handlers. Each runs one or two entries with [`meaning`], then jumps to the next handler.
+//!
+//! Every `unsafe fn` here asks the same of its caller: `at` points into the entries of one of
+//! `pages`, the handler is the one that `select` chose for that entry, and the other pointers are
+//! the exclusive borrows that [`run`] was given.
+
+use super::cache::Page;
+use super::{DirectStore, Lane};
+use crate::float::INEXACT;
+use crate::hart::{FloatState, Hart};
+use crate::isa::{Class, Inst, Op, Rounding, meaning};
+use crate::memory::{PAGE_SIZE, page_of};
+
+pub(super) type Handler =
+    unsafe fn(*const Entry, *mut Hart, *mut Lane, *mut u8, i64, *const Page) -> Exit;
+
+/// One predecoded instruction.
+#[derive(Clone, Copy)]
+pub(super) struct Entry {
+    pub handler: Handler,
+    /// For a linked jump, its target's `position`.
+    pub imm: i32,
+    /// For a linked jump, the distance to its target in bytes. For floating point, `rm`.
+    link: i32,
+    /// Where the instruction is in its page.
+    pub offset: u16,
+    /// How many instructions precede it in its block. Budgets are settled only at jumps.
+    pub position: u16,
+    /// Register indices, all below 64.
+    rd: u8,
+    rs1: u8,
+    rs2: u8,
+    rs3: u8,
+}
+
+const _: () = assert!(size_of::<Entry>() <= 24);
+
+impl Entry {
+    pub fn new(inst: Option<&Inst>, offset: u16, position: u16) -> Self {
+        let inst = inst.copied().unwrap_or(Inst::new(Op::Addi));
+        let [rd, rs1, rs2, rs3] =
+            [inst.rd, inst.rs1, inst.rs2, inst.rs3].map(|r| r.index() as u8 % 64);
+        Self {
+            handler: stop,
+            imm: inst.imm,
+            link: i32::from(inst.rm),
+            offset,
+            position,
+            rd,
+            rs1,
+            rs2,
+            rs3: match inst.op.class() {
+                Class::Jal | Class::Jalr => inst.len % 64,
+                _ => rs3,
+            },
+        }
+    }
+
+    pub fn link_to(&mut self, distance: i32, position: u16) {
+        self.link = distance * size_of::<Self>() as i32;
+        self.imm = i32::from(position);
+    }
+}
+
+/// The entry that was not run, with a [`Reason`] in its low bits, and the budget at its block's start.
+pub(super) struct Exit(*const Entry, i64);
+
+#[derive(Clone, Copy)]
+enum Reason {
+    Slow = 0,
+    Unlinked = 1,
+    /// Unoptimised builds make no tail calls, so they come back here after every handler.
+    Bounce = 2,
+}
+
+/// Where and why the interpreter stopped.
+pub(super) struct Stop {
+    pub offset: u16,
+    pub budget: i64,
+    /// Only for want of a link.
+    pub unlinked: bool,
+}
+
+/// Runs from the first of `start`, which are the last entries of one of `pages`.
+#[inline]
+pub(super) fn run(
+    start: &[Entry],
+    pages: &[Page],
+    hart: &mut Hart,
+    lane: &mut Lane,
+    ram: &mut [u8],
+    budget: i64,
+) -> Stop {
+    let mut exit = Exit(start.as_ptr(), budget + i64::from(start[0].position));
+    loop {
+        // SAFETY: `exit.0` is an entry of `pages`: the first one is, and handlers only follow
+        // links, fall through, or look in `index`, which `Page`'s invariants keep in bounds.
+        // Lanes only hold the ids of pages, and pages are never removed.
+        let (entry, reason) = unsafe {
+            exit =
+                ((*exit.0).handler)(exit.0, hart, lane, ram.as_mut_ptr(), exit.1, pages.as_ptr());
+            let reason = exit.0.addr() & 3;
+            exit.0 = exit.0.map_addr(|address| address & !3);
+            (&*exit.0, reason)
+        };
+        if reason != Reason::Bounce as usize {
+            return Stop {
+                offset: entry.offset,
+                budget: exit.1 - i64::from(entry.position),
+                unlinked: reason == Reason::Unlinked as usize,
+            };
+        }
+    }
+}
+
+/// A handler's arguments, which stay in host registers.
+#[derive(Clone, Copy)]
+struct Cpu {
+    at: *const Entry,
+    hart: *mut Hart,
+    lane: *mut Lane,
+    ram: *mut u8,
+    budget: i64,
+    pages: *const Page,
+}
+
+/// Defines a handler whose body sees its arguments as a [`Cpu`].
+macro_rules! handler {
+    ($(#[$doc:meta])* fn $name:ident $(<$(const $parameter:ident: $kind:ty),*>)? ($cpu:ident) $body:block) => {
+        $(#[$doc])*
+        pub(super) unsafe fn $name $(<$(const $parameter: $kind),*>)? (
+            at: *const Entry, hart: *mut Hart, lane: *mut Lane, ram: *mut u8, budget: i64, pages: *const Page,
+        ) -> Exit {
+            let $cpu = Cpu { at, hart, lane, ram, budget, pages };
+            // SAFETY: the caller keeps the contract at the top of this file.
+            #[allow(unused_unsafe)]
+            unsafe { $body }
+        }
+    };
+}
+
+handler! { fn stop(cpu) { cpu.exit(Reason::Slow) } }
+handler! { fn unlinked(cpu) { cpu.exit(Reason::Unlinked) } }
+handler! { fn skip(cpu) { cpu.next().dispatch() } }
+
+handler! {
+    /// Joins a block that was decoded earlier.
+    fn goto(cpu) { cpu.follow_link(cpu.budget - i64::from(cpu.entry().position)) }
+}
+
+handler! {
+    fn single<const OP: u8>(cpu) {
+        match cpu.execute::<OP>(cpu.get(cpu.entry().rs1), cpu.get(cpu.entry().rs2)) {
+            Flow::Next(_) => cpu.next().dispatch(),
+            flow => cpu.leave::<OP>(flow),
+        }
+    }
+}
+
+handler! {
+    /// Two instructions for one dispatch. `FEEDS` says that the first one's result is the second
+    /// one's `rs1` (1) or `rs2` (2), so that it need not come back from memory.
+    fn pair<const FIRST: u8, const SECOND: u8, const FEEDS: u8>(cpu) {
+        let result = match cpu.execute::<FIRST>(cpu.get(cpu.entry().rs1), cpu.get(cpu.entry().rs2)) {
+            Flow::Next(result) => result,
+            flow => return cpu.leave::<FIRST>(flow),
+        };
+        let cpu = cpu.next();
+        let rs1 = if FEEDS == 1 { result } else { cpu.get(cpu.entry().rs1) };
+        let rs2 = if FEEDS == 2 { result } else { cpu.get(cpu.entry().rs2) };
+        match cpu.execute::<SECOND>(rs1, rs2) {
+            Flow::Next(_) => cpu.next().dispatch(),
+            flow => cpu.leave::<SECOND>(flow),
+        }
+    }
+}
+
+handler! {
+    /// A branch or jump that may leave the page. `LINKS` says that `rd` is not `x0`.
+    fn far<const OP: u8, const LINKS: bool>(cpu) {
+        let (op, entry) = (const { Op::ALL[OP as usize] }, cpu.entry());
+        let (rs1, rs2) = (cpu.get(entry.rs1), cpu.get(entry.rs2));
+        let target = match op.class() {
+            Class::Branch if !meaning::taken(op, rs1, rs2) => return cpu.next().dispatch(),
+            Class::Jalr => rs1.wrapping_add_signed(i64::from(entry.imm)) & !1,
+            _ => cpu.pc().wrapping_add_signed(i64::from(entry.imm)),
+        };
+        let budget = cpu.budget - i64::from(entry.position) - 1;
+        let page = (*cpu.lane).code_page(target).filter(|_| budget > 0);
+        let Some(at) = page.and_then(|page| (*cpu.pages.add(page as usize)).find(target)) else {
+            return cpu.exit(Reason::Slow);
+        };
+        if LINKS {
+            cpu.write_return_address();
+        }
+        (*cpu.lane).base = page_of(target);
+        Cpu { at, budget: budget + i64::from((*at).position), ..cpu }.dispatch()
+    }
+}
+
+handler! {
+    /// A `jal` within the page. `LINKS` says that `rd` is not `x0`.
+    fn near<const LINKS: bool>(cpu) {
+        let budget = cpu.budget - i64::from(cpu.entry().position) - 1;
+        if budget <= 0 {
+            return cpu.exit(Reason::Slow);
+        }
+        if LINKS {
+            cpu.write_return_address();
+        }
+        cpu.follow_link(budget)
+    }
+}
+
+handler! {
+    /// Floating point in full. Kept apart so that the short cut needs no stack frame.
+    #[inline(never)]
+    fn float<const OP: u8>(cpu) {
+        let entry = cpu.entry();
+        let Some(rm) = cpu.rounding::<OP>() else { return cpu.exit(Reason::Slow) };
+        let [rs1, rs2, rs3] = [entry.rs1, entry.rs2, entry.rs3].map(|index| cpu.get(index));
+        let (result, flags) = meaning::float(const { Op::ALL[OP as usize] }, rs1, rs2, rs3, rm);
+        cpu.set(result);
+        (*cpu.hart).fflags |= flags;
+        cpu.next().dispatch()
+    }
+}
+
+/// What follows an instruction.
+enum Flow {
+    /// The next entry; this is the value written to `rd`.
+    Next(u64),
+    Taken,
+    /// It has not been executed.
+    Declined,
+}
+
+#[allow(
+    unsafe_op_in_unsafe_fn,
+    reason = "every line relies on the one contract above"
+)]
+impl Cpu {
+    #[inline(always)]
+    unsafe fn execute<const OP: u8>(self, rs1: u64, rs2: u64) -> Flow {
+        let (op, entry) = (const { Op::ALL[OP as usize] }, self.entry());
+        let needs_float = const { Op::ALL[OP as usize].uses_float() };
+        if needs_float && (*self.hart).float_state != FloatState::Dirty {
+            return Flow::Declined;
+        }
+        let address = rs1.wrapping_add_signed(i64::from(entry.imm));
+        let size = const { Op::ALL[OP as usize].size() };
+        let result = match const { Op::ALL[OP as usize].class() } {
+            Class::Integer => meaning::integer(op, rs1, rs2, entry.imm),
+            Class::Auipc => self.pc().wrapping_add_signed(i64::from(entry.imm)),
+            Class::Load => {
+                let Some(offset) = self.locate(address, size, false) else {
+                    return Flow::Declined;
+                };
+                let mut raw = [0; 8];
+                self.ram
+                    .add(offset)
+                    .copy_to_nonoverlapping(raw.as_mut_ptr(), usize::from(size));
+                meaning::loaded(op, u64::from_le_bytes(raw))
+            }
+            Class::Store => {
+                let Some(offset) = self.locate(address, size, true) else {
+                    return Flow::Declined;
+                };
+                let old = u64::from_le(self.ram.add(offset & !7).cast::<u64>().read());
+                let pc = self.pc();
+                self.ram
+                    .add(offset)
+                    .copy_from_nonoverlapping(rs2.to_le_bytes().as_ptr(), usize::from(size));
+                (*self.lane).record(DirectStore {
+                    offset,
+                    old,
+                    pc,
+                    size,
+                });
+                return Flow::Next(0);
+            }
+            Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
+            Class::Branch => return Flow::Next(0),
+            Class::Float => {
+                let sticky = (*self.hart).fflags & INEXACT != 0;
+                let nearest = self.rounding::<OP>() == Some(Rounding::NearestEven);
+                let quick = (sticky && nearest)
+                    .then(|| meaning::float_if_inexact(op, rs1, rs2, self.get(entry.rs3)));
+                let Some(result) = quick.flatten() else {
+                    return Flow::Declined;
+                };
+                result
+            }
+            _ => return Flow::Declined,
+        };
+        self.set(result);
+        Flow::Next(result)
+    }
+
+    /// Goes on from an instruction that did not fall through.
+    #[inline(always)]
+    unsafe fn leave<const OP: u8>(self, flow: Flow) -> Exit {
+        let budget = self.budget - i64::from(self.entry().position) - 1;
+        match flow {
+            Flow::Taken if budget > 0 => self.follow_link(budget),
+            _ if const { matches!(Op::ALL[OP as usize].class(), Class::Float) } => {
+                self.call(float::<OP>)
+            }
+            _ => self.exit(Reason::Slow),
+        }
+    }
+
+    /// The offset into RAM of an access that may go straight there. A misaligned one may not.
+    #[inline(always)]
+    unsafe fn locate(self, address: u64, size: u8, store: bool) -> Option<usize> {
+        let entry = (*self.lane).tlb.direct(address);
+        let tag = address & (!(PAGE_SIZE - 1) | u64::from(size).wrapping_sub(1));
+        (entry.tags[usize::from(store)] == tag).then(|| address.wrapping_add(entry.addend) as usize)
+    }
+
+    #[inline(always)]
+    unsafe fn rounding<const OP: u8>(self) -> Option<Rounding> {
+        let usable = (*self.hart).float_state == FloatState::Dirty;
+        let op = const { Op::ALL[OP as usize] };
+        crate::hart::rounding(op, self.entry().link as u8, (*self.hart).frm).filter(|_| usable)
+    }
+
+    /// A jump's `rs3` field is free, and holds its length.
+    #[inline(always)]
+    unsafe fn write_return_address(self) {
+        self.set(self.pc().wrapping_add(u64::from(self.entry().rs3)));
+    }
+
+    #[inline(always)]
+    unsafe fn entry<'a>(self) -> &'a Entry {
+        &*self.at
+    }
+
+    #[inline(always)]
+    unsafe fn pc(self) -> u64 {
+        (*self.lane)
+            .base
+            .wrapping_add(u64::from(self.entry().offset))
+    }
+
+    #[inline(always)]
+    unsafe fn register(self, index: u8) -> *mut u64 {
+        (&raw mut (*self.hart).registers)
+            .cast::<u64>()
+            .add(usize::from(index))
+    }
+
+    #[inline(always)]
+    unsafe fn get(self, index: u8) -> u64 {
+        self.register(index).read()
+    }
+
+    #[inline(always)]
+    unsafe fn set(self, value: u64) {
+        self.register(self.entry().rd).write(value);
+    }
+
+    #[inline(always)]
+    unsafe fn next(self) -> Self {
+        Self {
+            at: self.at.add(1),
+            ..self
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn follow_link(self, budget: i64) -> Exit {
+        let at = self.at.byte_offset(self.entry().link as isize);
+        Self {
+            at,
+            budget: budget + i64::from(self.entry().imm),
+            ..self
+        }
+        .dispatch()
+    }
+
+    #[inline(always)]
+    unsafe fn dispatch(self) -> Exit {
+        if cfg!(debug_assertions) {
+            return self.exit(Reason::Bounce);
+        }
+        self.call(self.entry().handler)
+    }
+
+    #[inline(always)]
+    unsafe fn call(self, handler: Handler) -> Exit {
+        handler(
+            self.at,
+            self.hart,
+            self.lane,
+            self.ram,
+            self.budget,
+            self.pages,
+        )
+    }
+
+    #[inline(always)]
+    fn exit(self, reason: Reason) -> Exit {
+        Exit(
+            self.at.map_addr(|address| address | reason as usize),
+            self.budget,
+        )
+    }
+}

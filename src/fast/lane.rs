@@ -1,0 +1,112 @@
+//! What the fast interpreter keeps for one hart.
+
+use super::PageId;
+use crate::memory::{PAGE_SIZE, Tlb, page_of};
+
+/// How many of a hart's latest direct stores can be undone and put back into its buffer.
+pub const RECALL_STORES: usize = 16;
+
+const FETCH_ENTRIES: usize = 256;
+
+/// The undo record of a store that went straight to RAM.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DirectStore {
+    /// Its offset into RAM.
+    pub offset: usize,
+    /// The aligned doubleword around it, as it was before.
+    pub old: u64,
+    pub pc: u64,
+    pub size: u8,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct FetchEntry {
+    /// The page's virtual address.
+    pub tag: u64,
+    pub page: PageId,
+}
+
+const EMPTY: FetchEntry = FetchEntry { tag: 1, page: 0 };
+
+pub struct Lane {
+    pub tlb: Tlb,
+    pub(super) fetch: [FetchEntry; FETCH_ENTRIES],
+    /// The virtual address of the page being run.
+    pub(super) base: u64,
+    pub(super) undo: [DirectStore; RECALL_STORES],
+    /// How many direct stores have been made since the last commit.
+    pub(super) stores: usize,
+}
+
+impl Lane {
+    pub fn new() -> Self {
+        Self {
+            tlb: Tlb::new(),
+            fetch: [EMPTY; FETCH_ENTRIES],
+            base: 0,
+            undo: [DirectStore::default(); RECALL_STORES],
+            stores: 0,
+        }
+    }
+
+    /// The decoded page that holds `pc`, if its translation is cached.
+    #[inline(always)]
+    pub fn code_page(&self, pc: u64) -> Option<PageId> {
+        let entry = self.fetch[fetch_index(pc)];
+        (entry.tag == page_of(pc)).then_some(entry.page)
+    }
+
+    pub fn set_code_page(&mut self, pc: u64, page: PageId) {
+        self.fetch[fetch_index(pc)] = FetchEntry {
+            tag: page_of(pc),
+            page,
+        };
+    }
+
+    pub fn flush_code_pages(&mut self) {
+        self.fetch = [EMPTY; FETCH_ENTRIES];
+    }
+
+    pub fn flush_page(&mut self, address: u64) {
+        self.tlb.flush_page(address);
+        self.fetch[fetch_index(address)] = EMPTY;
+    }
+
+    pub fn flush(&mut self) {
+        self.tlb.flush();
+        self.flush_code_pages();
+    }
+
+    pub fn reset(&mut self) {
+        self.flush();
+        self.commit();
+    }
+
+    #[inline(always)]
+    pub fn record(&mut self, store: DirectStore) {
+        self.undo[self.stores % RECALL_STORES] = store;
+        self.stores = self.stores.wrapping_add(1);
+    }
+
+    #[inline]
+    pub fn store_count(&self) -> usize {
+        self.stores
+    }
+
+    /// The direct stores that can still be undone, newest first.
+    pub fn stores(&self) -> impl Iterator<Item = DirectStore> {
+        let newest_first = (0..self.stores).rev().take(RECALL_STORES);
+        newest_first.map(|number| self.undo[number % RECALL_STORES])
+    }
+
+    /// Gives up the chance to undo them.
+    #[inline]
+    pub fn commit(&mut self) {
+        self.stores = 0;
+    }
+}
+
+#[inline(always)]
+fn fetch_index(pc: u64) -> usize {
+    (pc / PAGE_SIZE) as usize % FETCH_ENTRIES
+}

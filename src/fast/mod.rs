@@ -1,0 +1,19 @@
+//! The fast interpreter: predecoded blocks, run with no tracking at all.
+//!
+//! It does only what cannot matter to other harts: arithmetic, jumps, and loads and stores of
+//! pages that [`crate::memory::Sharing`] has granted. At anything else it stops before the
+//! instruction, and the machine takes that one step. It may stop anywhere, and a run is the same
+//! wherever it does, so observers get the very same run by never entering it.
+//!
+//! This module is the one home of `unsafe`. Handlers chain by tail calls through raw pointers;
+//! they rely on the invariants stated on [`cache::Page`] and [`crate::memory::Tlb::direct`], none of
+//! which depends on the guest.
+#![allow(unsafe_code)]
+
+mod cache;
+mod handlers;
+mod lane;
+mod select;
+
+pub use cache::{CodeCache, PageId};
+pub use lane::{DirectStore, Lane, RECALL_STORES};

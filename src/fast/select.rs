@@ -1,0 +1,108 @@
+//! Which handler runs an entry, alone or fused with the next.
+
+use super::cache::{Page, State, is_near};
+use super::handlers::{self, Handler};
+use crate::isa::{Class, Inst, Op, Reg};
+use seq_macro::seq;
+
+/// The most instructions that one handler runs.
+pub(super) const MAX_FUSED: usize = 2;
+
+/// The operation of a table's row; rows past the last operation are never used.
+const fn row(number: usize) -> u8 {
+    if number < Op::ALL.len() {
+        number as u8
+    } else {
+        0
+    }
+}
+
+static SINGLES: [Handler; 256] = seq!(N in 0..256 { [#(handlers::single::<{ row(N) }>,)*] });
+
+/// Defines `fused`, which knows a handler for each pair of one operation from each list.
+macro_rules! pairs {
+    ($([$($first:ident)*] then $seconds:tt;)*) => {
+        fn fused(first: Op, second: Op, feeds: usize) -> Option<Handler> {
+            $($(if first == Op::$first {
+                pairs!(@then $first, second, feeds, $seconds);
+            })*)*
+            None
+        }
+    };
+    (@then $first:ident, $op:ident, $feeds:ident, [$($second:ident)*]) => {
+        $(if $op == Op::$second {
+            return Some(pair::<{ Op::$first as u8 }, { Op::$second as u8 }>($feeds));
+        })*
+    };
+}
+
+pairs! {
+    [Addi] then [Addi];
+}
+
+fn pair<const FIRST: u8, const SECOND: u8>(feeds: usize) -> Handler {
+    let yields = const {
+        !matches!(
+            Op::ALL[FIRST as usize].class(),
+            Class::Store | Class::Branch
+        )
+    };
+    match feeds {
+        1 if yields => handlers::pair::<FIRST, SECOND, 1>,
+        2 if yields => handlers::pair::<FIRST, SECOND, 2>,
+        _ => handlers::pair::<FIRST, SECOND, 0>,
+    }
+}
+
+pub(super) fn handler(page: &Page, entry: usize) -> Handler {
+    let inst = match page.details[entry] {
+        (Some(inst), State::Ready) => inst,
+        (_, State::Goto) => return handlers::goto,
+        (_, State::Unlinked) => return handlers::unlinked,
+        _ => return handlers::stop,
+    };
+    if !is_plain(page, entry, &inst) {
+        return special(&inst, page.entries[entry].offset);
+    }
+    if let Some(&(Some(next), State::Ready)) = page.details.get(entry + 1)
+        && is_plain(page, entry + 1, &next)
+    {
+        let fed = [next.rs1, next.rs2]
+            .iter()
+            .position(|&source| source == inst.rd);
+        let feeds = fed
+            .filter(|_| inst.rd != Reg::ZERO)
+            .map_or(0, |source| source + 1);
+        if let Some(handler) = fused(inst.op, next.op, feeds) {
+            return handler;
+        }
+    }
+    SINGLES[inst.op as usize]
+}
+
+/// Whether [`handlers::single`] can run it: it writes no `x0`, and any target is linked.
+fn is_plain(page: &Page, entry: usize, inst: &Inst) -> bool {
+    match inst.op.class() {
+        Class::Branch => is_near(inst, usize::from(page.entries[entry].offset)),
+        Class::Jal | Class::Jalr => false,
+        Class::Store => true,
+        _ => inst.rd != Reg::ZERO,
+    }
+}
+
+fn special(inst: &Inst, offset: u16) -> Handler {
+    macro_rules! far {
+        ($($op:ident)*) => {
+            match (inst.op, inst.rd != Reg::ZERO) {
+                $((Op::$op, true) => handlers::far::<{ Op::$op as u8 }, true>,
+                (Op::$op, false) => handlers::far::<{ Op::$op as u8 }, false>,)*
+                _ => handlers::skip,
+            }
+        };
+    }
+    match inst.op == Op::Jal && is_near(inst, usize::from(offset)) {
+        true if inst.rd == Reg::ZERO => handlers::near::<false>,
+        true => handlers::near::<true>,
+        false => far!(Jal Jalr Beq Bne Blt Bge Bltu Bgeu),
+    }
+}

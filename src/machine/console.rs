@@ -1,0 +1,66 @@
+//! The guest's standard output and error.
+
+use std::io::{self, Write};
+
+/// How much of each stream a captured run keeps. The rest is counted and dropped.
+const MAX_CAPTURE: usize = 16 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    Out,
+    Err,
+}
+
+/// Passes the guest's output on to the host's streams, or keeps it.
+#[derive(Clone, Debug, Default)]
+pub struct Console {
+    capture: bool,
+    kept: [Vec<u8>; 2],
+    dropped: [u64; 2],
+    failure: Option<io::ErrorKind>,
+}
+
+impl Console {
+    pub(super) fn new(capture: bool) -> Self {
+        Self {
+            capture,
+            ..Self::default()
+        }
+    }
+
+    pub fn write(&mut self, stream: Stream, bytes: &[u8]) {
+        if self.capture {
+            let kept = &mut self.kept[stream as usize];
+            let room = bytes.len().min(MAX_CAPTURE - kept.len());
+            kept.extend_from_slice(&bytes[..room]);
+            self.dropped[stream as usize] += (bytes.len() - room) as u64;
+            return;
+        }
+        let written = match stream {
+            Stream::Out => io::stdout()
+                .write_all(bytes)
+                .and_then(|()| io::stdout().flush()),
+            Stream::Err => io::stderr().write_all(bytes),
+        };
+        self.failure = self.failure.or(written.err().map(|error| error.kind()));
+    }
+
+    pub fn is_captured(&self) -> bool {
+        self.capture
+    }
+
+    /// The start of what a captured run wrote.
+    pub fn kept(&self, stream: Stream) -> &[u8] {
+        &self.kept[stream as usize]
+    }
+
+    /// How many bytes came after those that were kept.
+    pub fn dropped(&self, stream: Stream) -> u64 {
+        self.dropped[stream as usize]
+    }
+
+    /// Why the host would not take the output, such as a closed pipe.
+    pub(super) fn failure(&self) -> Option<io::ErrorKind> {
+        self.failure
+    }
+}

@@ -1,0 +1,292 @@
+//! The harts and their memory, as a platform sees them.
+
+use super::fabric::Fabric;
+use super::progress::Pace;
+use super::{Console, Coverage, Settings, Stats};
+use crate::devices::Devices;
+use crate::event::{Event, HartId, MAX_HARTS, Model};
+use crate::fast::{CodeCache, Lane};
+use crate::hart::Hart;
+use crate::isa::FenceSet;
+use crate::memory::{Ram, Sharing, Words};
+use crate::rvwmo::{History, Slots, World, order_after, slots};
+use crate::sched::{Dice, Storms, Strategy, Turns};
+use std::io;
+
+const HISTORY_BUCKETS: usize = 1024;
+
+/// The stream of the seed that the guest's own randomness comes from.
+const GUEST_STREAM: u64 = 2;
+
+#[derive(Clone)]
+pub(super) enum Seeding {
+    Unseeded,
+    Requested,
+    Seeded(Box<Dice>),
+}
+
+pub struct Core {
+    pub harts: Vec<Hart>,
+    pub(super) settings: Settings,
+    pub(super) fabric: Fabric,
+    pub(super) paces: Vec<Pace>,
+    pub(super) running: u64,
+    pub(super) seeding: Seeding,
+    /// The running hart wants another to go next.
+    pub(super) switch: bool,
+    /// No held access of any hart is due before this step.
+    pub(super) next_due: u64,
+    /// The Linux thread on each hart, for observers that join at the snapshot.
+    pub(super) threads: Vec<Option<u32>>,
+}
+
+impl Core {
+    /// RAM is allocated as it is touched. No hart is running yet.
+    pub fn new(settings: &Settings, ram_base: u64, ram_size: u64) -> io::Result<Self> {
+        let harts = settings.harts.clamp(1, MAX_HARTS);
+        let fabric = Fabric {
+            config: settings.config(),
+            ram: Ram::new(ram_base, ram_size)?,
+            devices: None,
+            console: Console::new(settings.capture),
+            history: History::new(HISTORY_BUCKETS),
+            sharing: Sharing::default(),
+            words: Words::new(),
+            code: CodeCache::new(settings.isa),
+            lanes: (0..harts).map(|_| Lane::new()).collect(),
+            storms: Storms::new(),
+            turns: Turns::new(0, &Strategy::default(), 0),
+            stats: Stats::default(),
+            coverage: Coverage::default(),
+            skipped: 0,
+            changes: 0,
+            early: false,
+            spinning_at: u64::MAX,
+            sibling_bits: 1,
+            watched: None,
+            watched_store: None,
+            attention: false,
+            observed: false,
+            events: Vec::new(),
+            uncommitted: Default::default(),
+        };
+        Ok(Self {
+            harts: (0..harts).map(Hart::new).collect(),
+            settings: settings.clone(),
+            fabric,
+            paces: vec![Pace::default(); harts],
+            running: 0,
+            seeding: Seeding::Unseeded,
+            switch: false,
+            next_due: u64::MAX,
+            threads: vec![None; harts],
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn devices(&self) -> Option<&Devices> {
+        self.fabric.devices.as_ref()
+    }
+
+    pub fn devices_mut(&mut self) -> &mut Option<Devices> {
+        &mut self.fabric.devices
+    }
+
+    pub fn console(&self) -> &Console {
+        &self.fabric.console
+    }
+
+    pub fn console_mut(&mut self) -> &mut Console {
+        &mut self.fabric.console
+    }
+
+    pub fn set_running(&mut self, hart: HartId, running: bool) {
+        self.running = self.running & !(1 << hart) | u64::from(running) << hart;
+        self.fabric.changes += 1;
+        self.fabric.turns.wake(hart);
+    }
+
+    pub fn is_running(&self, hart: HartId) -> bool {
+        self.running & 1 << hart != 0
+    }
+
+    /// A hint that the hart is waiting for others.
+    pub fn yield_hart(&mut self, hart: HartId) {
+        self.fabric.turns.wait(hart);
+        self.switch = true;
+    }
+
+    /// Performs whatever the hart's registers still wait for.
+    pub fn settle(&mut self, hart: HartId) {
+        self.force(hart, self.harts[hart].window.producers());
+    }
+
+    /// Performs the hart's whole buffer.
+    pub fn drain(&mut self, hart: HartId) {
+        self.commit(hart);
+        while self.harts[hart].window.live() != 0 {
+            self.force(hart, Slots::MAX);
+        }
+    }
+
+    /// A full fence that the kernel makes.
+    pub fn fence(&mut self, hart: HartId) {
+        self.drain(hart);
+        self.harts[hart]
+            .window
+            .full_fence(self.fabric.history.now());
+        self.emit(Event::KernelFence { hart });
+    }
+
+    /// Orders every earlier access of every hart before every later one.
+    pub fn fence_all(&mut self) {
+        // The running hart's direct stores come first, before any other hart's buffer meets them.
+        (0..self.harts.len()).for_each(|hart| self.commit(hart));
+        (0..self.harts.len()).for_each(|hart| self.drain(hart));
+        (0..self.harts.len()).for_each(|hart| self.fence(hart));
+    }
+
+    /// Times the hart's later loads no earlier than now.
+    pub fn raise_floor(&mut self, hart: HartId) {
+        self.harts[hart]
+            .window
+            .raise_floor(self.fabric.history.now());
+    }
+
+    /// An interrupt or CSR access that counts as device input, or as `output`.
+    pub fn signal(&mut self, hart: HartId, output: bool) {
+        let class = if output { FenceSet::O } else { FenceSet::I };
+        self.force(hart, self.harts[hart].window.gate(class).slots);
+        let now = self.fabric.history.now();
+        self.harts[hart].window.signal(class, now);
+        self.fabric.changes += 1;
+        self.emit(Event::Signal {
+            hart,
+            output,
+            time: order_after(now),
+        });
+    }
+
+    pub fn clear_reservation(&mut self, hart: HartId) {
+        self.harts[hart].window.clear_reservation();
+    }
+
+    pub fn flush_translations(&mut self, hart: HartId) {
+        self.fabric.lanes[hart].flush();
+    }
+
+    pub fn flush_translation(&mut self, hart: HartId, address: u64) {
+        self.fabric.lanes[hart].flush_page(address);
+    }
+
+    /// Virtual time: a nanosecond for each instruction of any hart, plus what has been skipped.
+    pub fn nanos(&self) -> u64 {
+        self.fabric.nanos()
+    }
+
+    pub fn skip_to(&mut self, nanos: u64) {
+        self.fabric.skipped += nanos.saturating_sub(self.nanos());
+    }
+
+    /// The next number of the guest's own stream. Before the seed, always 0.
+    pub fn random(&mut self) -> u64 {
+        match &mut self.seeding {
+            Seeding::Seeded(dice) => dice.bits(),
+            _ => 0,
+        }
+    }
+
+    pub fn is_seeded(&self) -> bool {
+        matches!(self.seeding, Seeding::Seeded(_))
+    }
+
+    /// Asks for the seed, which comes before the next instruction.
+    pub fn request_seed(&mut self) {
+        if !self.is_seeded() {
+            self.seeding = Seeding::Requested;
+        }
+    }
+
+    pub fn emit(&mut self, event: Event) {
+        if let Event::Switch { hart, thread } = event {
+            self.threads[hart] = Some(thread);
+            self.fabric.changes += 1;
+        }
+        self.fabric.emit(|| event);
+    }
+
+    /// Starts the part of a run that depends on the seed. Every hart must have been fenced, and
+    /// everything that could tell one job's past runs from another's is wiped here.
+    pub(super) fn seed(&mut self, seed: u64) {
+        let fabric = &mut self.fabric;
+        let (strategy, steps) = (Strategy::draw(seed), fabric.stats.instructions);
+        fabric.storms.start(seed, strategy, steps);
+        fabric.turns = Turns::new(seed, &strategy, steps);
+        fabric.history.rewind(fabric.history.now());
+        fabric.sharing.reset();
+        fabric.words.reset();
+        fabric.code.cool();
+        fabric.lanes.iter_mut().for_each(Lane::reset);
+        fabric.changes = 0;
+        self.paces.fill(Pace::default());
+        self.next_due = u64::MAX;
+        let mut dice = Dice::new(seed, GUEST_STREAM);
+        if self.settings.model == Model::Nmca {
+            let bits = self.harts.len().next_power_of_two() - 1;
+            fabric.sibling_bits = 1 + dice.below(bits);
+        }
+        self.seeding = Seeding::Seeded(Box::new(dice));
+    }
+
+    /// Performs these entries of the hart's buffer, and whatever that sets free.
+    pub(super) fn force(&mut self, hart: HartId, wanted: Slots) {
+        if wanted & self.harts[hart].window.live() != 0 {
+            self.prepare_loads(hart);
+            self.harts[hart].force(wanted, &mut self.fabric);
+            self.perform_due(hart);
+        }
+    }
+
+    /// Performs every entry of the hart's buffer that is ready and no longer held.
+    pub(super) fn perform_due(&mut self, hart: HartId) {
+        self.prepare_loads(hart);
+        let (hart, fabric) = (&mut self.harts[hart], &mut self.fabric);
+        let now = fabric.stats.instructions;
+        loop {
+            let window = &hart.window;
+            let due = |&slot: &usize| window.is_ready(slot) && window.due(slot) <= now;
+            let Some(slot) = slots(window.live()).find(due) else {
+                break;
+            };
+            hart.perform(slot, fabric);
+        }
+    }
+
+    /// Performs the held accesses of all harts whose time has come. No direct store may be
+    /// uncommitted.
+    #[inline]
+    pub(super) fn perform_overdue(&mut self) {
+        let now = self.fabric.stats.instructions;
+        if now < self.next_due {
+            return;
+        }
+        self.next_due = u64::MAX;
+        for hart in 0..self.harts.len() {
+            self.perform_due(hart);
+            let window = &self.harts[hart].window;
+            let dues = slots(window.live()).map(|slot| window.due(slot));
+            self.next_due = dues.filter(|&due| due > now).fold(self.next_due, u64::min);
+        }
+    }
+
+    /// Tells the engine how early the hart's loads may be.
+    #[inline]
+    pub(super) fn prepare_loads(&mut self, hart: HartId) {
+        let pace = &self.paces[hart];
+        self.fabric.early = pace.window != 0 && self.settings.model != Model::Sc;
+        self.fabric.spinning_at = pace.spin.site();
+    }
+}

@@ -1,0 +1,247 @@
+//! Direct accesses, which bypass the engine, and the ways in and out of that state.
+//!
+//! A calm hart is *quiet*: no register is pending, no dependency is above its floor, and its
+//! buffer holds at most plain stores that nothing waits for. A direct load then counts as made at
+//! the floor. A direct store counts as buffered until it is *committed*, and until then a window
+//! can *recall* it: undo it and put it in the real buffer. That is how the initialisation of a
+//! private object can still be overtaken by the store that publishes it.
+
+use super::{Core, Guide};
+use crate::event::{AccessId, AccessKind, Event, HartId, Model};
+use crate::fast::{DirectStore, RECALL_STORES};
+use crate::isa::{FenceSet, Op, Reg};
+use crate::memory::{PAGE_SIZE, frame_of, page_of};
+use crate::rvwmo::{Annotation, Bytes, Place, Request, World, order_after, slots};
+use arrayvec::ArrayVec;
+
+/// Stores this close above the stack pointer count as stores to the stack.
+const STACK_REACH: u64 = 2 * PAGE_SIZE;
+
+impl Core {
+    /// Makes a plain access directly, as the fast interpreter would, if the page allows it.
+    #[inline]
+    pub(super) fn access_directly(
+        &mut self,
+        hart: HartId,
+        request: &Request,
+        data: u64,
+    ) -> Option<u64> {
+        let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
+        let (physical, store) = (request.place.physical, request.kind == AccessKind::Store);
+        let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
+        if buffered.any(|held| page_of(held.place.physical) == page_of(physical)) {
+            return None;
+        }
+        let offset = fabric.ram.offset(physical);
+        let (frame, patience) = (frame_of(offset), fabric.storms.strategy().patience);
+        let (floor, revoked) =
+            (fabric.sharing).request(frame, hart, store, patience, &mut fabric.history)?;
+        fabric.revoke(offset, revoked);
+        window.raise_floor(floor);
+        // A store to code must get past the decoded instructions.
+        if !store || fabric.code.page_at(frame).is_none() {
+            fabric.lanes[hart].tlb.allow(request.address, offset, store);
+        }
+
+        let (bytes, old) = (request.bytes(), fabric.ram.word(offset));
+        let mut value = bytes.extract(old);
+        if store {
+            fabric.set_word(offset, bytes.replace(old, data));
+            value = bytes.extract(bytes.deposit(data));
+            let (pc, size) = (request.pc, request.size);
+            fabric.lanes[hart].record(DirectStore {
+                offset,
+                old,
+                pc,
+                size,
+            });
+        }
+        if fabric.observed {
+            self.report_direct(hart, request, value);
+        }
+        Some(value)
+    }
+
+    fn report_direct(&mut self, hart: HartId, request: &Request, value: u64) {
+        let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
+        let (id, in_order) = (window.next_id(), fabric.config.model == Model::Sc);
+        fabric.emit(|| request.issued(id));
+        if request.kind == AccessKind::Store {
+            fabric.uncommitted.push_back((id, value));
+            self.report_commits(if in_order { 0 } else { RECALL_STORES });
+        } else {
+            let time = if in_order {
+                fabric.history.now()
+            } else {
+                window.floor()
+            };
+            fabric.emit(|| Event::Perform {
+                id,
+                time: order_after(time),
+                read: Some(value),
+                written: None,
+            });
+        }
+    }
+
+    /// Reports all uncommitted stores but the newest `keep` as performed.
+    fn report_commits(&mut self, keep: usize) {
+        let fabric = &mut self.fabric;
+        let (time, excess) = (
+            order_after(fabric.history.now()),
+            fabric.uncommitted.len().saturating_sub(keep),
+        );
+        fabric
+            .events
+            .extend(
+                fabric
+                    .uncommitted
+                    .drain(..excess)
+                    .map(|(id, value)| Event::Perform {
+                        id,
+                        time,
+                        read: None,
+                        written: Some(value),
+                    }),
+            );
+    }
+
+    /// Makes the hart's direct stores final. That must precede anything that has to follow them,
+    /// and any other hart's access.
+    #[inline]
+    pub(super) fn commit(&mut self, hart: HartId) {
+        if self.fabric.lanes[hart].store_count() == 0 {
+            return;
+        }
+        self.fabric.lanes[hart].commit();
+        self.fabric.changes += 1;
+        (self.paces[hart].overtaken_stores, self.paces[hart].stored) = (0, true);
+        self.harts[hart]
+            .window
+            .note_performed(FenceSet::W, self.fabric.history.now());
+        if self.fabric.observed {
+            self.report_commits(0);
+        }
+    }
+
+    /// Starts tracking a calm hart, and takes back some of its latest direct stores.
+    pub(super) fn open_window(&mut self, hart: HartId, guide: Option<&mut dyn Guide>) {
+        self.paces[hart].window = self.fabric.storms.window();
+        self.fabric.stats.windows += 1;
+        let recalled = self.choose_recalled(hart, guide);
+        let (fabric, mut undone) = (&mut self.fabric, ArrayVec::<_, RECALL_STORES>::new());
+        for &(store, annotation) in &recalled {
+            let physical = fabric.ram.physical(store.offset);
+            let value = Bytes::new(physical, store.size).extract(fabric.ram.word(store.offset));
+            fabric.set_word(store.offset, store.old);
+            let id = fabric.uncommitted.pop_back().map(|(id, _)| id);
+            undone.push((recalled_request(store, physical), id, value, annotation));
+        }
+        self.commit(hart);
+        for (request, id, value, annotation) in undone.into_iter().rev() {
+            let hold = self.fabric.storms.hold(request.pc, true);
+            let due = self.due_after(hold, request.kind);
+            let window = &mut self.harts[hart].window;
+            let AccessId { index, .. } = id.unwrap_or_else(|| window.next_id());
+            window.recall(&request, (index, value), annotation, due, &mut self.fabric);
+        }
+        self.perform_due(hart);
+    }
+
+    /// The direct stores to recall, newest first, each with the order that it must keep.
+    fn choose_recalled(
+        &mut self,
+        hart: HartId,
+        mut guide: Option<&mut dyn Guide>,
+    ) -> ArrayVec<(DirectStore, Annotation), RECALL_STORES> {
+        let (fabric, window) = (&mut self.fabric, &self.harts[hart].window);
+        let wanted = fabric.storms.recall().min(window.room().saturating_sub(1));
+        let (wanted, model) = match fabric.config.model {
+            Model::Sc => (0, Annotation::empty()),
+            Model::Tso => (wanted, Annotation::RELEASE),
+            Model::Rvwmo | Model::Nmca => (wanted, Annotation::empty()),
+        };
+        let lane = &fabric.lanes[hart];
+        let not_overtaken = lane.store_count() - self.paces[hart].overtaken_stores;
+        let mut ids = fabric.uncommitted.iter().rev().map(|&(id, _)| id);
+        let stores = lane.stores().take(wanted).enumerate();
+        stores
+            .map_while(|(age, store)| {
+                let id = ids.next().unwrap_or(window.upcoming_id());
+                match (guide.as_deref_mut())
+                    .is_none_or(|guide| guide.may_be_overtaken(id, store.pc))
+                {
+                    true => Some((store, model)),
+                    false => {
+                        (age < not_overtaken).then_some((store, model | Annotation::BEFORE_ALL))
+                    }
+                }
+            })
+            .collect()
+    }
+
+    /// The step at which an access that is held for `hold` instructions falls due.
+    #[inline]
+    pub(super) fn due_after(&mut self, hold: u64, kind: AccessKind) -> u64 {
+        if hold == 0 {
+            return 0;
+        }
+        let stats = &mut self.fabric.stats;
+        stats.late_stores += u64::from(kind.writes());
+        stats.late_loads += u64::from(!kind.writes());
+        self.next_due = self.next_due.min(stats.instructions + hold);
+        stats.instructions + hold
+    }
+
+    /// Ends a window. Held stores may stay, and keep their pages from direct use meanwhile.
+    pub(super) fn close_window(&mut self, hart: HartId) {
+        let (window, stack) = (&self.harts[hart].window, self.harts[hart].get(Reg::SP));
+        let on_stack = |request: &Request| request.address.wrapping_sub(stack) < STACK_REACH;
+        if !self.fabric.storms.strategy().holds_stack {
+            let stores =
+                slots(window.live()).filter(|&slot| window.request(slot).is_some_and(on_stack));
+            self.force(hart, stores.fold(0, |set, slot| set | 1 << slot));
+        }
+        self.quieten(hart);
+        self.paces[hart].window = 0;
+        let (fabric, window) = (&mut self.fabric, &self.harts[hart].window);
+        for request in slots(window.live()).filter_map(|slot| window.request(slot)) {
+            let offset = fabric.ram.offset(request.place.physical);
+            let revoked = fabric.sharing.pin(frame_of(offset), &mut fabric.history);
+            fabric.revoke(offset, revoked);
+        }
+    }
+
+    /// Makes the hart quiet.
+    #[inline]
+    pub(super) fn quieten(&mut self, hart: HartId) {
+        while self.harts[hart].window.live() != 0 {
+            let window = &self.harts[hart].window;
+            let unquiet = match self.settings.model {
+                Model::Rvwmo | Model::Nmca => window.unquiet() | window.crowded(),
+                Model::Tso | Model::Sc => window.live(),
+            };
+            if unquiet == 0 {
+                break;
+            }
+            self.force(hart, unquiet);
+        }
+        self.harts[hart].window.forget_dependencies();
+    }
+}
+
+/// The virtual address is no longer known, and nothing needs it.
+fn recalled_request(store: DirectStore, physical: u64) -> Request {
+    Request {
+        kind: AccessKind::Store,
+        op: Op::Sd,
+        pc: store.pc,
+        address: 0,
+        place: Place {
+            physical,
+            device: None,
+        },
+        size: store.size,
+        part: None,
+    }
+}

@@ -1,0 +1,60 @@
+//! Ways to watch or steer a run.
+
+use super::{Core, End, InjectedFence, Platform};
+use crate::event::{AccessId, Event, HartId, Observer};
+use crate::isa::Inst;
+use std::sync::atomic::AtomicBool;
+
+/// Sees every instruction before it runs, and may block there. That cannot change the run.
+pub trait Debugger {
+    /// `inst` is `None` if the fetch is about to trap. A load or store's address is known by now;
+    /// other registers may be pending.
+    fn before_instruction(
+        &mut self,
+        core: &mut Core,
+        platform: &dyn Platform,
+        hart: HartId,
+        inst: Option<&Inst>,
+    ) -> Result<(), End>;
+}
+
+/// Narrows a seed's reorderings. It can only add order, so the run stays legal.
+pub trait Guide {
+    /// Whether later accesses of the hart may overtake this one. Asked once for each access that
+    /// goes through the engine, in the same order whether or not the run is observed. `id` matches
+    /// the events of an observed run.
+    fn may_be_overtaken(&mut self, id: AccessId, pc: u64) -> bool;
+
+    /// Whether this access, which is not a warm direct one, starts a storm whatever the seed says.
+    fn provokes(&mut self, _pc: u64) -> bool {
+        false
+    }
+}
+
+/// What a caller attaches to one run.
+#[derive(Default)]
+pub struct Hooks<'a> {
+    pub observers: Vec<&'a mut dyn Observer>,
+    pub debugger: Option<&'a mut dyn Debugger>,
+    pub guide: Option<&'a mut dyn Guide>,
+    /// They apply from the point where the run is seeded.
+    pub fences: &'a [InjectedFence],
+    /// Once set, ends the run as interrupted.
+    pub stop: Option<&'a AtomicBool>,
+}
+
+impl Hooks<'_> {
+    /// Hands the waiting events to the observers.
+    #[inline]
+    pub(super) fn deliver(&mut self, events: &mut Vec<Event>) -> Result<(), End> {
+        if events.is_empty() {
+            return Ok(());
+        }
+        for event in events.drain(..) {
+            for observer in &mut self.observers {
+                observer.observe(&event).map_err(End::Error)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! Guest memory as the kernel, the host and debuggers reach it.
+
+use super::Core;
+use crate::event::{Event, HartId};
+use crate::fast::Lane;
+use crate::memory::{PAGE_SIZE, frame_of, page_of};
+use crate::rvwmo::Bytes;
+use std::ops::Range;
+
+/// Splits bytes into naturally aligned accesses: each one's address, and its place in the buffer.
+fn aligned_pieces(physical: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let address = physical + done as u64;
+        let fits = (length - done).checked_ilog2()?;
+        let size = 1 << address.trailing_zeros().min(fits).min(3);
+        done += size;
+        Some((address, done - size..done))
+    })
+}
+
+impl Core {
+    /// Reads RAM as it is now. False outside RAM.
+    pub fn peek(&self, physical: u64, buffer: &mut [u8]) -> bool {
+        let ram = &self.fabric.ram;
+        let Some(offset) = ram.find(physical, buffer.len()) else {
+            return false;
+        };
+        buffer.copy_from_slice(&ram.bytes()[offset..][..buffer.len()]);
+        true
+    }
+
+    /// Reads RAM as `hart` would see it now, its buffered stores included. False outside RAM.
+    pub fn host_read(&mut self, hart: HartId, physical: u64, buffer: &mut [u8]) -> bool {
+        let inside = self.peek(physical, buffer);
+        if !inside || !self.is_seeded() {
+            return inside;
+        }
+        for (address, piece) in aligned_pieces(physical, buffer.len()) {
+            let bytes = Bytes::new(address, piece.len() as u8);
+            self.force(hart, self.harts[hart].window.unforwardable(bytes));
+            let word = self.harts[hart].window.host_load(bytes, &mut self.fabric);
+            let value = bytes.extract(word).to_le_bytes();
+            buffer[piece.clone()].copy_from_slice(&value[..piece.len()]);
+        }
+        true
+    }
+
+    /// Stores on behalf of `hart`, after its own accesses to those bytes. The stores leave history
+    /// and break reservations. False outside RAM.
+    pub fn host_write(&mut self, hart: HartId, physical: u64, data: &[u8]) -> bool {
+        if self.fabric.ram.find(physical, data.len()).is_none() {
+            return false;
+        }
+        (0..self.harts.len()).for_each(|hart| self.commit(hart));
+        for (address, piece) in aligned_pieces(physical, data.len()) {
+            let size = piece.len() as u8;
+            self.force(
+                hart,
+                self.harts[hart]
+                    .window
+                    .overlapping(Bytes::new(address, size)),
+            );
+            let mut value = [0; 8];
+            value[..piece.len()].copy_from_slice(&data[piece]);
+            // The platform knows of its own stores.
+            let watched = self.fabric.watched.take();
+            let window = &mut self.harts[hart].window;
+            window.host_store(address, size, u64::from_le_bytes(value), &mut self.fabric);
+            self.fabric.watched = watched;
+        }
+        true
+    }
+
+    /// Gives the page at `physical` new contents, padded with zeros, and no history. If it has
+    /// been in use, [`Self::fence_all`] must have come since. Outside RAM it does nothing.
+    pub fn new_page(&mut self, physical: u64, contents: &[u8]) {
+        let (fabric, physical) = (&mut self.fabric, page_of(physical));
+        let Some(offset) = fabric.ram.find(physical, PAGE_SIZE as usize) else {
+            return;
+        };
+        let frame = frame_of(offset);
+        if fabric.code.detach(frame, fabric.ram.page(frame)) {
+            fabric.lanes.iter_mut().for_each(Lane::flush_code_pages);
+        }
+        fabric
+            .ram
+            .fill(frame, &contents[..contents.len().min(PAGE_SIZE as usize)]);
+        let revoked = fabric.sharing.renew(frame);
+        fabric.revoke(offset, revoked);
+        self.emit(Event::NewPage { physical });
+    }
+
+    /// Has the platform polled after each store to the doubleword at `physical`.
+    pub fn watch(&mut self, physical: u64) {
+        if let Some(offset) = self.fabric.ram.find(physical, 1) {
+            self.fabric.watched = Some(physical & !7);
+            self.fabric.sharing.watch(frame_of(offset));
+        }
+    }
+
+    /// The hart that has stored to the watched doubleword since the last call.
+    pub fn take_watched_store(&mut self) -> Option<HartId> {
+        self.fabric.watched_store.take()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_are_aligned_and_cover_the_bytes() {
+        let pieces: Vec<_> = aligned_pieces(0x1003, 16).collect();
+        let expected = [
+            (0x1003, 0..1),
+            (0x1004, 1..5),
+            (0x1008, 5..13),
+            (0x1010, 13..15),
+            (0x1012, 15..16),
+        ];
+        assert_eq!(pieces, expected);
+    }
+}

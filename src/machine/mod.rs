@@ -1,0 +1,28 @@
+//! A whole machine: harts, RAM, the ordering engine and the scheduler, around a [`Platform`].
+//!
+//! A machine starts *unseeded*: one hart runs, nothing is reordered, and nothing depends on the
+//! seed. The platform asks for the seed when it first needs it. A campaign takes its snapshot
+//! there, and starts every run from it.
+
+mod console;
+mod core;
+mod direct;
+mod fabric;
+mod fetch;
+mod hooks;
+mod host;
+mod plan;
+mod platform;
+mod progress;
+mod run;
+mod settings;
+mod slice;
+mod stats;
+
+pub use self::core::Core;
+pub use console::{Console, Stream};
+pub use hooks::{Debugger, Guide, Hooks};
+pub use platform::{End, Mapping, Platform};
+pub use run::Machine;
+pub use settings::{InjectedFence, Settings};
+pub use stats::{Coverage, Stats};

@@ -1,0 +1,174 @@
+//! The environment of a tracked step: where an access goes, and what the scheduler wants of it.
+
+use super::fabric::Fabric;
+use super::slice::Slice;
+use crate::event::{AccessKind, Model};
+use crate::hart::{Env, Exception, Hart, Intent, Plan};
+use crate::isa::Extension;
+use crate::memory::{Contact, frame_of};
+use crate::rvwmo::{Annotation, Place, Request};
+
+impl Env for Slice<'_, '_> {
+    type World = Fabric;
+
+    #[inline]
+    fn parts(&mut self) -> (&mut Hart, &mut Fabric) {
+        (&mut self.core.harts[self.hart], &mut self.core.fabric)
+    }
+
+    #[inline]
+    fn locate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
+        let fabric = &self.core.fabric;
+        match (fabric.lanes[self.hart].tlb).translate(address, intent == Intent::Store) {
+            Some(offset) => Ok(Place {
+                physical: fabric.ram.physical(offset),
+                device: None,
+            }),
+            None => self.translate(address, size, intent),
+        }
+    }
+
+    #[inline]
+    fn plan(&mut self, request: &Request, data: u64) -> Plan {
+        let (hart, pc) = (self.hart, request.pc);
+        let plain = matches!(request.kind, AccessKind::Load | AccessKind::Store);
+        let may_be_direct = plain && request.place.device.is_none() && self.is_calm();
+        let warm = self.core.fabric.storms.is_warm(pc);
+        // The fast interpreter does just this much, so nothing above may leave a trace.
+        if may_be_direct
+            && warm
+            && let Some(value) = self.core.access_directly(hart, request, data)
+        {
+            return Plan::Done(value);
+        }
+        let contact = self.contact(request);
+        self.join_storm(pc, contact);
+        if may_be_direct
+            && !warm
+            && self.is_calm()
+            && let Some(value) = self.core.access_directly(hart, request, data)
+        {
+            return Plan::Done(value);
+        }
+        let due = match self.is_calm() {
+            true => self.plan_calm(plain),
+            false => self.plan_tracked(request, contact),
+        };
+        self.core.note_progress(hart, request, contact);
+        self.core.prepare_loads(hart);
+        Plan::Issue {
+            due,
+            extra: self.extra_order(pc, plain),
+        }
+    }
+
+    fn sc_fails(&mut self) -> bool {
+        let fails = !self.is_calm() && self.core.fabric.storms.sc_fails();
+        self.core.fabric.changes += u64::from(fails);
+        fails
+    }
+
+    #[inline]
+    fn allows_halfword_pc(&self) -> bool {
+        self.core.settings.isa.has(Extension::C)
+    }
+}
+
+impl Slice<'_, '_> {
+    #[cold]
+    fn translate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
+        let mapping = (self.platform).translate(self.core, self.hart, address, size, intent)?;
+        let (fabric, physical) = (&mut self.core.fabric, mapping.physical);
+        let mut device = None;
+        match fabric.ram.find(physical, usize::from(size)) {
+            Some(offset) if mapping.cacheable => {
+                let tlb = &mut fabric.lanes[self.hart].tlb;
+                tlb.insert(address, offset, intent == Intent::Store);
+            }
+            Some(_) => {}
+            None => {
+                let found = (fabric.devices.as_ref()).and_then(|all| all.find(physical, size));
+                device = Some(found.ok_or(intent.access_fault(address))?);
+            }
+        }
+        Ok(Place { physical, device })
+    }
+
+    #[inline]
+    fn contact(&mut self, request: &Request) -> Contact {
+        let (fabric, Place { physical, device }) = (&mut self.core.fabric, request.place);
+        let contested = device.is_some()
+            || (fabric.sharing).is_contested(frame_of(fabric.ram.offset(physical)), self.hart);
+        let contact =
+            (fabric.words).note(physical & !7, self.hart, request.kind.writes(), contested);
+        if contact == Contact::News && !fabric.storms.is_shared(request.pc) {
+            fabric.coverage.shared_sites.insert(request.pc);
+        }
+        match contact {
+            Contact::Private if device.is_some() => Contact::Possible,
+            _ => contact,
+        }
+    }
+
+    /// Opens the hart's window, or keeps it open, if this access starts a storm or meets one.
+    #[inline]
+    fn join_storm(&mut self, pc: u64, contact: Contact) {
+        let (fabric, strict) = (&mut self.core.fabric, self.core.settings.strict);
+        let (storms, steps) = (&mut fabric.storms, fabric.stats.instructions);
+        let mut occasion = storms.provokes(pc, contact, steps, || {
+            !strict && self.platform.is_trusted(pc)
+        });
+        if let Some(guide) = &mut self.hooks.guide
+            && guide.provokes(pc)
+        {
+            occasion = occasion.or(Some(storms.strategy().key ^ steps));
+        }
+        if let Some(occasion) = occasion {
+            storms.provoke(occasion);
+        }
+        if storms.rages(contact, steps) || occasion.is_some() {
+            self.keep_window_open();
+        }
+    }
+
+    #[inline]
+    fn plan_calm(&mut self, plain: bool) -> u64 {
+        let (core, hart) = (&mut *self.core, self.hart);
+        if !plain || core.settings.model == Model::Tso {
+            core.commit(hart);
+        }
+        core.paces[hart].overtaken_stores = core.fabric.lanes[hart].store_count();
+        0
+    }
+
+    #[inline]
+    fn plan_tracked(&mut self, request: &Request, contact: Contact) -> u64 {
+        let core = &mut *self.core;
+        let decision = (core.fabric.storms).decide(request.pc, request.kind.writes(), contact);
+        self.leaves |= decision.switch;
+        match core.settings.model {
+            Model::Sc => 0,
+            _ => core.due_after(decision.hold, request.kind),
+        }
+    }
+
+    /// Order beyond the program's own: the allowance for faulty runtimes, and a guide's vetoes.
+    #[inline]
+    fn extra_order(&mut self, pc: u64, plain: bool) -> Annotation {
+        let mut extra = Annotation::empty();
+        if self.core.settings.model == Model::Sc {
+            // Direct accesses count as made when they ran, so nothing may be timed before now.
+            self.core.raise_floor(self.hart);
+        }
+        if !plain && !self.core.settings.strict && self.platform.is_trusted(pc) {
+            extra |= Annotation::SEQ_CST;
+        }
+        let id = self.core.harts[self.hart].window.upcoming_id();
+        if let Some(guide) = &mut self.hooks.guide
+            && !guide.may_be_overtaken(id, pc)
+        {
+            extra |= Annotation::BEFORE_ALL;
+        }
+        extra
+    }
+}

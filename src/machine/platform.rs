@@ -1,0 +1,90 @@
+//! What stands around the harts: a bare-metal board, or a Linux kernel.
+
+use super::Core;
+use crate::elf::Image;
+use crate::event::HartId;
+use crate::hart::{Exception, Intent};
+use crate::isa::Inst;
+
+/// Where a virtual address leads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub physical: u64,
+    /// The whole page maps alike for this intent until the hart's translations are flushed.
+    /// The machine may then skip `translate`, so a repeated call must have no effect.
+    pub cacheable: bool,
+}
+
+/// Why a run ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum End {
+    /// The guest's own exit code. A failure never becomes 0.
+    Exit(u8),
+    Signal {
+        number: u8,
+        thread: u32,
+    },
+    /// An unhandled trap, described.
+    Trap(String),
+    /// Every hart waits for ever.
+    Deadlock,
+    StepLimit,
+    Timeout,
+    Interrupted,
+    /// Our own failure, such as a failed check.
+    Error(String),
+}
+
+/// A platform is duplicated for every run of a campaign, so that must be cheap.
+pub trait Platform: Send {
+    /// Translates an access that lies within one page. An address outside RAM and the devices
+    /// faults later.
+    fn translate(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        address: u64,
+        size: u8,
+        intent: Intent,
+    ) -> Result<Mapping, Exception>;
+
+    /// Takes an exception. `pc` is at the instruction.
+    fn trap(&mut self, core: &mut Core, hart: HartId, exception: Exception) -> Result<(), End>;
+
+    /// Executes `ecall`, `ebreak`, `mret`, `sret`, `wfi`, `sfence.vma` or an access to a CSR other
+    /// than the floating-point ones, and advances `pc`; or returns the exception to take.
+    /// No register is pending.
+    fn system(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        inst: &Inst,
+    ) -> Result<Option<Exception>, End>;
+
+    /// Called before each slice of `hart`, which is at most some thousand instructions. System
+    /// instructions, device accesses and watched stores end a slice.
+    fn poll(&mut self, core: &mut Core, hart: HartId) -> Result<(), End>;
+
+    /// No hart is running and every buffer has drained: skip time and wake one, or end the run.
+    fn idle(&mut self, core: &mut Core) -> Result<(), End>;
+
+    /// The running harts are all in loops that change nothing. Tells when the platform could next
+    /// disturb them, in virtual nanoseconds; `None` makes it a deadlock.
+    fn next_event(&self, core: &Core) -> Option<u64> {
+        Some(core.nanos())
+    }
+
+    /// Translates with no side effect, for debuggers and reports.
+    fn resolve(&self, core: &Core, hart: HartId, address: u64) -> Option<u64>;
+
+    /// The programs and libraries in the guest's memory.
+    fn images(&self) -> Vec<Image>;
+
+    /// Tells a human where each hart or thread is.
+    fn whereabouts(&self, core: &Core, end: &End) -> String;
+
+    /// Whether `pc` lies in a runtime whose atomics are known to lack their annotations.
+    fn is_trusted(&self, pc: u64) -> bool;
+
+    fn duplicate(&self) -> Box<dyn Platform>;
+}

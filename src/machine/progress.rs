@@ -1,0 +1,158 @@
+//! Noticing harts that spin, so that others get the time, and runs in which all do for ever.
+
+use super::Core;
+use crate::event::HartId;
+use crate::memory::Contact;
+use crate::rvwmo::{Request, slots};
+
+/// Slices start short, so that a spin is noticed early, and grow while the hart gets on.
+const SHORTEST_SLICE: u64 = 64;
+const LONGEST_SLICE: u64 = 8192;
+
+/// How often an access may find nothing new before its hart counts as waiting. A hart that stores
+/// to its own pages meanwhile may well be working.
+const IDLE_REPEATS: u32 = 2;
+const BUSY_REPEATS: u32 = 64;
+
+/// The most other accesses in a loop that still counts as a spin.
+const SPIN_ACCESSES: u32 = 8;
+
+/// For how many slices a sample of the registers is kept, for loops with several jumps.
+const SAMPLE_SLICES: u32 = 6;
+
+/// The scheduler's notes on one hart.
+#[derive(Clone, Default)]
+pub(super) struct Pace {
+    /// For how many more instructions it is tracked. 0 means calm.
+    pub window: u32,
+    /// It has already let others run for the stall that it is in.
+    pub stalled: bool,
+    /// How many of its uncommitted direct stores precede an access that the engine has performed.
+    pub overtaken_stores: usize,
+    /// It has stored since its sample was taken.
+    pub stored: bool,
+    /// The `retired` count and `pc` at which a debugger last saw it.
+    pub announced: Option<(u64, u64)>,
+    pub spin: Spin,
+    slice: u64,
+    sample: Sample,
+    /// The value of `Fabric::changes` at which it was last seen to go round in a circle.
+    stuck_at: Option<u64>,
+}
+
+/// An access that may be repeating.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Spin {
+    pc: u64,
+    physical: u64,
+    changes: u64,
+    repeats: u32,
+    others: u32,
+    /// It has repeated, and the hart has not moved on since.
+    spun: bool,
+}
+
+impl Spin {
+    /// The instruction that the hart is spinning on, or no instruction's address.
+    #[inline]
+    pub fn site(&self) -> u64 {
+        if self.spun { self.pc } else { u64::MAX }
+    }
+}
+
+#[derive(Clone)]
+struct Sample {
+    pc: u64,
+    registers: [u64; 64],
+    changes: u64,
+    slices_left: u32,
+}
+
+impl Default for Sample {
+    fn default() -> Self {
+        Self {
+            pc: u64::MAX,
+            registers: [0; 64],
+            changes: 0,
+            slices_left: 0,
+        }
+    }
+}
+
+impl Pace {
+    pub fn slice(&self) -> u64 {
+        self.slice.max(SHORTEST_SLICE)
+    }
+}
+
+impl Core {
+    /// Watches the accesses that go through the engine for one that keeps finding nothing new.
+    #[inline]
+    pub(super) fn note_progress(&mut self, hart: HartId, request: &Request, contact: Contact) {
+        let (pace, changes) = (&mut self.paces[hart], self.fabric.changes);
+        pace.stored |= request.kind.writes();
+        if !request.kind.reads() || contact == Contact::Private {
+            return;
+        }
+        let spin = &mut pace.spin;
+        if (spin.pc, spin.physical) != (request.pc, request.place.physical) {
+            spin.others += 1;
+            if spin.others > SPIN_ACCESSES || spin.changes != changes {
+                *spin = Spin {
+                    pc: request.pc,
+                    physical: request.place.physical,
+                    changes,
+                    ..Spin::default()
+                };
+            }
+            return;
+        }
+        // A device load counts as a change itself.
+        let unchanged = changes - spin.changes <= u64::from(request.place.device.is_some());
+        spin.repeats = if unchanged { spin.repeats + 1 } else { 0 };
+        spin.spun |= unchanged || spin.others == 0;
+        (spin.others, spin.changes) = (0, changes);
+        let busy = self.fabric.lanes[hart].store_count() != 0;
+        if spin.repeats >= if busy { BUSY_REPEATS } else { IDLE_REPEATS } {
+            spin.repeats = 0;
+            pace.slice = 0;
+            self.yield_hart(hart);
+        }
+    }
+
+    /// Looks at a hart whose slice has ended, for a loop that changes nothing at all.
+    pub(super) fn sample(&mut self, id: HartId) {
+        let (hart, pace, changes) = (&self.harts[id], &mut self.paces[id], self.fabric.changes);
+        if pace.window != 0 {
+            return;
+        }
+        let sample = &mut pace.sample;
+        let stored = std::mem::take(&mut pace.stored);
+        let circled = !stored && sample.pc == hart.pc && sample.registers == hart.registers;
+        if circled && sample.changes == changes {
+            pace.stuck_at = Some(changes);
+        }
+        if circled || stored || sample.slices_left == 0 {
+            *sample = Sample {
+                pc: hart.pc,
+                registers: hart.registers,
+                changes,
+                slices_left: SAMPLE_SLICES,
+            };
+        }
+        sample.slices_left -= 1;
+        pace.slice = if circled {
+            0
+        } else {
+            (pace.slice() * 2).min(LONGEST_SLICE)
+        };
+        if circled {
+            self.yield_hart(id);
+        }
+    }
+
+    /// Whether every running hart has gone round in a circle since anything last changed.
+    pub(super) fn is_stuck(&self) -> bool {
+        slots(self.running).all(|hart| self.paces[hart].stuck_at == Some(self.fabric.changes))
+    }
+}

@@ -1,0 +1,61 @@
+//! What a machine is, whatever the seed.
+
+use crate::event::Model;
+use crate::isa::{FenceSet, Isa};
+use crate::rvwmo::Config;
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// From 1 to [`crate::event::MAX_HARTS`].
+    pub harts: usize,
+    pub model: Model,
+    pub isa: Isa,
+    /// No allowance for known toolchain faults.
+    pub strict: bool,
+    pub nmca_no_rule3: bool,
+    pub nmca_amo_bypass: bool,
+    /// A run ends after about this many instructions, counted over all harts.
+    pub max_steps: Option<u64>,
+    /// A run ends after this much host time.
+    pub timeout: Option<Duration>,
+    /// Keep the guest's output instead of passing it on.
+    pub capture: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            harts: 1,
+            model: Model::default(),
+            isa: Isa::ALL,
+            strict: false,
+            nmca_no_rule3: false,
+            nmca_amo_bypass: false,
+            max_steps: None,
+            timeout: None,
+            capture: false,
+        }
+    }
+}
+
+impl Settings {
+    pub(super) fn config(&self) -> Config {
+        Config {
+            model: self.model,
+            strict: self.strict,
+            nmca_no_rule3: self.nmca_no_rule3,
+            nmca_amo_bypass: self.nmca_amo_bypass,
+        }
+    }
+}
+
+/// A fence that runs as if the program had it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct InjectedFence {
+    pub pc: u64,
+    /// After the instruction at `pc`, or else before it.
+    pub after: bool,
+    pub predecessors: FenceSet,
+    pub successors: FenceSet,
+}

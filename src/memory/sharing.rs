@@ -1,0 +1,209 @@
+//! Which harts may use a page directly, without the ordering engine.
+//!
+//! Any number of harts may load directly from a page that nobody stores to. One hart may store
+//! directly to a page that nobody else uses. Direct stores leave no history, so once the page is
+//! shared again no load of it is timed before they were made.
+
+use super::Frame;
+use crate::event::HartId;
+use crate::rvwmo::{History, Time};
+
+/// Each time a page is fought over, it takes twice as long to win it back, up to this many times.
+const MAX_BACKOFF: u8 = 7;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Page {
+    /// The harts that have accessed it in this run.
+    visitors: u64,
+    /// The harts that may load from it directly.
+    holders: u64,
+    /// Its one holder may store to it directly too.
+    exclusive: bool,
+    /// It has had direct stores since `known_since`.
+    dirty: bool,
+    /// The platform must hear of every store.
+    watched: bool,
+    /// It is in `Sharing::visited`.
+    listed: bool,
+    backoff: u8,
+    /// History holds every store after this time.
+    known_since: Time,
+    /// No store was performed after this time, direct ones aside.
+    last_store: Time,
+    /// How many accesses in a row `streak_hart` has made, and how many loads all harts have.
+    streak_hart: u8,
+    streak: u32,
+    loads: u32,
+}
+
+/// Direct rights that a change has ended. The harts' TLBs must forget them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Revoked {
+    pub harts: u64,
+    /// If not, they may still load.
+    pub loads_too: bool,
+}
+
+#[derive(Default)]
+pub struct Sharing {
+    pages: Vec<Page>,
+    visited: Vec<Frame>,
+}
+
+impl Sharing {
+    /// Forgets all use of memory. Every hart's floor must be raised to now.
+    pub fn reset(&mut self) {
+        while let Some(frame) = self.visited.pop() {
+            self.renew(frame);
+            self.pages[frame].listed = false;
+        }
+    }
+
+    /// Forgets all use of a page. Every hart's floor must be past its last store.
+    pub fn renew(&mut self, frame: Frame) -> Revoked {
+        let page = self.page(frame);
+        let harts = page.holders;
+        *page = Page {
+            watched: page.watched,
+            listed: page.listed,
+            ..Page::default()
+        };
+        Revoked {
+            harts,
+            loads_too: true,
+        }
+    }
+
+    pub fn watch(&mut self, frame: Frame) {
+        self.page(frame).watched = true;
+    }
+
+    /// Whether another hart has used the page.
+    #[inline]
+    pub fn is_contested(&self, frame: Frame, hart: HartId) -> bool {
+        (self.pages.get(frame)).is_some_and(|page| page.visitors & !(1 << hart) != 0)
+    }
+
+    /// Asks for a direct access by a hart with nothing buffered for the page. A contested page
+    /// is granted only after `patience` accesses in a row. Returns the floor that the hart needs.
+    #[inline]
+    pub fn request(
+        &mut self,
+        frame: Frame,
+        hart: HartId,
+        store: bool,
+        patience: u32,
+        history: &mut History,
+    ) -> Option<(Time, Revoked)> {
+        let me = 1 << hart;
+        let page = self.visit(frame, hart);
+        if page.holders & me != 0 && (page.exclusive || !store) {
+            page.dirty |= store;
+            return Some((0, Revoked::default()));
+        }
+        let contested = page.visitors != me;
+        let patience = patience << page.backoff;
+        let persistent = page.streak_hart == hart as u8 && page.streak > patience;
+        let granted = match store {
+            true => !page.watched && (!contested || persistent),
+            false => {
+                let unwritten = page.last_store == 0 && page.known_since == 0;
+                !page.exclusive && (!contested || unwritten || persistent || page.loads > patience)
+            }
+        };
+        if !granted {
+            return None;
+        }
+        let mut revoked = Revoked::default();
+        if store && contested {
+            revoked = page.revoke(history);
+            // Its direct stores must come after every load that others have made.
+            page.last_store = history.tick();
+        }
+        page.holders |= me;
+        page.exclusive = store;
+        page.dirty = store;
+        let foreign = if contested {
+            page.last_store.max(page.known_since)
+        } else {
+            0
+        };
+        Some((foreign, revoked))
+    }
+
+    /// Notes an access through the engine. Returns the time since which history is complete.
+    #[inline]
+    pub fn claim(
+        &mut self,
+        frame: Frame,
+        hart: HartId,
+        store: bool,
+        history: &mut History,
+    ) -> (Time, Revoked) {
+        let page = self.visit(frame, hart);
+        let mut revoked = Revoked::default();
+        if page.holders & !(1 << hart) != 0 && (store || page.exclusive) {
+            page.backoff = (page.backoff + 1).min(MAX_BACKOFF);
+            revoked = page.revoke(history);
+        } else if store && page.dirty {
+            page.close(history);
+            revoked.harts = page.holders;
+        }
+        if page.streak_hart != hart as u8 {
+            (page.streak_hart, page.streak) = (hart as u8, 0);
+        }
+        page.streak = page.streak.saturating_add(1);
+        page.loads = if store {
+            0
+        } else {
+            page.loads.saturating_add(1)
+        };
+        if store {
+            page.last_store = history.now() + 1;
+        }
+        (page.known_since, revoked)
+    }
+
+    /// Ends all direct use of a page, because a hart keeps a store to it in its buffer.
+    pub fn pin(&mut self, frame: Frame, history: &mut History) -> Revoked {
+        self.page(frame).revoke(history)
+    }
+
+    #[inline]
+    fn visit(&mut self, frame: Frame, hart: HartId) -> &mut Page {
+        if !std::mem::replace(&mut self.page(frame).listed, true) {
+            self.visited.push(frame);
+        }
+        let page = &mut self.pages[frame];
+        page.visitors |= 1 << hart;
+        page
+    }
+
+    #[inline]
+    fn page(&mut self, frame: Frame) -> &mut Page {
+        if frame >= self.pages.len() {
+            self.pages.resize(frame + 1, Page::default());
+        }
+        &mut self.pages[frame]
+    }
+}
+
+impl Page {
+    fn revoke(&mut self, history: &mut History) -> Revoked {
+        if self.dirty {
+            self.close(history);
+        }
+        self.exclusive = false;
+        (self.streak, self.loads) = (0, 0);
+        Revoked {
+            harts: std::mem::take(&mut self.holders),
+            loads_too: true,
+        }
+    }
+
+    /// Puts the direct stores so far behind every access still to come.
+    fn close(&mut self, history: &mut History) {
+        self.dirty = false;
+        self.known_since = history.tick();
+    }
+}

@@ -1,0 +1,113 @@
+//! A hart's cache of data translations and direct rights. It is invisible: a miss takes longer,
+//! and does just what a hit would have done.
+
+use super::{PAGE_SIZE, page_of};
+
+const DIRECT_ENTRIES: usize = 1024;
+
+/// No page's address, even with an access's alignment bits.
+const INVALID: u64 = PAGE_SIZE - 1;
+
+/// A page that the fast interpreter may load from, or store to.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+pub struct DirectEntry {
+    /// The page's virtual address, for loads and for stores.
+    pub tags: [u64; 2],
+    /// Turns a virtual address in the page into an offset into RAM.
+    pub addend: u64,
+    listed: bool,
+}
+
+const EMPTY: DirectEntry = DirectEntry {
+    tags: [INVALID; 2],
+    addend: 0,
+    listed: false,
+};
+
+pub struct Tlb {
+    direct: [DirectEntry; DIRECT_ENTRIES],
+    /// As `tags`, for pages that are translated but may need the engine.
+    translated: [[u64; 2]; DIRECT_ENTRIES],
+    /// The entries in use.
+    listed: Vec<u16>,
+}
+
+impl Tlb {
+    pub fn new() -> Self {
+        Self {
+            direct: [EMPTY; DIRECT_ENTRIES],
+            translated: [[INVALID; 2]; DIRECT_ENTRIES],
+            listed: Vec::new(),
+        }
+    }
+
+    /// The entry that could hold `address`. A valid tag's page lies wholly within RAM.
+    #[inline(always)]
+    pub fn direct(&self, address: u64) -> &DirectEntry {
+        &self.direct[index(address)]
+    }
+
+    /// The offset into RAM of `address`, if its translation is cached.
+    #[inline]
+    pub fn translate(&self, address: u64, store: bool) -> Option<usize> {
+        let hit = self.translated[index(address)][usize::from(store)] == page_of(address);
+        hit.then(|| address.wrapping_add(self.direct(address).addend) as usize)
+    }
+
+    /// Caches that `address` is at `offset` into RAM, and its page likewise.
+    pub fn insert(&mut self, address: u64, offset: usize, store: bool) {
+        let (index, page) = (index(address), page_of(address));
+        let addend = (offset as u64).wrapping_sub(address);
+        if !self.translated[index].contains(&page) || self.direct[index].addend != addend {
+            self.clear(index);
+        }
+        let entry = &mut self.direct[index];
+        if !std::mem::replace(&mut entry.listed, true) {
+            self.listed.push(index as u16);
+        }
+        entry.addend = addend;
+        self.translated[index][usize::from(store)] = page;
+    }
+
+    /// Lets the fast interpreter make such accesses, if their translation is cached.
+    #[inline]
+    pub fn allow(&mut self, address: u64, offset: usize, store: bool) {
+        if self.translate(address, store) == Some(offset) {
+            self.direct[index(address)].tags[usize::from(store)] = page_of(address);
+        }
+    }
+
+    /// Ends direct stores to the page at this offset into RAM, and perhaps loads.
+    pub fn forbid(&mut self, offset: usize, loads_too: bool) {
+        for &index in &self.listed {
+            let entry = &mut self.direct[usize::from(index)];
+            for tag in &mut entry.tags[usize::from(!loads_too)..] {
+                if tag.wrapping_add(entry.addend) == page_of(offset as u64) {
+                    *tag = INVALID;
+                }
+            }
+        }
+    }
+
+    pub fn flush_page(&mut self, address: u64) {
+        self.clear(index(address));
+    }
+
+    pub fn flush(&mut self) {
+        for index in self.listed.drain(..).map(usize::from) {
+            self.direct[index] = EMPTY;
+            self.translated[index] = [INVALID; 2];
+        }
+    }
+
+    fn clear(&mut self, index: usize) {
+        self.direct[index].tags = [INVALID; 2];
+        self.translated[index] = [INVALID; 2];
+    }
+}
+
+#[inline(always)]
+fn index(address: u64) -> usize {
+    (address / PAGE_SIZE) as usize % DIRECT_ENTRIES
+}

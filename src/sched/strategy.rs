@@ -1,0 +1,94 @@
+//! The parameters that a seed draws for itself.
+
+use super::Dice;
+use super::dice::{ALWAYS, Chance};
+
+/// How some accesses are singled out: every access of some sites, and others one by one.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Selection {
+    pub sites: Chance,
+    pub accesses: Chance,
+}
+
+impl Selection {
+    fn draw(dice: &mut Dice, choices: &[(u32, u32)]) -> Self {
+        let (sites, accesses) = dice.pick(choices);
+        Self {
+            sites: sites * ALWAYS / 16,
+            accesses: accesses * ALWAYS / 16,
+        }
+    }
+}
+
+/// One way to look for bugs. The default looks for none, and depends on no seed.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Strategy {
+    /// Keys the choices that are made per site.
+    pub key: u64,
+    /// A turn lasts below 2^`quantum` instructions.
+    pub(super) quantum: u32,
+    /// A site is cold for its first so many runs.
+    pub(super) cold_runs: u32,
+    /// The chance of a storm at a site's `n`th run while cold is this over `n`.
+    pub(super) cold: Chance,
+    /// The chance of a storm at a site's `n`th shared access is this over `n`, plus `steady`.
+    pub(super) shared: Chance,
+    pub(super) steady: Chance,
+    /// One storm lasts until this many instructions have run.
+    pub(super) opening_storm: u64,
+    /// Storms last below 2^`heat` shared accesses.
+    pub(super) heat: u32,
+    /// How many instructions a window stays open after a shared access.
+    pub(super) window: u32,
+    /// The chance of a switch after a shared access in a window.
+    pub(super) switch: Chance,
+    /// The chance that such a switch also keeps the hart away for long.
+    pub(super) pause: Chance,
+    pub(super) late_stores: Selection,
+    pub(super) late_loads: Selection,
+    pub(super) early_loads: Selection,
+    /// An access is held for below 2^`hold` instructions.
+    pub(super) hold: u32,
+    /// Whether stores to the stack are held beyond their window, which slows the hart.
+    pub holds_stack: bool,
+    /// The chance that a window takes back the direct stores just before it.
+    pub(super) recall: Chance,
+    pub(super) sc_failure: Chance,
+    /// How many accesses in a row win a contested page for direct use.
+    pub patience: u32,
+}
+
+impl Strategy {
+    /// The stream of the seed that draws the strategy.
+    const STREAM: u64 = 0;
+
+    pub fn draw(seed: u64) -> Self {
+        let dice = &mut Dice::new(seed, Self::STREAM);
+        let fraction = |dice: &mut Dice, of: &[u32]| ALWAYS.checked_div(dice.pick(of)).unwrap_or(0);
+        Self {
+            key: dice.bits(),
+            quantum: dice.pick(&[7, 9, 11, 13, 15, 18]),
+            cold_runs: dice.pick(&[1, 2, 2, 4, 16]),
+            cold: fraction(dice, &[1, 2, 4, 16]),
+            shared: fraction(dice, &[1, 2]) * dice.pick(&[1, 1, 2]),
+            steady: fraction(dice, &[64, 256, 1024, 4096]),
+            // No bound, so that every execution has a seed; but long ones are rare, being slow.
+            opening_storm: match dice.chance(ALWAYS / 16) {
+                true => 4096 << dice.bits().leading_zeros().min(48),
+                false => 0,
+            },
+            heat: dice.pick(&[4, 5, 6, 7]),
+            window: dice.pick(&[16, 32, 32, 96]),
+            switch: fraction(dice, &[2, 3, 4, 8]),
+            pause: fraction(dice, &[0, 0, 16, 4, 2]),
+            late_stores: Selection::draw(dice, &[(0, 0), (4, 0), (8, 0), (6, 1), (0, 4), (0, 8)]),
+            late_loads: Selection::draw(dice, &[(0, 0), (0, 0), (4, 0), (8, 0), (0, 4), (0, 8)]),
+            early_loads: Selection::draw(dice, &[(0, 1), (8, 0), (6, 2), (0, 8), (0, 12)]),
+            hold: dice.pick(&[8, 11, 14, 18, 23]),
+            holds_stack: dice.chance(ALWAYS / 8),
+            recall: fraction(dice, &[1, 1, 2, 0]),
+            sc_failure: fraction(dice, &[0, 32, 8]),
+            patience: dice.pick(&[16, 64, 64, 1024]),
+        }
+    }
+}

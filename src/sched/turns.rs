@@ -1,0 +1,98 @@
+//! Whose turn it is. Every running hart gets one in the end.
+
+use super::dice::ALWAYS;
+use super::{Dice, Strategy};
+use crate::event::{HartId, MAX_HARTS};
+use crate::rvwmo::slots;
+
+/// A long run has had its share of close interleavings, so its turns grow, up to this length.
+const LONG_RUN_QUANTUM: u64 = 1 << 14;
+
+pub struct Turns {
+    dice: Dice,
+    quantum: u32,
+    started: u64,
+    /// The harts that seem to wait for another's store.
+    waiting: u64,
+    /// The harts that stay away on purpose, each until its `resumes`.
+    paused: u64,
+    resumes: [u64; MAX_HARTS],
+}
+
+impl Turns {
+    const STREAM: u64 = 1;
+
+    pub fn new(seed: u64, strategy: &Strategy, steps: u64) -> Self {
+        Self {
+            dice: Dice::new(seed, Self::STREAM),
+            quantum: strategy.quantum,
+            started: steps,
+            waiting: 0,
+            paused: 0,
+            resumes: [0; MAX_HARTS],
+        }
+    }
+
+    pub fn wait(&mut self, hart: HartId) {
+        self.waiting |= 1 << hart;
+    }
+
+    /// Something has happened that a waiting hart may care about.
+    #[inline]
+    pub fn wake_all(&mut self) {
+        self.waiting = 0;
+    }
+
+    pub fn wake(&mut self, hart: HartId) {
+        self.waiting &= !(1 << hart);
+    }
+
+    pub fn pause(&mut self, hart: HartId, until: u64) {
+        self.paused |= 1 << hart;
+        self.resumes[hart] = until;
+    }
+
+    /// Picks among the `running` harts that do not wait, one other than `previous` if there is
+    /// one. A paused hart goes only when nobody else can.
+    pub fn pick(&mut self, running: u64, previous: HartId, steps: u64) -> Option<HartId> {
+        for hart in slots(self.paused) {
+            if self.resumes[hart] <= steps {
+                self.paused &= !(1 << hart);
+            }
+        }
+        let able = running & !self.waiting;
+        let eager = able & !self.paused;
+        let choices = [
+            eager & !(1 << previous),
+            eager,
+            able & !(1 << previous),
+            able,
+        ];
+        let hart = self.pick_from(choices.into_iter().find(|&harts| harts != 0)?)?;
+        self.paused &= !(1 << hart);
+        Some(hart)
+    }
+
+    /// Picks a member of a set.
+    pub fn pick_from(&mut self, set: u64) -> Option<usize> {
+        let skipped = match set.count_ones() {
+            0 | 1 => 0,
+            count => self.dice.below(count as usize),
+        };
+        slots(set).nth(skipped)
+    }
+
+    /// How many instructions a turn lasts, if nothing ends it sooner.
+    pub fn quantum(&mut self, steps: u64) -> u64 {
+        if self.quantum == 0 {
+            return u64::MAX;
+        }
+        let least = ((steps - self.started) / 256).min(LONG_RUN_QUANTUM);
+        self.dice.magnitude(self.quantum - 3, self.quantum) + least
+    }
+
+    /// Now and then a turn starts a storm for no reason, to reach hot code on private pages.
+    pub fn whim(&mut self) -> Option<u64> {
+        self.dice.chance(ALWAYS / 256).then(|| self.dice.bits())
+    }
+}
