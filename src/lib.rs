@@ -10,6 +10,7 @@ mod fast;
 mod float;
 mod hart;
 mod isa;
+mod linux;
 mod machine;
 mod memory;
 mod rvwmo;

@@ -23,7 +23,7 @@ pub struct Symbol {
     pub size: u64,
     /// Also true of a label in code.
     pub is_function: bool,
-    is_global: bool,
+    pub is_global: bool,
     section_end: u64,
 }
 

@@ -1,0 +1,507 @@
+//! System calls on names and attributes of files.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::lookup::AT_FDCWD;
+use super::synthetic::{self, Synthetic};
+use super::tree::{Access, Change, Content, Kind, PERMISSIONS, Status};
+use super::{host, overlay};
+use crate::linux::call::{Call, Reply};
+use crate::linux::errno::*;
+use crate::linux::io::{Object, OpenFile, OpenFlags};
+use crate::linux::mm::PAGE;
+use crate::linux::order::Channel;
+use crate::linux::task::USER;
+use crate::linux::time::SECOND;
+
+const AT_SYMLINK_NOFOLLOW: u32 = 0x100;
+const AT_REMOVEDIR: u32 = 0x200;
+const AT_SYMLINK_FOLLOW: u32 = 0x400;
+const AT_EMPTY_PATH: u32 = 0x1000;
+
+/// Two 32-bit fields that share a word.
+fn pair(low: u32, high: u32) -> u64 {
+    u64::from(low) | u64::from(high) << 32
+}
+
+fn mode(status: &Status) -> u32 {
+    (status.kind as u32) << 12 | status.permissions
+}
+
+impl Call<'_> {
+    /// Resolves a name that is about to be made, changed or removed.
+    fn resolve_to_change(
+        &mut self,
+        directory: i32,
+        path: u64,
+        follow: bool,
+    ) -> Result<PathBuf, Errno> {
+        let path = self.resolve_argument(directory, path, follow)?;
+        require(!synthetic::covers(&path), EACCES)?;
+        self.release(Channel::Files);
+        Ok(path)
+    }
+
+    pub fn openat(&mut self, directory: i32, path: u64, flags: u32, mode: u32) -> Reply {
+        let flags = OpenFlags::from_bits_retain(flags);
+        let exclusive = flags.contains(OpenFlags::CREATE | OpenFlags::EXCLUSIVE);
+        let follow = !exclusive && !flags.contains(OpenFlags::NO_FOLLOW);
+        let path = self.resolve_argument(directory, path, follow)?;
+        let close_on_exec = flags.contains(OpenFlags::CLOSE_ON_EXEC);
+        if follow && let Some(fd) = self.leads_to_nameless_file(&path) {
+            let files = &mut self.kernel.files;
+            return Ok(match files.get(fd)?.clone() {
+                OpenFile {
+                    object: object @ Object::Regular(_),
+                    path,
+                    ..
+                } => files.open(object, flags, path),
+                _ => files.duplicate(fd, 0, close_on_exec),
+            }?);
+        }
+        let object = match self.status(&path) {
+            Ok(_) if exclusive => return Err(EEXIST.into()),
+            Ok(status) => self.open_existing(&path, status.kind, flags)?,
+            Err(ENOENT) if flags.contains(OpenFlags::CREATE) => {
+                require(!synthetic::covers(&path), EACCES)?;
+                self.release(Channel::Files);
+                let permissions = mode & PERMISSIONS & !self.kernel.fs.umask;
+                Object::Regular(self.kernel.fs.tree().create(&path, permissions)?)
+            }
+            Err(errno) => return Err(errno.into()),
+        };
+        Ok(self.kernel.files.open(object, flags, path.into())?)
+    }
+
+    fn open_existing(
+        &mut self,
+        path: &Path,
+        kind: Kind,
+        flags: OpenFlags,
+    ) -> Result<Object, Errno> {
+        let access = Access {
+            read: flags.readable(),
+            write: flags.writable(),
+        };
+        if kind == Kind::Directory {
+            if flags.contains(OpenFlags::TEMPORARY) {
+                return self.kernel.fs.overlay.anonymous().map(Object::Regular);
+            }
+            require(!access.write && !flags.contains(OpenFlags::CREATE), EISDIR)?;
+            return Ok(Object::Directory(None));
+        }
+        require(!flags.contains(OpenFlags::DIRECTORY), ENOTDIR)?;
+        require(kind != Kind::Symlink, ELOOP)?;
+        if synthetic::covers(path) {
+            return match self.synthetic(path)? {
+                Synthetic::Device(device) => Ok(Object::Device(device)),
+                Synthetic::File(bytes) if !access.write => {
+                    Ok(Object::Regular(Content::Fixed(bytes.into())))
+                }
+                _ => Err(EACCES),
+            };
+        }
+        // The host's FIFOs, sockets and devices could block us, and no seed would replay them.
+        require(kind == Kind::Regular, ENXIO)?;
+        self.acquire(Channel::Files);
+        let content = self.kernel.fs.tree().open(path, access)?;
+        if access.write && flags.contains(OpenFlags::TRUNCATE) {
+            self.resize(&content, 0)?;
+        }
+        Ok(Object::Regular(content))
+    }
+
+    pub fn memfd_create(&mut self, name: u64, flags: u32) -> Reply {
+        let path = format!("/memfd:{}", self.read_path(name)?.display());
+        let mut open_flags = OpenFlags::READ_WRITE;
+        open_flags.set(OpenFlags::CLOSE_ON_EXEC, flags & 1 != 0);
+        let object = Object::Regular(self.kernel.fs.overlay.anonymous()?);
+        Ok(self
+            .kernel
+            .files
+            .open(object, open_flags, Path::new(&path).into())?)
+    }
+
+    /// Frees the nameless files that are neither open nor mapped.
+    pub fn collect_files(&mut self) {
+        let kernel = &mut *self.kernel;
+        kernel.fs.overlay.collect(|orphan| {
+            let mut contents = kernel.files.contents().chain(kernel.space.contents());
+            contents.any(|content| matches!(content, Content::Overlay(node, _) if *node == orphan))
+        });
+    }
+
+    fn descriptor_status(&mut self, fd: i32) -> Result<Status, Errno> {
+        let file = self.kernel.files.get(fd)?;
+        match &file.object {
+            Object::Regular(content) => self.kernel.fs.status(content),
+            Object::Directory(_) | Object::Device(_) => self.status(&file.path.clone()),
+            _ => Ok(Status::new(
+                Kind::Fifo,
+                0o600,
+                (1, self.kernel.files.id(fd)?),
+            )),
+        }
+    }
+
+    fn status_at(&mut self, directory: i32, path: u64, flags: u32) -> Result<Status, Errno> {
+        let mut path = self.read_path(path)?;
+        if path.as_os_str().is_empty() && flags & AT_EMPTY_PATH != 0 {
+            if directory != AT_FDCWD {
+                return self.descriptor_status(directory);
+            }
+            path = ".".into();
+        }
+        let follow = flags & AT_SYMLINK_NOFOLLOW == 0;
+        let path = self.resolve(directory, &path, follow)?;
+        self.acquire(Channel::Files);
+        match self.leads_to_nameless_file(&path) {
+            Some(fd) if follow => self.descriptor_status(fd),
+            _ => self.status(&path),
+        }
+    }
+
+    fn write_stat(&mut self, address: u64, status: &Status) -> Reply {
+        let (device, inode) = status.identity;
+        let owner = [pair(mode(status), status.links), pair(USER, USER)];
+        let size = [status.size, PAGE, status.size.div_ceil(512)];
+        let times = [status.accessed, status.modified, status.modified].concat();
+        let words = [&[device, inode][..], &owner, &[0, 0], &size, &times, &[0]];
+        self.write_words(address, &words.concat())?;
+        Ok(0)
+    }
+
+    pub fn fstat(&mut self, fd: i32, address: u64) -> Reply {
+        let status = self.descriptor_status(fd)?;
+        self.write_stat(address, &status)
+    }
+
+    pub fn newfstatat(&mut self, directory: i32, path: u64, address: u64, flags: u32) -> Reply {
+        let status = self.status_at(directory, path, flags)?;
+        self.write_stat(address, &status)
+    }
+
+    pub fn statx(
+        &mut self,
+        directory: i32,
+        path: u64,
+        flags: u32,
+        _mask: u32,
+        address: u64,
+    ) -> Reply {
+        const BASIC_STATS: u32 = 0x7ff;
+        let status = self.status_at(directory, path, flags)?;
+        let (device, inode) = status.identity;
+        let mut words = [0; 32];
+        words[0] = pair(BASIC_STATS, PAGE as u32);
+        words[2..4].copy_from_slice(&[pair(status.links, USER), pair(USER, mode(&status))]);
+        words[4..7].copy_from_slice(&[inode, status.size, status.size.div_ceil(512)]);
+        words[8..16]
+            .copy_from_slice(&[status.accessed, [0; 2], status.modified, status.modified].concat());
+        words[17] = pair(
+            (device >> 8 & 0xfff) as u32,
+            (device & 0xff | device >> 12 & 0xffff_ff00) as u32,
+        );
+        self.write_words(address, &words)?;
+        Ok(0)
+    }
+
+    pub fn statfs(&mut self, path: u64, address: u64) -> Reply {
+        self.status_at(AT_FDCWD, path, 0)?;
+        self.write_statfs(address)
+    }
+
+    pub fn fstatfs(&mut self, fd: i32, address: u64) -> Reply {
+        self.kernel.files.id(fd)?;
+        self.write_statfs(address)
+    }
+
+    /// Every file system looks like an empty tmpfs, whatever the host has left.
+    fn write_statfs(&mut self, address: u64) -> Reply {
+        const TMPFS_MAGIC: u64 = 0x0102_1994;
+        let blocks = overlay::MAX_BYTES / PAGE;
+        let words = [
+            TMPFS_MAGIC,
+            PAGE,
+            blocks,
+            blocks,
+            blocks,
+            blocks,
+            blocks,
+            0,
+            255,
+            PAGE,
+            0,
+            0,
+            0,
+            0,
+            0,
+        ];
+        self.write_words(address, &words)?;
+        Ok(0)
+    }
+
+    pub fn faccessat(&mut self, directory: i32, path: u64, wanted: u32) -> Reply {
+        self.faccessat2(directory, path, wanted, 0)
+    }
+
+    pub fn faccessat2(&mut self, directory: i32, path: u64, wanted: u32, flags: u32) -> Reply {
+        require(wanted <= 7, EINVAL)?;
+        let status = self.status_at(directory, path, flags)?;
+        require(status.permissions >> 6 & wanted == wanted, EACCES)?;
+        Ok(0)
+    }
+
+    pub fn readlinkat(&mut self, directory: i32, path: u64, address: u64, size: i32) -> Reply {
+        require(size > 0, EINVAL)?;
+        let path = self.resolve_argument(directory, path, false)?;
+        let target = self.read_link(&path)?;
+        let bytes = target.as_os_str().as_bytes();
+        let bytes = &bytes[..bytes.len().min(size as usize)];
+        self.write_bytes(address, bytes)?;
+        Ok(bytes.len() as u64)
+    }
+
+    pub fn getdents64(&mut self, fd: i32, address: u64, size: u32) -> Reply {
+        let file = self.kernel.files.get(fd)?.clone();
+        let entries = match file.object {
+            Object::Directory(Some(entries)) if file.offset > 0 => entries,
+            Object::Directory(_) => self.list(&file.path)?.into(),
+            _ => return Err(ENOTDIR.into()),
+        };
+        self.acquire(Channel::Files);
+        let mut bytes = Vec::new();
+        let mut offset = file.offset;
+        while let Some((name, kind)) = entries.get(offset as usize) {
+            let length = (20 + name.len()).next_multiple_of(8);
+            let end = bytes.len() + length;
+            if end > size as usize {
+                require(!bytes.is_empty(), EINVAL)?;
+                break;
+            }
+            offset += 1;
+            let path = file.path.join(name);
+            let known = if name == ".." {
+                Err(ENOENT)
+            } else {
+                self.status(&path)
+            };
+            let inode = known.map_or_else(|_| synthetic::inode(&path), |status| status.identity.1);
+            bytes.extend(inode.to_le_bytes());
+            bytes.extend(offset.to_le_bytes());
+            bytes.extend((length as u16).to_le_bytes());
+            bytes.push(*kind as u8);
+            bytes.extend(name.as_bytes());
+            bytes.resize(end, 0);
+        }
+        self.write_bytes(address, &bytes)?;
+        let file = self.kernel.files.get_mut(fd)?;
+        file.offset = offset;
+        file.object = Object::Directory(Some(entries));
+        Ok(bytes.len() as u64)
+    }
+
+    pub fn getcwd(&mut self, address: u64, size: u64) -> Reply {
+        let bytes = [self.kernel.fs.directory.as_os_str().as_bytes(), b"\0"].concat();
+        require(bytes.len() as u64 <= size, ERANGE)?;
+        self.write_bytes(address, &bytes)?;
+        Ok(bytes.len() as u64)
+    }
+
+    pub fn chdir(&mut self, path: u64) -> Reply {
+        let path = self.resolve_argument(AT_FDCWD, path, true)?;
+        require(self.status(&path)?.kind == Kind::Directory, ENOTDIR)?;
+        self.kernel.fs.directory = path.into();
+        Ok(0)
+    }
+
+    pub fn fchdir(&mut self, fd: i32) -> Reply {
+        self.kernel.fs.directory = self.directory_path(fd)?.into();
+        Ok(0)
+    }
+
+    pub fn umask(&mut self, mask: u32) -> Reply {
+        Ok(std::mem::replace(&mut self.kernel.fs.umask, mask & 0o777).into())
+    }
+
+    pub fn mkdirat(&mut self, directory: i32, path: u64, mode: u32) -> Reply {
+        let path = self.resolve_to_change(directory, path, false)?;
+        let permissions = mode & PERMISSIONS & !self.kernel.fs.umask;
+        self.kernel.fs.tree().make_directory(&path, permissions)?;
+        Ok(0)
+    }
+
+    pub fn unlinkat(&mut self, directory: i32, path: u64, flags: u32) -> Reply {
+        require(flags & !AT_REMOVEDIR == 0, EINVAL)?;
+        // Resolving would turn `directory/.` into the directory, which Linux refuses to remove.
+        let named = self.read_path(path)?;
+        let last = named
+            .as_os_str()
+            .as_bytes()
+            .rsplit(|&byte| byte == b'/')
+            .next();
+        require(
+            !matches!(last, Some(b"." | b"..")),
+            if flags == 0 { EISDIR } else { EINVAL },
+        )?;
+        let path = self.resolve_to_change(directory, path, false)?;
+        self.kernel.fs.tree().remove(&path, flags != 0)?;
+        self.collect_files();
+        Ok(0)
+    }
+
+    pub fn symlinkat(&mut self, target: u64, directory: i32, path: u64) -> Reply {
+        let target = self.read_path(target)?;
+        require(!target.as_os_str().is_empty(), ENOENT)?;
+        let path = self.resolve_to_change(directory, path, false)?;
+        self.kernel.fs.tree().make_symlink(&path, &target)?;
+        Ok(0)
+    }
+
+    pub fn linkat(
+        &mut self,
+        from_directory: i32,
+        from: u64,
+        to_directory: i32,
+        to: u64,
+        flags: u32,
+    ) -> Reply {
+        let from = self.resolve_to_change(from_directory, from, flags & AT_SYMLINK_FOLLOW != 0)?;
+        let to = self.resolve_to_change(to_directory, to, false)?;
+        self.kernel.fs.tree().link(&from, &to)?;
+        Ok(0)
+    }
+
+    pub fn renameat2(
+        &mut self,
+        from_directory: i32,
+        from: u64,
+        to_directory: i32,
+        to: u64,
+        flags: u32,
+    ) -> Reply {
+        const NO_REPLACE: u32 = 1;
+        require(flags & !NO_REPLACE == 0, EINVAL)?;
+        let from = self.resolve_to_change(from_directory, from, false)?;
+        let to = self.resolve_to_change(to_directory, to, false)?;
+        require(flags == 0 || self.status(&to).is_err(), EEXIST)?;
+        self.kernel.fs.tree().rename(&from, &to)?;
+        self.collect_files();
+        Ok(0)
+    }
+
+    fn resize(&mut self, content: &Content, size: u64) -> Result<(), Errno> {
+        self.release(Channel::Files);
+        let old = self.kernel.fs.status(content)?.size;
+        self.kernel.fs.truncate(content, size)?;
+        self.file_resized(content, size.min(old))
+    }
+
+    fn writable_content(&self, fd: i32) -> Result<Content, Errno> {
+        match self.kernel.files.get(fd)? {
+            OpenFile {
+                object: Object::Regular(content),
+                flags,
+                ..
+            } if flags.writable() => Ok(content.clone()),
+            _ => Err(EINVAL),
+        }
+    }
+
+    pub fn truncate(&mut self, path: u64, size: u64) -> Reply {
+        let path = self.resolve_to_change(AT_FDCWD, path, true)?;
+        let kind = self.status(&path)?.kind;
+        if let Object::Regular(content) = self.open_existing(&path, kind, OpenFlags::WRITE_ONLY)? {
+            self.resize(&content, size)?;
+        }
+        Ok(0)
+    }
+
+    pub fn ftruncate(&mut self, fd: i32, size: u64) -> Reply {
+        self.resize(&self.writable_content(fd)?, size)?;
+        Ok(0)
+    }
+
+    pub fn fallocate(&mut self, fd: i32, mode: u32, offset: u64, length: u64) -> Reply {
+        const KEEP_SIZE: u32 = 1;
+        require(mode & !KEEP_SIZE == 0, EOPNOTSUPP)?;
+        require(length > 0, EINVAL)?;
+        let content = self.writable_content(fd)?;
+        let end = offset.saturating_add(length);
+        if mode == 0 && end > self.kernel.fs.status(&content)?.size {
+            self.resize(&content, end)?;
+        }
+        Ok(0)
+    }
+
+    fn change_descriptor(&mut self, fd: i32, change: Change) -> Reply {
+        let (file, fs) = (self.kernel.files.get(fd)?, &mut self.kernel.fs);
+        match &file.object {
+            Object::Regular(Content::Host(file)) => host::change_file(file, change)?,
+            Object::Regular(Content::Overlay(node, _)) => fs.overlay.change_node(*node, change),
+            Object::Directory(_) if !synthetic::covers(&file.path) => {
+                fs.tree().change(&file.path, change)?
+            }
+            _ => return Err(EPERM.into()),
+        }
+        Ok(0)
+    }
+
+    fn change_path(&mut self, directory: i32, path: u64, flags: u32, change: Change) -> Reply {
+        let path = self.resolve_to_change(directory, path, flags & AT_SYMLINK_NOFOLLOW == 0)?;
+        self.kernel.fs.tree().change(&path, change)?;
+        Ok(0)
+    }
+
+    pub fn fchmod(&mut self, fd: i32, mode: u32) -> Reply {
+        self.change_descriptor(fd, Change::Permissions(mode & PERMISSIONS))
+    }
+
+    pub fn fchmodat(&mut self, directory: i32, path: u64, mode: u32) -> Reply {
+        self.change_path(directory, path, 0, Change::Permissions(mode & PERMISSIONS))
+    }
+
+    /// The guest's user owns every file and may give none away.
+    pub fn fchown(&mut self, fd: i32, user: u32, group: u32) -> Reply {
+        self.kernel.files.id(fd)?;
+        self.setresuid(user, group, USER)
+    }
+
+    pub fn fchownat(
+        &mut self,
+        directory: i32,
+        path: u64,
+        user: u32,
+        group: u32,
+        flags: u32,
+    ) -> Reply {
+        self.status_at(directory, path, flags)?;
+        self.setresuid(user, group, USER)
+    }
+
+    pub fn utimensat(&mut self, directory: i32, path: u64, times: u64, flags: u32) -> Reply {
+        const NOW: u64 = (1 << 30) - 1;
+        const OMIT: u64 = NOW - 1;
+        let words = if times == 0 {
+            [0, NOW, 0, NOW]
+        } else {
+            self.read_words(times)?
+        };
+        let now = self.real_time();
+        let time = |seconds, nanos| match nanos {
+            NOW => Ok(Some([now / SECOND, now % SECOND])),
+            OMIT => Ok(None),
+            0..SECOND => Ok(Some([seconds, nanos])),
+            _ => Err(EINVAL),
+        };
+        let change = Change::Times {
+            accessed: time(words[0], words[1])?,
+            modified: time(words[2], words[3])?,
+        };
+        match path {
+            0 => self.change_descriptor(directory, change),
+            _ => self.change_path(directory, path, flags, change),
+        }
+    }
+}

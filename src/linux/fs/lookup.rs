@@ -1,0 +1,148 @@
+//! From the path that a guest names to the file that it means.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::synthetic::{self, Synthetic};
+use super::tree::{Kind, Status};
+use crate::linux::call::Call;
+use crate::linux::errno::*;
+use crate::linux::io::Object;
+
+pub const AT_FDCWD: i32 = -100;
+const MAX_SYMLINKS: usize = 40;
+const NAME_MAX: usize = 255;
+
+fn parts_in_reverse(path: &Path) -> impl Iterator<Item = OsString> {
+    let parts = path.as_os_str().as_bytes().rsplit(|&byte| byte == b'/');
+    parts
+        .filter(|part| !part.is_empty())
+        .map(|part| OsStr::from_bytes(part).into())
+}
+
+impl Call<'_> {
+    /// The absolute path, free of symbolic links but perhaps for its last part, which need not exist.
+    pub(super) fn resolve(
+        &mut self,
+        directory: i32,
+        path: &Path,
+        follow: bool,
+    ) -> Result<PathBuf, Errno> {
+        require(!path.as_os_str().is_empty(), ENOENT)?;
+        if path.is_relative() {
+            let start = self.directory_path(directory)?;
+            return self.walk(start, path, follow);
+        }
+        if let Some(sysroot) = self.kernel.fs.sysroot.clone()
+            && path.parent().is_some()
+            && !synthetic::covers(path)
+        {
+            match self.walk(sysroot.to_path_buf(), path, follow) {
+                Ok(found) if self.status(&found).is_ok() => return Ok(found),
+                // The host's cache lists the host's libraries, and differs from host to host.
+                _ => require(path != "/etc/ld.so.cache", ENOENT)?,
+            }
+        }
+        self.walk("/".into(), path, follow)
+    }
+
+    /// [`Self::resolve`] for a path in the guest's memory.
+    pub(super) fn resolve_argument(
+        &mut self,
+        directory: i32,
+        path: u64,
+        follow: bool,
+    ) -> Result<PathBuf, Errno> {
+        let path = self.read_path(path)?;
+        self.resolve(directory, &path, follow)
+    }
+
+    pub(super) fn directory_path(&self, directory: i32) -> Result<PathBuf, Errno> {
+        if directory == AT_FDCWD {
+            return Ok(self.kernel.fs.directory.to_path_buf());
+        }
+        let file = self.kernel.files.get(directory)?;
+        require(matches!(file.object, Object::Directory(_)), ENOTDIR)?;
+        Ok(file.path.to_path_buf())
+    }
+
+    fn walk(&mut self, mut here: PathBuf, path: &Path, follow: bool) -> Result<PathBuf, Errno> {
+        let wants_directory = path.as_os_str().as_bytes().ends_with(b"/");
+        let mut parts: Vec<OsString> = parts_in_reverse(path).collect();
+        let mut links = 0;
+        while let Some(part) = parts.pop() {
+            if part == ".." {
+                here.pop();
+            }
+            if part == "." || part == ".." {
+                continue;
+            }
+            require(part.len() <= NAME_MAX, ENAMETOOLONG)?;
+            here.push(part);
+            let last = parts.is_empty();
+            let may_be_file = last && !wants_directory;
+            match self.status(&here).map(|status| status.kind) {
+                Ok(Kind::Symlink)
+                    if may_be_file && (!follow || self.leads_to_nameless_file(&here).is_some()) => {
+                }
+                Ok(Kind::Symlink) => {
+                    links += 1;
+                    require(links <= MAX_SYMLINKS, ELOOP)?;
+                    let target = self.read_link(&here)?;
+                    here.pop();
+                    if target.is_absolute() {
+                        here = "/".into();
+                    }
+                    parts.extend(parts_in_reverse(&target));
+                }
+                Ok(kind) => require(kind == Kind::Directory || may_be_file, ENOTDIR)?,
+                Err(ENOENT) if last => {}
+                Err(errno) => return Err(errno),
+            }
+        }
+        Ok(here)
+    }
+
+    /// The descriptor `N` if this is `/proc/self/fd/N` and no directory.
+    pub(super) fn leads_to_nameless_file(&self, path: &Path) -> Option<i32> {
+        match synthetic::covers(path).then(|| self.synthetic(path))? {
+            Ok(Synthetic::Descriptor(fd)) if self.directory_path(fd).is_err() => Some(fd),
+            _ => None,
+        }
+    }
+
+    pub(super) fn status(&mut self, path: &Path) -> Result<Status, Errno> {
+        if synthetic::covers(path) {
+            return Ok(self.synthetic(path)?.status(path));
+        }
+        self.kernel.fs.tree().status(path)
+    }
+
+    pub(super) fn read_link(&mut self, path: &Path) -> Result<PathBuf, Errno> {
+        if !synthetic::covers(path) {
+            return self.kernel.fs.tree().read_link(path);
+        }
+        match self.synthetic(path)? {
+            Synthetic::Symlink(target) => Ok(target),
+            Synthetic::Descriptor(fd) => Ok(self.kernel.files.get(fd)?.path.to_path_buf()),
+            _ => Err(EINVAL),
+        }
+    }
+
+    /// A directory's entries, sorted because the host's order is arbitrary.
+    pub(super) fn list(&mut self, path: &Path) -> Result<Vec<(OsString, Kind)>, Errno> {
+        let mut entries = Vec::new();
+        if !synthetic::covers(path) {
+            entries = self.kernel.fs.tree().list(path)?;
+        } else if let Synthetic::Directory(names) = self.synthetic(path)? {
+            for name in names {
+                let status = self.status(&path.join(&name));
+                entries.extend(status.map(|status| (name.into(), status.kind)));
+            }
+        }
+        entries.sort_by(|a, b| a.0.cmp(&b.0));
+        entries.splice(..0, [".", ".."].map(|name| (name.into(), Kind::Directory)));
+        Ok(entries)
+    }
+}

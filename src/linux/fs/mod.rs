@@ -1,0 +1,129 @@
+//! Files and directories: the host's, the overlay's, and those that the kernel makes up.
+
+mod calls;
+mod host;
+mod lookup;
+mod overlay;
+mod synthetic;
+mod tree;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use host::Host;
+use overlay::Overlay;
+pub use synthetic::Device;
+use tree::Tree;
+pub use tree::{Content, Identity, Kind, Status};
+
+use super::errno::*;
+
+/// Every file's offsets stay below this, as `off_t` is signed.
+pub const MAX_OFFSET: u64 = i64::MAX as u64;
+
+/// The guest's view of the files.
+#[derive(Clone)]
+pub struct FileSystem {
+    host: Host,
+    /// Holds nameless files in any case, and all changes if `private`.
+    overlay: Overlay,
+    private: bool,
+    directory: Arc<Path>,
+    sysroot: Option<Arc<Path>>,
+    umask: u32,
+}
+
+impl FileSystem {
+    pub fn new(directory: &Path, sysroot: Option<&Path>, private: bool) -> Self {
+        Self {
+            host: Host,
+            overlay: Overlay::new(),
+            private,
+            directory: directory.into(),
+            sysroot: sysroot.map(Arc::from),
+            umask: 0o022,
+        }
+    }
+
+    fn tree(&mut self) -> &mut dyn Tree {
+        if self.private {
+            &mut self.overlay
+        } else {
+            &mut self.host
+        }
+    }
+
+    /// Fills `buffer` unless the file ends first, and returns how much it read.
+    pub fn read_at(
+        &self,
+        content: &Content,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<usize, Errno> {
+        let bytes = match content {
+            Content::Host(file) => return read_host(file, offset, buffer),
+            Content::Overlay(node, lower) => match (self.overlay.bytes(*node), lower) {
+                (None, Some(file)) => return read_host(file, offset, buffer),
+                (bytes, _) => bytes.unwrap_or_default(),
+            },
+            Content::Fixed(bytes) => bytes,
+            Content::Program(elf) => elf.bytes(),
+        };
+        let rest = bytes.get(offset as usize..).unwrap_or_default();
+        let count = rest.len().min(buffer.len());
+        buffer[..count].copy_from_slice(&rest[..count]);
+        Ok(count)
+    }
+
+    pub fn write_at(&mut self, content: &Content, offset: u64, bytes: &[u8]) -> Result<(), Errno> {
+        let end = offset.saturating_add(bytes.len() as u64);
+        require(end <= MAX_OFFSET, EFBIG)?;
+        match content {
+            Content::Host(file) => Ok(file.write_all_at(bytes, offset)?),
+            Content::Overlay(node, lower) => {
+                let size = self.overlay.node_status(*node).size.max(end);
+                let file = self.overlay.resize(*node, lower.as_deref(), size)?;
+                file[offset as usize..end as usize].copy_from_slice(bytes);
+                Ok(())
+            }
+            Content::Fixed(_) | Content::Program(_) => Err(EROFS),
+        }
+    }
+
+    pub fn truncate(&mut self, content: &Content, size: u64) -> Result<(), Errno> {
+        require(size <= MAX_OFFSET, EINVAL)?;
+        match content {
+            Content::Host(file) => Ok(file.set_len(size)?),
+            Content::Overlay(node, lower) => {
+                self.overlay.resize(*node, lower.as_deref(), size).map(drop)
+            }
+            Content::Fixed(_) | Content::Program(_) => Err(EROFS),
+        }
+    }
+
+    pub fn status(&self, content: &Content) -> Result<Status, Errno> {
+        let fixed = |size: usize| Status {
+            size: size as u64,
+            ..Status::new(Kind::Regular, 0o444, (0, 1))
+        };
+        Ok(match content {
+            Content::Host(file) => file.metadata()?.into(),
+            Content::Overlay(node, _) => self.overlay.node_status(*node),
+            Content::Fixed(bytes) => fixed(bytes.len()),
+            Content::Program(elf) => fixed(elf.bytes().len()),
+        })
+    }
+}
+
+fn read_host(file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize, Errno> {
+    let mut done = 0;
+    while done < buffer.len() {
+        match file.read_at(&mut buffer[done..], offset.saturating_add(done as u64))? {
+            0 => break,
+            count => done += count,
+        }
+    }
+    Ok(done)
+}

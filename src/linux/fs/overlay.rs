@@ -1,0 +1,351 @@
+//! A private, copy-on-write view of the host's files. It never changes the host.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::host::Host;
+use super::tree::{Access, Change, Content, Kind, Status, Tree};
+use crate::linux::errno::*;
+
+/// How many bytes of files one run may hold.
+pub const MAX_BYTES: u64 = 1 << 30;
+/// How many files one run may create or look at.
+const MAX_NODES: usize = 1 << 20;
+/// The device number of files that the host has never seen.
+const DEVICE: u64 = 0xfe;
+const ROOT: usize = 0;
+
+#[derive(Clone)]
+struct Node {
+    status: Status,
+    /// The host's file that shows through wherever this node holds nothing itself.
+    lower: Option<PathBuf>,
+    /// A regular file's bytes once it has been written.
+    bytes: Option<Arc<Vec<u8>>>,
+    /// A symbolic link's target.
+    target: PathBuf,
+    /// A directory's known entries. `None` hides the host's.
+    children: BTreeMap<OsString, Option<usize>>,
+}
+
+impl Node {
+    fn new(status: Status, lower: Option<PathBuf>) -> Self {
+        Self {
+            status,
+            lower,
+            bytes: None,
+            target: PathBuf::new(),
+            children: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Overlay {
+    nodes: Arc<Vec<Node>>,
+    /// Regular files with no name left, whose bytes live until the last user has gone.
+    orphans: Vec<usize>,
+    used: u64,
+}
+
+impl Overlay {
+    pub fn new() -> Self {
+        let root = Node::new(
+            Status::new(Kind::Directory, 0o755, (DEVICE, 1)),
+            Some("/".into()),
+        );
+        Self {
+            nodes: Arc::new(vec![root]),
+            orphans: Vec::new(),
+            used: 0,
+        }
+    }
+
+    fn edit(&mut self, node: usize) -> &mut Node {
+        &mut Arc::make_mut(&mut self.nodes)[node]
+    }
+
+    fn add(&mut self, node: Node) -> Result<usize, Errno> {
+        require(self.nodes.len() < MAX_NODES, ENOSPC)?;
+        Arc::make_mut(&mut self.nodes).push(node);
+        Ok(self.nodes.len() - 1)
+    }
+
+    fn add_new(&mut self, kind: Kind, permissions: u32) -> Result<usize, Errno> {
+        let status = Status::new(kind, permissions, (DEVICE, self.nodes.len() as u64 + 1));
+        let mut node = Node::new(status, None);
+        node.bytes = (kind == Kind::Regular).then(Arc::default);
+        self.add(node)
+    }
+
+    fn child(&mut self, parent: usize, name: &OsStr) -> Result<usize, Errno> {
+        let directory = &self.nodes[parent];
+        require(directory.status.kind == Kind::Directory, ENOTDIR)?;
+        if let Some(known) = directory.children.get(name) {
+            return known.ok_or(ENOENT);
+        }
+        let lower = directory.lower.as_ref().ok_or(ENOENT)?.join(name);
+        let mut node = Node::new(Host.status(&lower)?, None);
+        if node.status.kind == Kind::Symlink {
+            node.target = Host.read_link(&lower)?;
+        }
+        node.lower = Some(lower);
+        let child = self.add(node)?;
+        self.edit(parent).children.insert(name.into(), Some(child));
+        Ok(child)
+    }
+
+    fn find(&mut self, path: &Path) -> Result<usize, Errno> {
+        path.iter()
+            .skip(1)
+            .try_fold(ROOT, |parent, name| self.child(parent, name))
+    }
+
+    /// Makes `path`, whose directory exists, name `node` or nothing.
+    fn bind(&mut self, path: &Path, node: Option<usize>) -> Result<(), Errno> {
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(EBUSY)?;
+        let parent = self.find(parent)?;
+        let directory = self.edit(parent);
+        if node.is_none() && directory.lower.is_none() {
+            directory.children.remove(name);
+        } else {
+            directory.children.insert(name.into(), node);
+        }
+        Ok(())
+    }
+
+    fn require_vacant(&mut self, path: &Path) -> Result<(), Errno> {
+        self.find(path.parent().ok_or(EEXIST)?)?;
+        match self.find(path) {
+            Ok(_) => Err(EEXIST),
+            Err(ENOENT) => Ok(()),
+            Err(other) => Err(other),
+        }
+    }
+
+    fn make(&mut self, path: &Path, kind: Kind, permissions: u32) -> Result<usize, Errno> {
+        self.require_vacant(path)?;
+        let node = self.add_new(kind, permissions)?;
+        self.bind(path, Some(node))?;
+        Ok(node)
+    }
+
+    fn drop_link(&mut self, node: usize) {
+        let status = &mut self.edit(node).status;
+        status.links = status.links.saturating_sub(1);
+        if status.links == 0 && status.kind == Kind::Regular {
+            self.orphans.push(node);
+        }
+    }
+
+    /// A file with no name.
+    pub fn anonymous(&mut self) -> Result<Content, Errno> {
+        let node = self.add_new(Kind::Regular, 0o600)?;
+        self.drop_link(node);
+        Ok(Content::Overlay(node, None))
+    }
+
+    /// Frees the bytes of nameless files that are no longer `in_use`.
+    pub fn collect(&mut self, in_use: impl Fn(usize) -> bool) {
+        for node in std::mem::take(&mut self.orphans) {
+            if in_use(node) {
+                self.orphans.push(node);
+            } else if let Some(bytes) = self.edit(node).bytes.take() {
+                self.used -= bytes.len() as u64;
+            }
+        }
+    }
+
+    pub fn node_status(&self, node: usize) -> Status {
+        self.nodes[node].status
+    }
+
+    /// The file's bytes, unless they are still the host's.
+    pub fn bytes(&self, node: usize) -> Option<&[u8]> {
+        self.nodes[node]
+            .bytes
+            .as_ref()
+            .map(|bytes| bytes.as_slice())
+    }
+
+    /// Gives the file this size and bytes of its own.
+    pub fn resize(
+        &mut self,
+        node: usize,
+        lower: Option<&File>,
+        size: u64,
+    ) -> Result<&mut [u8], Errno> {
+        let held = self.bytes(node).map_or(0, |bytes| bytes.len() as u64);
+        require(size <= MAX_BYTES - (self.used - held), ENOSPC)?;
+        if self.bytes(node).is_none() {
+            let mut bytes = vec![0; size.min(self.nodes[node].status.size) as usize];
+            lower.ok_or(EIO)?.read_exact_at(&mut bytes, 0)?;
+            self.edit(node).bytes = Some(Arc::new(bytes));
+        }
+        self.used = self.used - held + size;
+        let node = self.edit(node);
+        node.status.size = size;
+        let bytes = Arc::make_mut(node.bytes.get_or_insert_default());
+        bytes.resize(size as usize, 0);
+        if size < held {
+            bytes.shrink_to_fit();
+        }
+        Ok(bytes)
+    }
+
+    pub fn change_node(&mut self, node: usize, change: Change) {
+        let status = &mut self.edit(node).status;
+        match change {
+            Change::Permissions(permissions) => status.permissions = permissions,
+            Change::Times { accessed, modified } => {
+                status.accessed = accessed.unwrap_or(status.accessed);
+                status.modified = modified.unwrap_or(status.modified);
+            }
+        }
+    }
+}
+
+impl Tree for Overlay {
+    fn status(&mut self, path: &Path) -> Result<Status, Errno> {
+        self.find(path).map(|node| self.nodes[node].status)
+    }
+
+    fn read_link(&mut self, path: &Path) -> Result<PathBuf, Errno> {
+        let node = self.find(path)?;
+        require(self.nodes[node].status.kind == Kind::Symlink, EINVAL)?;
+        Ok(self.nodes[node].target.clone())
+    }
+
+    fn list(&mut self, path: &Path) -> Result<Vec<(OsString, Kind)>, Errno> {
+        let node = self.find(path)?;
+        let directory = &self.nodes[node];
+        require(directory.status.kind == Kind::Directory, ENOTDIR)?;
+        let mut entries = match &directory.lower {
+            Some(lower) => Host.list(lower)?,
+            None => Vec::new(),
+        };
+        entries.retain(|(name, _)| !directory.children.contains_key(name));
+        for (name, child) in &directory.children {
+            entries.extend(child.map(|child| (name.clone(), self.nodes[child].status.kind)));
+        }
+        Ok(entries)
+    }
+
+    fn open(&mut self, path: &Path, _: Access) -> Result<Content, Errno> {
+        let node = self.find(path)?;
+        let lower = match &self.nodes[node] {
+            Node {
+                bytes: None,
+                lower: Some(lower),
+                ..
+            } => Some(Arc::new(File::open(lower)?)),
+            _ => None,
+        };
+        Ok(Content::Overlay(node, lower))
+    }
+
+    fn create(&mut self, path: &Path, permissions: u32) -> Result<Content, Errno> {
+        Ok(Content::Overlay(
+            self.make(path, Kind::Regular, permissions)?,
+            None,
+        ))
+    }
+
+    fn make_directory(&mut self, path: &Path, permissions: u32) -> Result<(), Errno> {
+        self.make(path, Kind::Directory, permissions).map(drop)
+    }
+
+    fn make_symlink(&mut self, path: &Path, target: &Path) -> Result<(), Errno> {
+        let node = self.make(path, Kind::Symlink, 0o777)?;
+        let link = self.edit(node);
+        link.status.size = target.as_os_str().len() as u64;
+        link.target = target.into();
+        Ok(())
+    }
+
+    fn link(&mut self, from: &Path, to: &Path) -> Result<(), Errno> {
+        const MAX_LINKS: u32 = 65_000;
+        let node = self.find(from)?;
+        require(self.nodes[node].status.kind != Kind::Directory, EPERM)?;
+        require(self.nodes[node].status.links < MAX_LINKS, ENOSPC)?;
+        self.require_vacant(to)?;
+        self.edit(node).status.links += 1;
+        self.bind(to, Some(node))
+    }
+
+    fn remove(&mut self, path: &Path, directory: bool) -> Result<(), Errno> {
+        let node = self.find(path)?;
+        if directory {
+            require(self.list(path)?.is_empty(), ENOTEMPTY)?;
+        } else {
+            require(self.nodes[node].status.kind != Kind::Directory, EISDIR)?;
+        }
+        self.bind(path, None)?;
+        self.drop_link(node);
+        Ok(())
+    }
+
+    fn rename(&mut self, from: &Path, to: &Path) -> Result<(), Errno> {
+        let node = self.find(from)?;
+        if self.find(to) == Ok(node) {
+            return Ok(());
+        }
+        require(!to.starts_with(from), EINVAL)?;
+        match self.require_vacant(to) {
+            Err(EEXIST) => self.remove(to, self.nodes[node].status.kind == Kind::Directory)?,
+            vacant => vacant?,
+        }
+        self.bind(from, None)?;
+        self.bind(to, Some(node))
+    }
+
+    fn change(&mut self, path: &Path, change: Change) -> Result<(), Errno> {
+        let node = self.find(path)?;
+        self.change_node(node, change);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_renamed_directory_keeps_the_hosts_entries_and_the_host_is_untouched() {
+        let host = tempfile::tempdir().unwrap();
+        let root = host.path().canonicalize().unwrap();
+        std::fs::create_dir(root.join("old")).unwrap();
+        std::fs::write(root.join("old/file"), "text").unwrap();
+        let mut overlay = Overlay::new();
+        let mut snapshot = overlay.clone();
+        overlay
+            .rename(&root.join("old"), &root.join("new"))
+            .unwrap();
+        assert_eq!(overlay.status(&root.join("new/file")).unwrap().size, 4);
+        assert_eq!(
+            overlay.list(&root),
+            Ok(vec![("new".into(), Kind::Directory)])
+        );
+        assert_eq!(overlay.remove(&root.join("new"), true), Err(ENOTEMPTY));
+        assert!(snapshot.status(&root.join("old/file")).is_ok());
+        assert!(root.join("old/file").exists());
+    }
+
+    #[test]
+    fn size_is_bounded_and_nameless_files_give_theirs_back() {
+        let mut overlay = Overlay::new();
+        let Ok(Content::Overlay(node, _)) = overlay.anonymous() else {
+            panic!()
+        };
+        assert_eq!(overlay.resize(node, None, MAX_BYTES + 1), Err(ENOSPC));
+        overlay.resize(node, None, 100).unwrap();
+        overlay.collect(|_| true);
+        assert_eq!(overlay.used, 100);
+        overlay.collect(|_| false);
+        assert_eq!(overlay.used, 0);
+    }
+}

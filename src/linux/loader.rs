@@ -1,0 +1,249 @@
+//! What `execve` does: map the program and its loader, and lay out the first stack.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::BootError;
+use super::fs::Content;
+use super::kernel::Process;
+use super::mm::{AddressSpace, Area, Backing, MappedFile, PAGE, Protection, STACK_SIZE, STACK_TOP};
+use super::signal::{TRAMPOLINE, TRAMPOLINE_CODE};
+use super::task::{Registers, USER};
+use crate::elf::{Elf, Segment};
+use crate::isa::{Extension, Isa, Reg};
+use crate::machine::Core;
+
+/// Linux allows a quarter of the stack.
+pub const MAX_STRINGS: u64 = STACK_SIZE / 4;
+const PIE_BASE: u64 = 0x5555_0000_0000;
+const INTERPRETER_BASE: u64 = 0x7fff_f100_0000;
+
+/// Returns the first thread's registers.
+pub fn load(
+    space: &mut AddressSpace,
+    core: &mut Core,
+    process: &Process,
+    program: &Arc<Elf>,
+    interpreter: Option<&Arc<Elf>>,
+) -> Result<Registers, BootError> {
+    let bias = map_image(space, program, &process.executable, PIE_BASE)?;
+    let end = space
+        .areas()
+        .iter()
+        .last()
+        .map_or(PAGE, |area| area.range.end);
+    space.heap = end..end;
+    let entry = program.entry().wrapping_add(bias);
+    let (mut pc, mut interpreter_bias) = (entry, 0);
+    if let Some(interpreter) = interpreter {
+        interpreter_bias = map_image(space, interpreter, interpreter.path(), INTERPRETER_BASE)?;
+        pc = interpreter.entry().wrapping_add(interpreter_bias);
+    }
+    let too_large = || BootError::TooLarge(program.path().into());
+    if space.areas().charged() > process.options.memory {
+        return Err(too_large());
+    }
+    map_trampoline(space);
+
+    let (offset, header_size, header_count) = program.program_headers();
+    let holds_headers =
+        |segment: &&Segment| offset.wrapping_sub(segment.offset) < segment.file_size;
+    let segment = program.segments().iter().find(holds_headers);
+    let headers = segment.map_or(0, |segment| {
+        segment.address.wrapping_add(bias) + (offset - segment.offset)
+    });
+    let auxiliary = [
+        [3, headers],                                     // AT_PHDR
+        [4, header_size],                                 // AT_PHENT
+        [5, header_count],                                // AT_PHNUM
+        [6, PAGE],                                        // AT_PAGESZ
+        [7, interpreter_bias],                            // AT_BASE
+        [8, 0],                                           // AT_FLAGS
+        [9, entry],                                       // AT_ENTRY
+        [11, USER.into()],                                // AT_UID
+        [12, USER.into()],                                // AT_EUID
+        [13, USER.into()],                                // AT_GID
+        [14, USER.into()],                                // AT_EGID
+        [16, hardware_capabilities(core.settings().isa)], // AT_HWCAP
+        [17, 100],                                        // AT_CLKTCK
+        [23, 0],                                          // AT_SECURE
+    ];
+    let (sp, stack) = first_stack(process, program.path(), auxiliary.as_flattened())?;
+    let area = Area::anonymous(STACK_TOP - STACK_SIZE..STACK_TOP, stack_protection(program));
+    space.insert(Area {
+        reserved: false,
+        ..area
+    });
+    let bottom = STACK_TOP - stack.len() as u64;
+    for (address, page) in (bottom..)
+        .step_by(PAGE as usize)
+        .zip(stack.chunks(PAGE as usize))
+    {
+        space.fill(core, address, page).map_err(|_| too_large())?;
+    }
+    let mut registers = Registers {
+        values: [0; 64],
+        pc,
+        fcsr: 0,
+    };
+    registers.values[Reg::SP.index()] = sp;
+    Ok(registers)
+}
+
+/// Maps an ELF's segments, at `base` if it can be moved, and returns how far it was.
+fn map_image(
+    space: &mut AddressSpace,
+    elf: &Arc<Elf>,
+    path: &Path,
+    base: u64,
+) -> Result<u64, BootError> {
+    let bias = if elf.is_position_independent() {
+        base
+    } else {
+        0
+    };
+    let file = MappedFile::new(path.into(), Content::Program(elf.clone()), (0, 0), false);
+    for segment in elf
+        .segments()
+        .iter()
+        .filter(|segment| segment.memory_size > 0)
+    {
+        let refuse = |why| BootError::Segment(elf.path().into(), segment.address, why);
+        let start = segment.address.saturating_add(bias);
+        let end = start.saturating_add(segment.memory_size);
+        if end > TRAMPOLINE {
+            return Err(refuse("it lies outside user space"));
+        }
+        let lead = start % PAGE;
+        let mut protection = Protection::empty();
+        protection.set(Protection::READ, segment.readable);
+        protection.set(Protection::WRITE, segment.writable);
+        protection.set(Protection::EXECUTE, segment.executable);
+        let whole = Area::anonymous(start - lead..end.next_multiple_of(PAGE), protection);
+        space.insert(whole.clone());
+        if segment.file_size == 0 {
+            continue;
+        } else if segment.offset % PAGE != lead {
+            return Err(refuse("its address and file offset differ within a page"));
+        }
+        let has_bss = segment.memory_size > segment.file_size;
+        let backing = Backing {
+            file: file.clone(),
+            offset: segment.offset - lead,
+            zero_from: if has_bss {
+                segment.offset + segment.file_size
+            } else {
+                u64::MAX
+            },
+        };
+        let from_file = whole.clipped(&(0..(start + segment.file_size).next_multiple_of(PAGE)));
+        space.insert(Area {
+            backing: Some(backing),
+            ..from_file
+        });
+    }
+    Ok(bias)
+}
+
+fn map_trampoline(space: &mut AddressSpace) {
+    let code = Content::Fixed(TRAMPOLINE_CODE.map(u32::to_le_bytes).as_flattened().into());
+    let file = MappedFile::new(Path::new("[sigreturn]").into(), code, (0, 0), false);
+    let area = Area::anonymous(
+        TRAMPOLINE..TRAMPOLINE + PAGE,
+        Protection::READ | Protection::EXECUTE,
+    );
+    space.insert(Area {
+        backing: Some(Backing {
+            file,
+            offset: 0,
+            zero_from: u64::MAX,
+        }),
+        ..area
+    });
+}
+
+/// GCC's nested functions run on the stack, and say so in `PT_GNU_STACK`.
+fn stack_protection(elf: &Elf) -> Protection {
+    const GNU_STACK: [u8; 4] = 0x6474_e551_u32.to_le_bytes();
+    let (offset, size, count) = elf.program_headers();
+    let mut headers = (0..count).filter_map(|index| {
+        elf.bytes()
+            .get((offset + index * size) as usize..)?
+            .get(..8)
+    });
+    match headers.any(|header| header[..4] == GNU_STACK && header[4] & 1 != 0) {
+        true => Protection::all(),
+        false => Protection::READ_WRITE,
+    }
+}
+
+/// One bit for each single-letter extension.
+fn hardware_capabilities(isa: Isa) -> u64 {
+    let present = Extension::ALL
+        .iter()
+        .filter(|&&extension| isa.has(extension));
+    present.fold(0, |bits, extension| match extension.name().as_bytes() {
+        &[letter] => bits | 1 << (letter - b'A'),
+        _ => bits,
+    })
+}
+
+/// The stack pointer, and the whole pages that end at the top of the stack.
+fn first_stack(
+    process: &Process,
+    name: &Path,
+    auxiliary: &[u64],
+) -> Result<(u64, Vec<u8>), BootError> {
+    const AT_RANDOM: u64 = 25;
+    const AT_EXECFN: u64 = 31;
+    // The seed is not known yet, so these are the same in every run.
+    const RANDOM_BYTES: &[u8; 16] =
+        b"\x9e\x37\x79\xb9\x7f\x4a\x7c\x15\xf3\x9c\xc0\x60\x5c\xed\xc8\x34";
+    let options = &process.options;
+    let lists = [
+        &options.arguments[..],
+        &options.environment,
+        &[OsString::from(name)],
+    ];
+    let size = |list: &[OsString]| {
+        list.iter()
+            .map(|string| string.len() as u64 + 1)
+            .sum::<u64>()
+    };
+    let length = RANDOM_BYTES.len() as u64 + lists.map(size).iter().sum::<u64>();
+    if length + 8 * lists.map(|list| list.len() as u64).iter().sum::<u64>() > MAX_STRINGS {
+        return Err(BootError::ArgumentsTooLong);
+    }
+    // String functions read whole words, so the last one stays empty.
+    let start = (STACK_TOP - 8 - length) & !15;
+    let mut strings = RANDOM_BYTES.to_vec();
+    let [arguments, environment, name] = lists.map(|list| {
+        let place = |string: &OsString| {
+            let address = start + strings.len() as u64;
+            strings.extend(string.as_encoded_bytes());
+            strings.push(0);
+            address
+        };
+        list.iter().map(place).collect::<Vec<u64>>()
+    });
+    let last = [AT_RANDOM, start, AT_EXECFN, name[0], 0, 0];
+    let words = [
+        &[arguments.len() as u64],
+        &arguments[..],
+        &[0],
+        &environment,
+        &[0],
+        auxiliary,
+        &last,
+    ]
+    .concat();
+    let sp = (start - 8 * words.len() as u64) & !15;
+    let bottom = sp - sp % PAGE;
+    let mut stack = vec![0; (sp - bottom) as usize];
+    stack.extend(words.iter().flat_map(|word| word.to_le_bytes()));
+    stack.resize((start - bottom) as usize, 0);
+    stack.extend(strings);
+    stack.resize((STACK_TOP - bottom) as usize, 0);
+    Ok((sp, stack))
+}

@@ -1,0 +1,124 @@
+//! A Linux kernel for one riscv64 process, as a [`Platform`].
+//!
+//! System calls run at once on the caller's hart. One that must wait leaves `pc` at its `ecall`
+//! and is run again when its thread next gets a hart. [`order`] says where the kernel orders memory.
+
+mod call;
+mod errno;
+mod fs;
+mod io;
+mod kernel;
+mod loader;
+mod mm;
+mod options;
+mod order;
+mod report;
+mod signal;
+mod table;
+mod task;
+mod time;
+mod trust;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use options::{Input, Options};
+
+use crate::elf::{Elf, ElfError};
+use crate::machine::{Core, Platform, Settings};
+use kernel::{Kernel, Process};
+use mm::AddressSpace;
+
+/// Where Debian's and Ubuntu's cross compilers keep their libraries.
+const DEFAULT_SYSROOT: &str = "/usr/riscv64-linux-gnu";
+/// The largest `--memory`.
+const MAX_MEMORY: u64 = 1 << 40;
+
+/// Why a Linux program could not be started.
+#[derive(Debug, thiserror::Error)]
+pub enum BootError {
+    #[error(
+        "{program}: its dynamic loader {interpreter} was not found; give the sysroot with -L, or link with -static"
+    )]
+    NoInterpreter {
+        program: PathBuf,
+        interpreter: String,
+    },
+    #[error(transparent)]
+    Interpreter(#[from] ElfError),
+    #[error("{0}: cannot use it as the sysroot: {1}")]
+    Sysroot(PathBuf, std::io::Error),
+    #[error("{0}: the segment at {1:#x} cannot be mapped: {2}")]
+    Segment(PathBuf, u64, &'static str),
+    #[error("{0}: its data does not fit in memory; raise --memory")]
+    TooLarge(PathBuf),
+    #[error("the arguments and the environment take more than {} MiB", loader::MAX_STRINGS >> 20)]
+    ArgumentsTooLong,
+    #[error("--memory is limited to {} GiB", MAX_MEMORY >> 30)]
+    MemoryLimit,
+    #[error("cannot reserve the guest's memory: {0}; lower --memory")]
+    Memory(std::io::Error),
+}
+
+/// Loads a program and leaves its first thread at the entry point on hart 0.
+pub fn boot(
+    elf: Arc<Elf>,
+    options: &Options,
+    settings: &Settings,
+) -> Result<(Core, Box<dyn Platform>), BootError> {
+    if options.memory > MAX_MEMORY {
+        return Err(BootError::MemoryLimit);
+    }
+    let sysroot = find_sysroot(&elf, options)?;
+    let interpreter = open_interpreter(&elf, sysroot.as_deref())?;
+    let ram_size = AddressSpace::ram_size(options.memory);
+    let mut core = Core::new(settings, mm::RAM_BASE, ram_size).map_err(BootError::Memory)?;
+    let executable = elf
+        .path()
+        .canonicalize()
+        .unwrap_or_else(|_| options.directory.join(elf.path()));
+    let process = Process {
+        options: options.clone(),
+        executable,
+    };
+    let mut space = AddressSpace::new(options.memory);
+    let first = loader::load(&mut space, &mut core, &process, &elf, interpreter.as_ref())?;
+    let fs = fs::FileSystem::new(&options.directory, sysroot.as_deref(), options.overlay);
+    let kernel = Kernel::new(&mut core, process, space, fs, first);
+    Ok((core, Box::new(kernel)))
+}
+
+fn inside(sysroot: &Path, path: &str) -> PathBuf {
+    sysroot.join(path.trim_start_matches('/'))
+}
+
+fn find_sysroot(elf: &Elf, options: &Options) -> Result<Option<PathBuf>, BootError> {
+    let default = Path::new(DEFAULT_SYSROOT);
+    let only_there = |loader: &str| !Path::new(loader).exists() && inside(default, loader).exists();
+    let chosen = options
+        .sysroot
+        .as_deref()
+        .or_else(|| elf.interpreter().is_some_and(only_there).then_some(default));
+    let absolute = |path: &Path| {
+        path.canonicalize()
+            .map_err(|error| BootError::Sysroot(path.into(), error))
+    };
+    chosen.map(absolute).transpose()
+}
+
+fn open_interpreter(elf: &Elf, sysroot: Option<&Path>) -> Result<Option<Arc<Elf>>, BootError> {
+    let Some(interpreter) = elf.interpreter() else {
+        return Ok(None);
+    };
+    let mut places = sysroot
+        .map(|sysroot| inside(sysroot, interpreter))
+        .into_iter()
+        .chain([interpreter.into()]);
+    let path = places
+        .find(|path| path.is_file())
+        .ok_or_else(|| BootError::NoInterpreter {
+            program: elf.path().into(),
+            interpreter: interpreter.escape_debug().to_string(),
+        })?;
+    Ok(Some(Arc::new(Elf::open(&path)?)))
+}

@@ -1,0 +1,264 @@
+//! Which thread runs on which hart. The machine decides which hart runs next.
+//!
+//! A context switch is a full fence and so hides bugs. A thread therefore keeps its hart until it
+//! blocks, unless other threads are waiting for one.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::{PID, Registers, Sleep, State, Thread, Tid};
+use crate::event::{Event, HartId};
+use crate::machine::Core;
+
+/// A time slice is 2 to the power of a number in this range, in instructions, and up to twice that.
+const SLICE_EXPONENTS: std::ops::Range<u64> = 8..17;
+
+#[derive(Clone, Default)]
+struct Cpu {
+    thread: Option<Tid>,
+    /// The hart's `retired` when the thread got it.
+    since: u64,
+    /// Its `retired` when the time slice ends. Drawn only once another thread wants the hart.
+    slice_end: Option<u64>,
+}
+
+#[derive(Clone)]
+pub struct Threads {
+    all: BTreeMap<Tid, Box<Thread>>,
+    cpus: Vec<Cpu>,
+    /// Threads that wait for a hart, none of which may use a free one.
+    ready: VecDeque<Tid>,
+    /// Blocked threads, longest asleep first.
+    blocked: Vec<Tid>,
+    /// No blocked thread has an earlier deadline.
+    earliest_deadline: u64,
+    next_tid: Tid,
+}
+
+impl Threads {
+    pub fn new(harts: usize) -> Self {
+        Self {
+            all: BTreeMap::new(),
+            cpus: vec![Cpu::default(); harts],
+            ready: VecDeque::new(),
+            blocked: Vec::new(),
+            earliest_deadline: u64::MAX,
+            next_tid: PID,
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Tid, &Thread)> {
+        self.all.iter().map(|(&tid, thread)| (tid, &**thread))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Thread> {
+        self.all.values_mut().map(|thread| &mut **thread)
+    }
+
+    pub fn find(&self, tid: Tid) -> Option<&Thread> {
+        self.all.get(&tid).map(|thread| &**thread)
+    }
+
+    pub fn get(&self, tid: Tid) -> &Thread {
+        &self.all[&tid]
+    }
+
+    pub fn get_mut(&mut self, tid: Tid) -> &mut Thread {
+        self.all.get_mut(&tid).expect("only live threads are named")
+    }
+
+    pub fn on(&self, hart: HartId) -> Option<Tid> {
+        self.cpus[hart].thread
+    }
+
+    pub fn any_running(&self) -> bool {
+        self.cpus.iter().any(|cpu| cpu.thread.is_some())
+    }
+
+    pub fn sleepers(&self) -> impl Iterator<Item = (Tid, &Sleep)> {
+        self.blocked
+            .iter()
+            .filter_map(|&tid| Some((tid, self.get(tid).sleep.as_ref()?)))
+    }
+
+    /// How many instructions a thread has executed.
+    pub fn executed(&self, core: &Core, tid: Tid) -> u64 {
+        let thread = self.get(tid);
+        let hart = thread.hart.filter(|_| thread.state == State::Running);
+        thread.executed + hart.map_or(0, |hart| core.harts[hart].retired - self.cpus[hart].since)
+    }
+
+    pub(super) fn next_tid(&self) -> Tid {
+        self.next_tid
+    }
+
+    pub fn start(&mut self, core: &mut Core, thread: Thread) {
+        /// Linux's `PID_MAX_LIMIT`.
+        const TIDS: Tid = 1 << 22;
+        let tid = self.next_tid;
+        self.all.insert(tid, Box::new(thread));
+        while self.all.contains_key(&self.next_tid) {
+            self.next_tid = ((self.next_tid + 1) % TIDS).max(PID + 1);
+        }
+        self.make_ready(core, tid);
+    }
+
+    /// Gives a thread its old hart if that is free, or else the free one that fewest others call home.
+    fn make_ready(&mut self, core: &mut Core, tid: Tid) {
+        let thread = self.get(tid);
+        let usable =
+            |&hart: &HartId| self.cpus[hart].thread.is_none() && thread.affinity >> hart & 1 != 0;
+        let residents = |&hart: &HartId| {
+            self.all
+                .values()
+                .take(2 * self.cpus.len())
+                .filter(|other| other.hart == Some(hart))
+                .count()
+        };
+        match thread
+            .hart
+            .filter(usable)
+            .or_else(|| (0..self.cpus.len()).filter(usable).min_by_key(residents))
+        {
+            Some(hart) => self.switch_in(core, hart, tid),
+            None => {
+                self.get_mut(tid).state = State::Ready;
+                self.ready.push_back(tid);
+            }
+        }
+    }
+
+    fn switch_in(&mut self, core: &mut Core, hart: HartId, tid: Tid) {
+        core.fence(hart);
+        core.clear_reservation(hart);
+        let thread = self.get_mut(tid);
+        (thread.state, thread.hart) = (State::Running, Some(hart));
+        thread.registers.load_into(&mut core.harts[hart]);
+        self.cpus[hart] = Cpu {
+            thread: Some(tid),
+            since: core.harts[hart].retired,
+            slice_end: None,
+        };
+        core.emit(Event::Switch { hart, thread: tid });
+        core.set_running(hart, true);
+    }
+
+    /// Takes a hart from its thread, and gives it to the next that can use it.
+    fn switch_out(&mut self, core: &mut Core, hart: HartId) -> Option<Tid> {
+        let tid = self.on(hart)?;
+        core.fence(hart);
+        let executed = self.executed(core, tid);
+        let thread = self.get_mut(tid);
+        (thread.registers, thread.executed) = (Registers::of(&core.harts[hart]), executed);
+        self.cpus[hart].thread = None;
+        match self
+            .next_for(hart)
+            .and_then(|place| self.ready.remove(place))
+        {
+            Some(next) => self.switch_in(core, hart, next),
+            None => core.set_running(hart, false),
+        }
+        Some(tid)
+    }
+
+    fn next_for(&self, hart: HartId) -> Option<usize> {
+        self.ready
+            .iter()
+            .position(|&tid| self.get(tid).affinity >> hart & 1 != 0)
+    }
+
+    pub fn block(&mut self, core: &mut Core, hart: HartId, sleep: Sleep) {
+        if let Some(tid) = self.switch_out(core, hart) {
+            self.earliest_deadline = self
+                .earliest_deadline
+                .min(sleep.deadline.unwrap_or(u64::MAX));
+            self.blocked.push(tid);
+            let thread = self.get_mut(tid);
+            (thread.state, thread.sleep) = (State::Blocked, Some(sleep));
+        }
+    }
+
+    /// Lets a blocked thread try its system call again.
+    pub fn wake(&mut self, core: &mut Core, tid: Tid) {
+        if let Some(place) = self.blocked.iter().position(|&blocked| blocked == tid) {
+            self.blocked.remove(place);
+            self.make_ready(core, tid);
+        }
+    }
+
+    pub(super) fn remove(&mut self, core: &mut Core, hart: HartId) {
+        if let Some(tid) = self.switch_out(core, hart) {
+            self.all.remove(&tid);
+        }
+    }
+
+    /// Passes the hart on if another thread wants it.
+    pub(super) fn offer(&mut self, core: &mut Core, hart: HartId) {
+        if self.next_for(hart).is_some() {
+            self.reschedule(core, hart);
+        }
+    }
+
+    fn reschedule(&mut self, core: &mut Core, hart: HartId) {
+        if let Some(tid) = self.switch_out(core, hart) {
+            self.make_ready(core, tid);
+        }
+    }
+
+    pub fn preempt_if_due(&mut self, core: &mut Core, hart: HartId) {
+        if self.next_for(hart).is_none() {
+            return;
+        }
+        let retired = core.harts[hart].retired;
+        let slice_end = *self.cpus[hart].slice_end.get_or_insert_with(|| {
+            let random = core.random();
+            let least = 1
+                << (SLICE_EXPONENTS.start
+                    + (random >> 32) % (SLICE_EXPONENTS.end - SLICE_EXPONENTS.start));
+            retired + least + random % least
+        });
+        if retired >= slice_end {
+            self.reschedule(core, hart);
+        }
+    }
+
+    pub(super) fn set_affinity(&mut self, core: &mut Core, tid: Tid, affinity: u64) {
+        let thread = self.get_mut(tid);
+        thread.affinity = affinity;
+        match (thread.state, thread.hart) {
+            (State::Running, Some(hart)) if affinity >> hart & 1 == 0 => {
+                self.reschedule(core, hart)
+            }
+            (State::Ready, _) => {
+                self.ready.retain(|&ready| ready != tid);
+                self.make_ready(core, tid);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<u64> {
+        self.sleepers()
+            .filter_map(|(_, sleep)| sleep.deadline)
+            .min()
+    }
+
+    pub fn wake_expired(&mut self, core: &mut Core) {
+        let now = core.nanos();
+        if now < self.earliest_deadline {
+            return;
+        }
+        let deadlines = self
+            .sleepers()
+            .filter_map(|(tid, sleep)| Some((sleep.deadline?, tid)));
+        let mut expired: Vec<_> = deadlines.filter(|&(deadline, _)| deadline <= now).collect();
+        expired.sort_unstable();
+        for (_, tid) in expired {
+            self.wake(core, tid);
+        }
+        self.earliest_deadline = self.next_deadline().unwrap_or(u64::MAX);
+    }
+}

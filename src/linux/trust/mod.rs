@@ -1,0 +1,175 @@
+//! Which code belongs to a runtime whose atomics the machine treats as acquire and release.
+//!
+//! Trusting code is always sound, as it only orders more, but it hides that code's bugs. So user
+//! code is not trusted, nor are the templates that it instantiates, nor libatomic, which carries
+//! out the user's own atomics and takes its locks through the C library.
+
+mod glibc;
+
+use std::ops::Range;
+
+use super::kernel::Kernel;
+use super::mm::MappedFile;
+use crate::elf::{Elf, Symbol};
+use crate::source::demangle;
+
+/// The file names of shared libraries that are trusted whole.
+const LIBRARIES: &str = "libc.so* libc-2.*.so libpthread.so* libpthread-2.*.so librt.so* libdl.so* \
+    ld-linux-* ld-2.*.so ld-musl-* libstdc++.so* libgcc_s.so* libgomp.so*";
+
+/// How the names start of the functions with atomics that libstdc++, libgcc and libgomp keep out
+/// of their headers. A static program holds them among its own code.
+const RUNTIME_FUNCTIONS: &str = "__cxa_ _Unwind_ __register_frame __deregister_frame __emutls_ \
+    _ZL23__gxx_exception_cleanup _ZL32__gxx_dependent_exception_cleanup _ZNSt15__exception_ptr \
+    _ZSt17rethrow_exception _ZSt13set_terminate _ZSt14set_unexpected _ZSt15set_new_handler \
+    _ZNSt6locale _ZNKSt6locale _ZNSt8ios_base _ZNSt3pmr20set_default_resource GOMP_ gomp_";
+
+/// Sorted, disjoint ranges of a file's addresses as linked.
+pub struct Trusted(Vec<Range<u64>>);
+
+impl Trusted {
+    fn new(mut ranges: Vec<Range<u64>>) -> Self {
+        ranges.sort_by_key(|range| range.start);
+        ranges.dedup_by(|next, merged| {
+            let touches = next.start <= merged.end;
+            if touches {
+                merged.end = merged.end.max(next.end);
+            }
+            touches
+        });
+        Self(ranges)
+    }
+
+    fn contains(&self, address: u64) -> bool {
+        let place = self.0.partition_point(|range| range.end <= address);
+        self.0
+            .get(place)
+            .is_some_and(|range| range.contains(&address))
+    }
+
+    fn find(elf: &Elf, patterns: &[String]) -> Self {
+        let mut ranges = glibc::find(elf);
+        ranges.extend(go_code(elf));
+        let prefixes: Vec<&str> = RUNTIME_FUNCTIONS.split(' ').collect();
+        let is_named = |function: &&Symbol| {
+            let name = &function.name;
+            prefixes.iter().any(|prefix| name.starts_with(prefix))
+                || patterns.iter().any(|pattern| {
+                    matches(pattern, name) || matches_function(pattern, &demangle(name))
+                })
+        };
+        ranges.extend(
+            elf.symbols()
+                .iter()
+                .filter(|symbol| symbol.is_function)
+                .filter(is_named)
+                .map(extent),
+        );
+        Self::new(ranges)
+    }
+}
+
+fn extent(symbol: &Symbol) -> Range<u64> {
+    symbol.address..symbol.address.saturating_add(symbol.size)
+}
+
+/// Go has only sequentially consistent atomics, and inlines its runtime's into user code, so all
+/// Go code is trusted. C code in the same program is not.
+fn go_code(elf: &Elf) -> Option<Range<u64>> {
+    if let Some((start, end)) = elf.symbol("runtime.text").zip(elf.symbol("runtime.etext")) {
+        return Some(start.address..end.address);
+    }
+    let has_c_library = elf.interpreter().is_some() || elf.section(".note.ABI-tag").is_some();
+    (elf.section(".go.buildinfo").is_some() && !has_c_library).then_some(0..u64::MAX)
+}
+
+/// Whether all of `text` fits `pattern`, in which `*` stands for any text.
+fn matches(pattern: &str, text: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else {
+        return pattern == text;
+    };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text
+        .strip_prefix(head)
+        .and_then(|text| text.strip_suffix(tail));
+    let skip_past = |text, piece| str::split_once(text, piece).map(|(_, after)| after);
+    between
+        .and_then(|between| middle.split('*').try_fold(between, skip_past))
+        .is_some()
+}
+
+/// A pattern may leave out a function's parameters.
+fn matches_function(pattern: &str, name: &str) -> bool {
+    matches(pattern, name)
+        || name
+            .split_once('(')
+            .is_some_and(|(name, _)| matches(pattern, name))
+}
+
+/// A pattern may leave out a library's `.so` and version.
+fn is_trusted_library(file: &MappedFile, patterns: &[String]) -> bool {
+    let name = file.path.file_name().unwrap_or_default().to_string_lossy();
+    let stems = name
+        .match_indices('.')
+        .map(|(dot, _)| &name[..dot])
+        .filter(|_| name.contains(".so"));
+    let path = file.path.to_string_lossy();
+    let names: Vec<&str> = stems.chain([&*name]).collect();
+    let named_by = |pattern: &str| {
+        names.iter().any(|name| matches(pattern, name))
+            || pattern.contains('/') && matches(pattern, &path)
+    };
+    name.contains(".so")
+        && (LIBRARIES.split(' ').any(|pattern| matches(pattern, &name))
+            || patterns.iter().any(|pattern| named_by(pattern)))
+}
+
+impl Kernel {
+    pub fn trusts(&self, pc: u64) -> bool {
+        let Some(backing) = self
+            .space
+            .areas()
+            .find(pc)
+            .and_then(|area| area.backing.as_ref())
+        else {
+            return false;
+        };
+        let (file, patterns) = (&backing.file, &self.process.options.trust);
+        let trusted = file.trusted.get_or_init(|| {
+            let whole = is_trusted_library(file, patterns);
+            (!whole).then(|| {
+                file.elf(&self.fs)
+                    .map_or(Trusted(Vec::new()), |elf| Trusted::find(elf, patterns))
+            })
+        });
+        trusted.as_ref().is_none_or(|trusted| {
+            self.image_at(pc)
+                .is_some_and(|image| trusted.contains(pc.wrapping_sub(image.bias)))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns_match_whole_names() {
+        assert!(matches("ck_*", "ck_ring_enqueue") && matches("*ring*", "ck_ring_enqueue"));
+        assert!(matches("a*b*c", "abc") && matches("*", "") && matches("push", "push"));
+        assert!(
+            !matches("push", "push_back") && !matches("ab*ba", "aba") && !matches("a*c*b", "abc")
+        );
+        assert!(matches_function("Queue::push", "Queue::push(int)"));
+    }
+
+    #[test]
+    fn overlapping_ranges_merge() {
+        let trusted = Trusted::new(vec![30..40, 0..20, 5..10]);
+        let inside: Vec<u64> = [0, 15, 20, 29, 30, 40]
+            .into_iter()
+            .filter(|&pc| trusted.contains(pc))
+            .collect();
+        assert_eq!(inside, [0, 15, 30]);
+    }
+}
