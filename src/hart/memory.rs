@@ -10,7 +10,7 @@ use crate::rvwmo::{Annotation, Operand, Place, Request, World, ppo};
 const SC_FAILED: u64 = 1;
 
 #[inline]
-pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand, data: Operand) -> Attempt {
+pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand) -> Attempt {
     let kind = match inst.op.class() {
         Class::Load => AccessKind::Load,
         Class::Store => AccessKind::Store,
@@ -39,7 +39,7 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand, data: Oper
         part: None,
     };
     if request.address & u64::from(request.size - 1) != 0 {
-        return misaligned(env, inst, &request, intent, (base, data));
+        return misaligned(env, inst, &request, intent, base);
     }
     request.place = (env.locate(request.address, request.size, intent)).map_err(Step::Trap)?;
     if request.place.device.is_some() && (is_sc || kind == AccessKind::Lr) {
@@ -53,6 +53,8 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand, data: Oper
         }
     }
     commit(env, inst);
+    // Read only now, because a page walk may have drained the buffer.
+    let data = env.hart().operand(inst.rs2);
     let result = issue(env, inst, &request, (inst.rd, base, data));
     let hart = env.hart();
     hart.write(inst.rd, result.value);
@@ -100,13 +102,14 @@ fn misaligned<E: Env>(
     inst: &Inst,
     whole: &Request,
     intent: Intent,
-    (base, data): (Operand, Operand),
+    base: Operand,
 ) -> Attempt {
     if !matches!(whole.kind, AccessKind::Load | AccessKind::Store) {
         return Err(Step::Trap(intent.misaligned(whole.address)));
     }
     let parts = locate_bytes(env, whole, intent).map_err(Step::Trap)?;
     commit(env, inst);
+    let data = env.hart().operand(inst.rs2);
     let mut gathered = Operand::default();
     for part in &parts {
         let byte = issue(env, inst, part, (Reg::ZERO, base, data));
