@@ -132,6 +132,16 @@ impl Core {
         }
     }
 
+    /// Performs the hart's buffered stores to devices, and what they wait for.
+    pub fn drain_devices(&mut self, hart: HartId) {
+        let window = &self.harts[hart].window;
+        let is_output = |&slot: &usize| {
+            (window.request(slot)).is_some_and(|r| r.place.device.is_some() && r.kind.writes())
+        };
+        let outputs = slots(window.live()).filter(is_output);
+        self.force(hart, outputs.fold(0, |set, slot| set | 1 << slot));
+    }
+
     /// A full fence that the kernel makes.
     pub fn fence(&mut self, hart: HartId) {
         self.drain(hart);

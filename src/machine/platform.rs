@@ -35,6 +35,13 @@ pub enum End {
     Error(String),
 }
 
+/// A CSR that the platform holds, for debuggers.
+pub struct PrivilegedRegister {
+    pub name: String,
+    pub number: u16,
+    pub value: u64,
+}
+
 /// A platform is duplicated for every run of a campaign, so that must be cheap.
 pub trait Platform: Send {
     /// Translates an access that lies within one page. An address outside RAM and the devices
@@ -76,6 +83,11 @@ pub trait Platform: Send {
 
     /// Translates with no side effect, for debuggers and reports.
     fn resolve(&self, core: &Core, hart: HartId, address: u64) -> Option<u64>;
+
+    /// The privileged registers that the guest can see.
+    fn privileged_registers(&self, _core: &Core, _hart: HartId) -> Vec<PrivilegedRegister> {
+        Vec::new()
+    }
 
     /// The programs and libraries in the guest's memory.
     fn images(&self) -> Vec<Image>;

@@ -94,6 +94,10 @@ impl Slice<'_, '_> {
         let fetched = self.fetch(pc);
         if self.hooks.debugger.is_some() {
             self.announce(fetched.as_ref().ok().map(|(inst, _)| inst))?;
+            // The debugger's user may have sent the hart elsewhere.
+            if self.core.harts[self.hart].pc != pc {
+                return Ok(Continue(()));
+            }
         }
         let (inst, page) = match fetched {
             Ok(fetched) => fetched,
@@ -185,10 +189,14 @@ impl Slice<'_, '_> {
         }
     }
 
-    /// Shows a debugger each instruction once, as soon as any address of it is known.
+    /// Shows a debugger each instruction once, as soon as its address or target is known.
     fn announce(&mut self, inst: Option<&Inst>) -> Result<(), End> {
         let hart = &self.core.harts[self.hart];
-        if inst.is_some_and(|inst| inst.op.size() != 0 && hart.is_pending(inst.rs1)) {
+        let waits = |inst: &Inst| match inst.op.class() {
+            Class::Branch | Class::Jalr => hart.is_pending(inst.rs1) || hart.is_pending(inst.rs2),
+            _ => inst.op.size() != 0 && hart.is_pending(inst.rs1),
+        };
+        if inst.is_some_and(waits) {
             return Ok(());
         }
         let place = Some((hart.retired, hart.pc));

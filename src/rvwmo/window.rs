@@ -311,6 +311,13 @@ impl Window {
         }
     }
 
+    /// What the buffer's accesses ask for, in program order.
+    pub fn requests(&self) -> Vec<Request> {
+        let mut accesses: Vec<_> = self.accesses().map(|(_, access)| access).collect();
+        accesses.sort_by_key(|access| access.index);
+        accesses.iter().map(|access| access.request).collect()
+    }
+
     pub(super) fn accesses(&self) -> impl Iterator<Item = (Slot, &Access)> {
         slots(self.live & !self.computations)
             .filter_map(|slot| Some((slot, self.entries[slot].access()?)))
