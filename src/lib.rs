@@ -3,11 +3,13 @@
 mod elf;
 mod text;
 
+mod bare;
 mod check;
 mod devices;
 mod event;
 mod fast;
 mod float;
+mod gdb;
 mod hart;
 mod isa;
 mod linux;

@@ -1,0 +1,320 @@
+//! The board around the harts: traps, interrupts, sleep, and the ways a run ends.
+
+use std::sync::Arc;
+
+use super::csr::{CsrAccess, NAMED};
+use super::fault::{Fault, Repeats};
+use super::htif::Htif;
+use super::privileged::{Mode, Privileged, Trap, interrupt, status};
+use super::{exit, report};
+use crate::devices::Finish;
+use crate::elf::Image;
+use crate::event::HartId;
+use crate::hart::{Cause, Exception, Intent};
+use crate::isa::{Inst, Op, Reg};
+use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister};
+
+#[derive(Clone, Default)]
+struct HartState {
+    privileged: Privileged,
+    repeats: Repeats,
+    /// An interrupt ended its `wfi`, and it has not run since.
+    woken: bool,
+}
+
+#[derive(Clone)]
+pub struct Board {
+    harts: Vec<HartState>,
+    htif: Option<Htif>,
+    images: Arc<[Image]>,
+    /// The lines are as sampled at this count of device changes, until this time.
+    sampled: (u64, u64),
+}
+
+impl Board {
+    pub fn new(harts: usize, images: Vec<Image>, htif: Option<Htif>) -> Self {
+        Self {
+            harts: vec![HartState::default(); harts],
+            htif,
+            images: images.into(),
+            sampled: (0, 0),
+        }
+    }
+
+    /// Serves what the harts have asked of the host.
+    fn serve(&mut self, core: &mut Core) -> Result<(), End> {
+        let served = match core.devices().and_then(|devices| devices.finish()) {
+            None => self.htif.as_mut().map_or(Ok(()), |htif| htif.poll(core)),
+            Some(Finish::Pass) => Err(exit(0)),
+            Some(Finish::Fail(code)) => Err(exit(code.max(1).into())),
+            Some(Finish::Reset) => Err(End::Trap(
+                "the guest asked the test finisher for a reset, which ends the run".into(),
+            )),
+        };
+        // Console output and signatures may still be in a buffer.
+        served.inspect_err(|_| (0..self.harts.len()).for_each(|hart| core.drain(hart)))
+    }
+
+    fn lines_are_stale(&self, core: &Core) -> bool {
+        let (changes, until) = self.sampled;
+        core.nanos() >= until || core.devices().is_some_and(|d| d.changes() != changes)
+    }
+
+    /// When the next enabled timer interrupt comes.
+    fn next_timer(&self, core: &Core) -> Option<u64> {
+        (0..self.harts.len())
+            .filter(|&hart| self.harts[hart].privileged.mie & interrupt::MTI != 0)
+            .filter_map(|hart| core.devices()?.timer_deadline(hart, core.nanos()))
+            .min()
+    }
+
+    /// Brings every hart's interrupt lines up to date, and wakes the harts that they concern.
+    fn sample_lines(&mut self, core: &mut Core) {
+        let now = core.nanos();
+        let Some(devices) = core.devices().filter(|_| self.lines_are_stale(core)) else {
+            return;
+        };
+        let deadlines = (0..self.harts.len()).filter_map(|hart| devices.timer_deadline(hart, now));
+        self.sampled = (devices.changes(), deadlines.min().unwrap_or(u64::MAX));
+        for (hart, state) in self.harts.iter_mut().enumerate() {
+            state.privileged.set_lines(devices.lines(hart, now));
+        }
+        for (hart, state) in self.harts.iter_mut().enumerate() {
+            if !core.is_running(hart) && state.privileged.has_wakeup() {
+                core.set_running(hart, true);
+                state.woken = true;
+            }
+        }
+    }
+
+    /// Makes the `i` access with which a hart notices an interrupt. What it has told the devices
+    /// reaches them first, so an interrupt that it has dismissed does not come again.
+    fn notice_interrupts(&mut self, core: &mut Core, hart: HartId) {
+        core.drain_devices(hart);
+        core.signal(hart, false);
+        self.sample_lines(core);
+    }
+
+    fn enter(&mut self, core: &mut Core, hart: HartId, trap: Trap) {
+        self.switch(core, hart, |privileged, core| {
+            core.harts[hart].pc = privileged.enter(trap, core.harts[hart].pc);
+        });
+    }
+
+    fn leave(&mut self, core: &mut Core, hart: HartId, mode: Mode) {
+        let target = self.switch(core, hart, |privileged, _| privileged.leave(mode));
+        self.harts[hart].repeats.returned_to(target);
+        core.harts[hart].pc = target;
+        core.clear_reservation(hart);
+    }
+
+    /// Makes a change after which addresses may translate differently.
+    fn switch<T>(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        change: impl FnOnce(&mut Privileged, &mut Core) -> T,
+    ) -> T {
+        let privileged = &mut self.harts[hart].privileged;
+        let before = privileged.translation_context();
+        let result = change(privileged, core);
+        if privileged.translation_context() != before {
+            core.flush_translations(hart);
+        }
+        result
+    }
+
+    fn wait_for_interrupt(&mut self, core: &mut Core, hart: HartId) {
+        self.sample_lines(core);
+        if self.harts[hart].privileged.has_wakeup() {
+            self.notice_interrupts(core, hart);
+        }
+        if !self.harts[hart].privileged.has_wakeup() {
+            core.set_running(hart, false);
+        }
+    }
+
+    /// Flushes all address spaces, for the TLB only ever holds the current one.
+    fn fence_translations(&mut self, core: &mut Core, hart: HartId, rs1: Reg) {
+        core.drain(hart);
+        let tlb = &mut self.harts[hart].privileged.tlb;
+        match rs1 {
+            Reg::ZERO => tlb.flush(),
+            _ => tlb.flush_address(core.harts[hart].get(rs1)),
+        }
+        core.flush_translations(hart);
+    }
+
+    /// Returns `None` if the instruction is illegal.
+    fn access_csr(&mut self, core: &mut Core, hart: HartId, inst: &Inst) -> Option<()> {
+        let access = CsrAccess::new(inst, core.harts[hart].get(inst.rs1));
+        self.harts[hart].privileged.permits(&access).then_some(())?;
+        if access.is_output() {
+            core.signal(hart, true);
+        }
+        if access.is_input() {
+            core.signal(hart, false);
+            self.sample_lines(core);
+        }
+        let old = self.switch(core, hart, |csrs, core| csrs.access(core, hart, &access))?;
+        core.harts[hart].set(inst.rd, old);
+        Some(())
+    }
+
+    /// Why taking this trap could only lead to the same handler faulting for ever.
+    fn missing_handler(&self, core: &Core, hart: HartId, trap: Trap) -> Option<String> {
+        let privileged = &self.harts[hart].privileged;
+        let vector = privileged.vector(trap);
+        let fault = privileged.fetch_fault(core, trap.mode, vector)?;
+        let register = match trap.mode {
+            Mode::Machine => "mtvec",
+            _ if privileged.delegates(fault.cause) => "stvec",
+            // M-mode hears of the fault, and may mend it.
+            _ => return None,
+        };
+        Some(match vector {
+            0 => format!("{register} is not set"),
+            _ => format!(
+                "{register} leads to {vector:#x}, where fetching raises an {}",
+                fault.cause
+            ),
+        })
+    }
+}
+
+impl Platform for Board {
+    fn translate(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        address: u64,
+        size: u8,
+        intent: Intent,
+    ) -> Result<Mapping, Exception> {
+        (self.harts[hart].privileged).translate(core, hart, address, size, intent)
+    }
+
+    fn trap(&mut self, core: &mut Core, hart: HartId, exception: Exception) -> Result<(), End> {
+        let privileged = &self.harts[hart].privileged;
+        let trap = privileged.exception(exception.cause, exception.value);
+        let fault = Fault {
+            pc: core.harts[hart].pc,
+            mode: privileged.mode,
+            exception,
+        };
+        let missing = self.missing_handler(core, hart, trap);
+        let repeats = &mut self.harts[hart].repeats;
+        let Some(why) = missing.or_else(|| repeats.note(core, hart, fault)) else {
+            self.enter(core, hart, trap);
+            return Ok(());
+        };
+        // A guest may run off the end of its code just after it has said how it ends.
+        core.drain(hart);
+        self.serve(core)?;
+        let origin = self.harts[hart].repeats.origin();
+        Err(report::exception(self, core, hart, fault, origin, &why))
+    }
+
+    fn system(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        inst: &Inst,
+    ) -> Result<Option<Exception>, End> {
+        let privileged = &self.harts[hart].privileged;
+        let pc = core.harts[hart].pc;
+        match inst.op {
+            Op::Ecall => return Ok(Some(Exception::new(privileged.mode.ecall(), 0))),
+            Op::Ebreak => return Ok(Some(Exception::new(Cause::Breakpoint, pc))),
+            Op::Mret if privileged.mode == Mode::Machine => {
+                self.leave(core, hart, Mode::Machine);
+                return Ok(None);
+            }
+            Op::Sret if privileged.may_supervise(status::TSR) => {
+                self.leave(core, hart, Mode::Supervisor);
+                return Ok(None);
+            }
+            Op::Wfi if privileged.may_supervise(status::TW) => self.wait_for_interrupt(core, hart),
+            Op::SfenceVma if privileged.may_supervise(status::TVM) => {
+                self.fence_translations(core, hart, inst.rs1);
+            }
+            Op::Mret | Op::Sret | Op::Wfi | Op::SfenceVma => return Ok(Some(Exception::illegal())),
+            _ => {
+                if self.access_csr(core, hart, inst).is_none() {
+                    return Ok(Some(Exception::illegal()));
+                }
+            }
+        }
+        core.harts[hart].pc = pc.wrapping_add(inst.len.into());
+        Ok(None)
+    }
+
+    fn poll(&mut self, core: &mut Core, hart: HartId) -> Result<(), End> {
+        self.serve(core)?;
+        self.sample_lines(core);
+        let state = &mut self.harts[hart];
+        if !std::mem::take(&mut state.woken) && state.privileged.interrupt().is_none() {
+            return Ok(());
+        }
+        self.notice_interrupts(core, hart);
+        if let Some(trap) = self.harts[hart].privileged.interrupt() {
+            if let Some(why) = self.missing_handler(core, hart, trap) {
+                return Err(report::interrupt(self, core, hart, trap, &why));
+            }
+            self.enter(core, hart, trap);
+        }
+        Ok(())
+    }
+
+    fn idle(&mut self, core: &mut Core) -> Result<(), End> {
+        self.serve(core)?;
+        self.sample_lines(core);
+        if (0..self.harts.len()).all(|hart| !core.is_running(hart)) {
+            core.skip_to(self.next_timer(core).ok_or(End::Deadlock)?);
+            self.sample_lines(core);
+        }
+        Ok(())
+    }
+
+    fn next_event(&self, core: &Core) -> Option<u64> {
+        let is_due = |state: &HartState| state.privileged.interrupt().is_some();
+        let imminent = self.lines_are_stale(core)
+            || self.harts.iter().any(is_due)
+            || self.htif.as_ref().is_some_and(|htif| htif.can_answer(core));
+        imminent
+            .then(|| core.nanos())
+            .or_else(|| self.next_timer(core))
+    }
+
+    fn resolve(&self, core: &Core, hart: HartId, address: u64) -> Option<u64> {
+        self.harts[hart].privileged.resolve(core, address)
+    }
+
+    fn privileged_registers(&self, core: &Core, hart: HartId) -> Vec<PrivilegedRegister> {
+        let register = |&(name, number): &(&str, u16)| {
+            Some(PrivilegedRegister {
+                name: name.to_ascii_lowercase(),
+                number,
+                value: self.harts[hart].privileged.read(core, hart, number)?,
+            })
+        };
+        NAMED.iter().filter_map(register).collect()
+    }
+
+    fn images(&self) -> Vec<Image> {
+        self.images.to_vec()
+    }
+
+    fn whereabouts(&self, core: &Core, _: &End) -> String {
+        let harts = self.harts.iter().map(|state| &state.privileged);
+        report::whereabouts(&self.images, core, harts)
+    }
+
+    fn is_trusted(&self, _: u64) -> bool {
+        false
+    }
+
+    fn duplicate(&self) -> Box<dyn Platform> {
+        Box::new(self.clone())
+    }
+}

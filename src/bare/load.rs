@@ -1,0 +1,194 @@
+//! Puts programs and raw images into RAM.
+
+use std::fs;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::{BootError, RAM_BASE};
+use crate::elf::{Elf, Image, Segment};
+use crate::machine::Core;
+use crate::memory::{PAGE_SIZE, page_of};
+
+/// The largest raw image or input file.
+const MAX_FILE_SIZE: u64 = 2 << 30;
+
+/// The contents of a file that may or may not be an ELF.
+pub enum Contents {
+    Elf(Arc<Elf>),
+    Raw(PathBuf, Vec<u8>),
+}
+
+impl Contents {
+    pub fn read(path: &Path) -> Result<Self, BootError> {
+        let bytes = read(path)?;
+        if bytes.starts_with(b"\x7fELF") {
+            Ok(Self::Elf(Elf::parse(path, bytes)?.into()))
+        } else if bytes.is_empty() {
+            Err(BootError::file(path, "the file is empty"))
+        } else {
+            Ok(Self::Raw(path.to_owned(), bytes))
+        }
+    }
+}
+
+/// Reads a whole regular file.
+pub fn read(path: &Path) -> Result<Vec<u8>, BootError> {
+    let unreadable = |error| BootError::file(path, format!("cannot read it: {error}"));
+    let metadata = fs::metadata(path).map_err(unreadable)?;
+    if !metadata.is_file() {
+        Err(BootError::file(path, "it is not a regular file"))
+    } else if metadata.len() > MAX_FILE_SIZE {
+        let problem = format!(
+            "the file is too large: the limit is {} GiB",
+            MAX_FILE_SIZE >> 30
+        );
+        Err(BootError::file(path, problem))
+    } else {
+        fs::read(path).map_err(unreadable)
+    }
+}
+
+/// The lowest physical address that an ELF asks for.
+pub fn lowest_address(elf: &Elf) -> u64 {
+    let addresses = elf.segments().iter().map(|segment| segment.physical);
+    addresses.min().unwrap_or_default()
+}
+
+/// Where an address as linked lies in RAM.
+pub fn physical(image: &Image, linked: u64) -> u64 {
+    let mut segments = image.elf.segments().iter();
+    let holder = segments.find(|s| linked.wrapping_sub(s.address) < s.memory_size);
+    let physical = holder.map_or(linked, |s| s.physical + (linked - s.address));
+    physical.wrapping_add(image.bias)
+}
+
+/// Fills RAM, and remembers what lies where.
+pub struct Loader<'a> {
+    core: &'a mut Core,
+    ram: Range<u64>,
+    taken: Vec<(Range<u64>, PathBuf)>,
+    pub images: Vec<Image>,
+}
+
+impl<'a> Loader<'a> {
+    pub fn new(core: &'a mut Core, ram_size: u64) -> Self {
+        Self {
+            core,
+            ram: RAM_BASE..RAM_BASE + ram_size,
+            taken: Vec::new(),
+            images: Vec::new(),
+        }
+    }
+
+    /// Loads a file so that it starts at `address`, or else an ELF where it was linked.
+    /// Returns its entry point.
+    pub fn load(&mut self, contents: Contents, address: Option<u64>) -> Result<u64, BootError> {
+        match (contents, address) {
+            (Contents::Elf(elf), _) => {
+                let bias = address.map_or(0, |at| at.wrapping_sub(lowest_address(&elf)));
+                self.load_elf(Image { elf, bias })
+            }
+            (Contents::Raw(path, bytes), Some(address)) => {
+                let range = self.vacancy(&path, "the image", address, bytes.len() as u64)?;
+                self.taken.push((range, path));
+                self.copy(address, &bytes);
+                Ok(address)
+            }
+            (Contents::Raw(path, _), None) => Err(BootError::file(
+                &path,
+                "not an ELF file; give a raw image an address, as in FILE@0x80200000",
+            )),
+        }
+    }
+
+    /// Puts bytes on the highest pages that no image uses.
+    pub fn load_high(&mut self, bytes: &[u8]) -> Option<u64> {
+        let mut end = self.ram.end;
+        loop {
+            let start = page_of(end.checked_sub(bytes.len() as u64)?);
+            match self.occupant(&(start..end)) {
+                _ if start < self.ram.start => return None,
+                Some((range, _)) => end = range.start,
+                None => {
+                    self.copy(start, bytes);
+                    return Some(start);
+                }
+            }
+        }
+    }
+
+    fn load_elf(&mut self, image: Image) -> Result<u64, BootError> {
+        let elf = &image.elf;
+        let mut ranges = Vec::new();
+        for segment in elf.segments() {
+            let start = segment.physical.wrapping_add(image.bias);
+            let skipped = headers_below_ram(elf, segment, start);
+            let (start, size) = (start + skipped, segment.memory_size - skipped);
+            ranges.push(self.vacancy(elf.path(), "a segment", start, size)?);
+            self.copy(start, &elf.data(segment)[skipped as usize..]);
+        }
+        let owned = ranges.into_iter().map(|r| (r, elf.path().to_owned()));
+        self.taken.extend(owned);
+        let entry = physical(&image, elf.entry());
+        self.images.push(image);
+        Ok(entry)
+    }
+
+    /// Checks that these bytes lie in RAM and belong to no earlier file.
+    fn vacancy(
+        &self,
+        path: &Path,
+        what: &str,
+        start: u64,
+        size: u64,
+    ) -> Result<Range<u64>, BootError> {
+        let range = start..start.saturating_add(size);
+        let problem = if range.start < self.ram.start {
+            format!(
+                "lies outside RAM ({:#x?}); RAM starts at {RAM_BASE:#x}",
+                self.ram
+            )
+        } else if range.end > self.ram.end {
+            format!(
+                "lies outside RAM ({:#x?}); --memory sets the size",
+                self.ram
+            )
+        } else if let Some((other, owner)) = self.occupant(&range) {
+            format!("overlaps {} at {other:#x?}", owner.display())
+        } else {
+            return Ok(range);
+        };
+        let problem = format!("{what} at {range:#x?} {problem}");
+        Err(BootError::file(path, problem))
+    }
+
+    fn occupant(&self, range: &Range<u64>) -> Option<&(Range<u64>, PathBuf)> {
+        (self.taken.iter()).find(|(taken, _)| taken.start < range.end && range.start < taken.end)
+    }
+
+    fn copy(&mut self, mut physical: u64, mut bytes: &[u8]) {
+        let mut page = [0; PAGE_SIZE as usize];
+        while !bytes.is_empty() {
+            let offset = physical % PAGE_SIZE;
+            let (now, later) = bytes.split_at(bytes.len().min((PAGE_SIZE - offset) as usize));
+            self.core.peek(physical - offset, &mut page);
+            page[offset as usize..][..now.len()].copy_from_slice(now);
+            self.core.new_page(physical - offset, &page);
+            (physical, bytes) = (physical + now.len() as u64, later);
+        }
+    }
+}
+
+/// How many bytes of a segment lie below RAM and hold only the ELF headers. A linker puts them
+/// there when given `-Ttext=0x80000000` and no script.
+fn headers_below_ram(elf: &Elf, segment: &Segment, start: u64) -> u64 {
+    let below = RAM_BASE.saturating_sub(start);
+    let (table, entry_size, count) = elf.program_headers();
+    let headers = table.saturating_add(entry_size * count);
+    let padding = elf.data(segment).get(headers as usize..below as usize);
+    match padding {
+        Some(padding) if segment.offset == 0 && padding.iter().all(|&byte| byte == 0) => below,
+        _ => 0,
+    }
+}

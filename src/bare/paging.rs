@@ -1,0 +1,267 @@
+//! Sv39: page walks, the TLB, and the checks that stand between an address and memory.
+//!
+//! The TLB is architectural: a guest that forgets `sfence.vma` sees stale entries. The machine's own
+//! translation cache must stay invisible, so a hit here changes nothing, and an entry that leaves
+//! the TLB leaves that cache too.
+
+use super::privileged::{Mode, Privileged, field, status};
+use crate::event::HartId;
+use crate::hart::{Cause, Exception, Intent};
+use crate::machine::{Core, Mapping};
+use crate::memory::{PAGE_SIZE, page_of};
+
+pub const SATP_MODE: u64 = 0xf << 60;
+pub const BARE: u64 = 0;
+pub const SV39: u64 = 8;
+const SATP_PPN: u64 = (1 << 44) - 1;
+
+const LEVELS: u32 = 3;
+const ADDRESS_BITS: u32 = 39;
+const PTE_SIZE: u64 = 8;
+
+const V: u64 = 1 << 0;
+const R: u64 = 1 << 1;
+const W: u64 = 1 << 2;
+const X: u64 = 1 << 3;
+const U: u64 = 1 << 4;
+const A: u64 = 1 << 6;
+const D: u64 = 1 << 7;
+const PPN: u64 = SATP_PPN << 10;
+const RESERVED: u64 = u64::MAX << 54;
+
+/// Entries for fetches, and as many again for data.
+const TLB_ENTRIES: usize = 256;
+
+/// A leaf page-table entry, as found for one 4 KiB page.
+#[derive(Clone, Copy)]
+struct Leaf {
+    page: u64,
+    pte: u64,
+    /// The offset bits of the page or superpage that the entry maps.
+    offset_mask: u64,
+}
+
+impl Leaf {
+    fn base(&self) -> u64 {
+        field(self.pte, PPN) * PAGE_SIZE
+    }
+
+    fn physical(&self, address: u64) -> u64 {
+        self.base() | address & self.offset_mask
+    }
+
+    fn permits(&self, hart: &Privileged, mode: Mode, intent: Intent) -> bool {
+        let reachable = match (mode, self.pte & U != 0) {
+            (Mode::User, user_page) => user_page,
+            (_, true) => intent != Intent::Fetch && hart.has(status::SUM),
+            (_, false) => true,
+        };
+        let needed = match intent {
+            Intent::Fetch => X,
+            Intent::Load if hart.has(status::MXR) => R | X,
+            Intent::Load => R,
+            Intent::Store => W,
+        };
+        reachable && self.pte & needed != 0
+    }
+
+    /// The `A` and `D` bits that an access has yet to set.
+    fn unmarked(&self, intent: Intent) -> u64 {
+        !self.pte & if intent == Intent::Store { A | D } else { A }
+    }
+}
+
+/// Direct-mapped, and empty until paging is used.
+#[derive(Clone, Default)]
+pub struct Tlb(Vec<Option<Leaf>>);
+
+impl Tlb {
+    pub fn flush(&mut self) {
+        self.0.clear();
+    }
+
+    /// Forgets the page, or the whole superpage, that holds `address`.
+    pub fn flush_address(&mut self, address: u64) {
+        for slot in &mut self.0 {
+            slot.take_if(|leaf| (leaf.page ^ address) & !leaf.offset_mask == 0);
+        }
+    }
+
+    fn get(&self, address: u64, intent: Intent) -> Option<Leaf> {
+        let slot = self.0.get(Self::index(address, intent))?;
+        slot.filter(|leaf| leaf.page == page_of(address))
+    }
+
+    /// Returns the entry that had to go.
+    fn insert(&mut self, leaf: Leaf, intent: Intent) -> Option<Leaf> {
+        self.0.resize(2 * TLB_ENTRIES, None);
+        self.0[Self::index(leaf.page, intent)].replace(leaf)
+    }
+
+    fn index(address: u64, intent: Intent) -> usize {
+        // Folding the upper bits in keeps pages at round distances from evicting each other.
+        let page = address / PAGE_SIZE;
+        let set = (page ^ page >> 8 ^ page >> 16) as usize % TLB_ENTRIES;
+        2 * set + usize::from(intent == Intent::Fetch)
+    }
+}
+
+/// Whether the instruction at `physical` has a second halfword on the same page.
+fn continues_in_page(core: &Core, physical: u64) -> bool {
+    let mut low = [0];
+    core.peek(physical, &mut low) && low[0] & 3 == 3 && page_of(physical + 2) == page_of(physical)
+}
+
+impl Privileged {
+    /// Translates an access and checks it against triggers and PMP.
+    pub fn translate(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        address: u64,
+        size: u8,
+        intent: Intent,
+    ) -> Result<Mapping, Exception> {
+        let watched = self.triggers.is_armed(self.mode, intent);
+        if watched && self.allows_triggers() && self.triggers.matches(self.mode, address, intent) {
+            return Err(Exception::new(Cause::Breakpoint, address));
+        }
+        let mode = self.effective_mode(intent);
+        let physical = if self.is_paged(mode) {
+            let leaf = match self.cached(address, mode, intent) {
+                Some(leaf) => leaf,
+                None => self.refill(core, hart, address, intent)?,
+            };
+            leaf.physical(address)
+        } else {
+            address
+        };
+        let uniform = self.pmp.allows_page(mode, physical, intent);
+        if !uniform && !self.pmp.allows(mode, physical, size.into(), intent) {
+            return Err(intent.access_fault(address));
+        }
+        // The machine asks once for a whole instruction, before it knows its length.
+        if !uniform
+            && intent == Intent::Fetch
+            && continues_in_page(core, physical)
+            && !self.pmp.allows(mode, physical + 2, 2, intent)
+        {
+            return Err(intent.access_fault(address + 2));
+        }
+        Ok(Mapping {
+            physical,
+            cacheable: uniform && !watched,
+        })
+    }
+
+    /// Where an address leads, with no side effect and no regard for permissions.
+    pub fn resolve(&self, core: &Core, address: u64) -> Option<u64> {
+        if !self.is_paged(self.mode) {
+            return Some(address);
+        }
+        let cached = [Intent::Load, Intent::Fetch]
+            .into_iter()
+            .find_map(|intent| self.tlb.get(address, intent));
+        let leaf = cached.or_else(|| Some(self.walk(core, address, Intent::Load).ok()?.0))?;
+        Some(leaf.physical(address))
+    }
+
+    /// The exception that fetching from `address` in `mode` would raise.
+    pub fn fetch_fault(&self, core: &Core, mode: Mode, address: u64) -> Option<Exception> {
+        let intent = Intent::Fetch;
+        let physical = match self.cached(address, mode, intent) {
+            _ if !self.is_paged(mode) => address,
+            Some(leaf) => leaf.physical(address),
+            None => match self.walk(core, address, intent) {
+                Ok((leaf, _)) if leaf.permits(self, mode, intent) => leaf.physical(address),
+                Ok(_) => return Some(intent.page_fault(address)),
+                Err(fault) => return Some(fault),
+            },
+        };
+        let fetchable = self.pmp.allows(mode, physical, 2, intent) && core.peek(physical, &mut [0]);
+        (!fetchable).then_some(intent.access_fault(address))
+    }
+
+    fn is_paged(&self, mode: Mode) -> bool {
+        mode < Mode::Machine && field(self.satp, SATP_MODE) == SV39
+    }
+
+    fn cached(&self, address: u64, mode: Mode, intent: Intent) -> Option<Leaf> {
+        let leaf = self.tlb.get(address, intent)?;
+        (leaf.permits(self, mode, intent) && leaf.unmarked(intent) == 0).then_some(leaf)
+    }
+
+    fn refill(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        address: u64,
+        intent: Intent,
+    ) -> Result<Leaf, Exception> {
+        let find = |core: &mut Core| {
+            let found = self.walk(core, address, intent);
+            // What follows, a fault's handler too, is timed no earlier than the entries just read.
+            core.raise_floor(hart);
+            let (leaf, place) = found?;
+            let permitted = leaf.permits(self, self.effective_mode(intent), intent);
+            permitted
+                .then_some((leaf, place))
+                .ok_or(intent.page_fault(address))
+        };
+        let (mut leaf, mut place) = find(core)?;
+        if leaf.unmarked(intent) != 0 {
+            // The update is atomic, so no store of this hart may slip between the read and the write.
+            core.drain(hart);
+            (leaf, place) = find(core)?;
+        }
+        if leaf.unmarked(intent) != 0 {
+            if !self
+                .pmp
+                .allows(Mode::Supervisor, place, PTE_SIZE, Intent::Store)
+            {
+                return Err(intent.access_fault(address));
+            }
+            leaf.pte |= leaf.unmarked(intent);
+            core.host_write(hart, place, &leaf.pte.to_le_bytes());
+            core.raise_floor(hart);
+        }
+        if let Some(evicted) = self.tlb.insert(leaf, intent) {
+            core.flush_translation(hart, evicted.page);
+        }
+        Ok(leaf)
+    }
+
+    /// Finds the leaf for an address in RAM as it is now, and says where the leaf is stored.
+    fn walk(&self, core: &Core, address: u64, intent: Intent) -> Result<(Leaf, u64), Exception> {
+        if !matches!(address as i64 >> (ADDRESS_BITS - 1), 0 | -1) {
+            return Err(intent.page_fault(address));
+        }
+        let mut table = (self.satp & SATP_PPN) * PAGE_SIZE;
+        for level in (0..LEVELS).rev() {
+            let span = PAGE_SIZE << (9 * level);
+            let place = table + address / span % (PAGE_SIZE / PTE_SIZE) * PTE_SIZE;
+            let mut bytes = [0; PTE_SIZE as usize];
+            let readable = self
+                .pmp
+                .allows(Mode::Supervisor, place, PTE_SIZE, Intent::Load);
+            if !readable || !core.peek(place, &mut bytes) {
+                return Err(intent.access_fault(address));
+            }
+            let pte = u64::from_le_bytes(bytes);
+            let entry = Leaf {
+                page: page_of(address),
+                pte,
+                offset_mask: span - 1,
+            };
+            if pte & V == 0 || pte & (R | W) == W || pte & RESERVED != 0 {
+                break;
+            }
+            match pte & (R | X) {
+                0 if pte & (D | A | U) == 0 => table = entry.base(),
+                1.. if entry.base() & entry.offset_mask == 0 => return Ok((entry, place)),
+                _ => break,
+            }
+        }
+        Err(intent.page_fault(address))
+    }
+}
