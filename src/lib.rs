@@ -18,3 +18,6 @@ mod memory;
 mod rvwmo;
 mod sched;
 mod source;
+mod rvwmo;
+mod source;
+mod trace;

@@ -23,9 +23,10 @@ mod violation;
 
 use crate::event::{AccessId, AccessKind, Event, HartId, Model, Observer, OrderTime};
 use crate::isa::Class;
-pub use access::Annotations;
-use access::{Access, Bound, NEVER};
+use access::{Access, NEVER};
+pub use access::{Annotations, Bound};
 use atomicity::{Broken, Pairs};
+pub use dependencies::Dependencies;
 use hart::{Hart, Step};
 use history::Misplaced;
 pub use history::{Source, Span, Store};
