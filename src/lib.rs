@@ -1,11 +1,9 @@
 //! A multi-hart RISC-V RV64GC emulator whose memory reorders accesses as RVWMO permits.
 
-mod elf;
-mod text;
-
 mod bare;
 mod check;
 mod devices;
+mod elf;
 mod event;
 mod fast;
 mod float;
@@ -18,6 +16,5 @@ mod memory;
 mod rvwmo;
 mod sched;
 mod source;
-mod rvwmo;
-mod source;
+mod text;
 mod trace;
