@@ -2,6 +2,8 @@
 
 mod bare;
 mod check;
+#[doc(hidden)]
+pub mod cli;
 mod devices;
 mod elf;
 mod event;
@@ -13,8 +15,15 @@ mod isa;
 mod linux;
 mod machine;
 mod memory;
+mod run;
 mod rvwmo;
 mod sched;
 mod source;
+mod stress;
 mod text;
 mod trace;
+
+pub use event::Model;
+pub use machine::Stats;
+pub use run::{Ending, Error, Guest, Outcome};
+pub use stress::{Campaign, Failure, Report};

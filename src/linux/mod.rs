@@ -23,6 +23,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use options::{Input, Options};
+pub use signal::name as signal_name;
 
 use crate::elf::{Elf, ElfError};
 use crate::machine::{Core, Platform, Settings};

@@ -70,6 +70,11 @@ impl Input {
         self.lock().map_or_else(Vec::new, |kept| kept.bytes.clone())
     }
 
+    /// Whether a run has read to the end of input that all runs share.
+    pub fn is_spent(&self) -> bool {
+        self.lock().is_some_and(|kept| kept.complete)
+    }
+
     /// Up to `count` bytes for a run that has already had `offset`. Only a terminal gives fewer
     /// before the end, because the pieces in which a pipe delivers depend on the host's timing.
     pub(super) fn read(&self, offset: usize, count: usize) -> io::Result<Vec<u8>> {

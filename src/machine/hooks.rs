@@ -44,6 +44,17 @@ pub struct Hooks<'a> {
 }
 
 impl Hooks<'_> {
+    /// The same hooks for a shorter time, so that more can be added.
+    pub fn reborrow(&mut self) -> Hooks<'_> {
+        Hooks {
+            observers: self.observers.iter_mut().map(|o| &mut **o as _).collect(),
+            debugger: self.debugger.as_deref_mut().map(|debugger| debugger as _),
+            guide: self.guide.as_deref_mut().map(|guide| guide as _),
+            fences: self.fences,
+            stop: self.stop,
+        }
+    }
+
     /// Hands the waiting events to the observers.
     #[inline]
     pub(super) fn deliver(&mut self, events: &mut Vec<Event>) -> Result<(), End> {

@@ -94,9 +94,14 @@ impl Machine {
         end
     }
 
-    /// Whether the seed mattered to the latest run.
-    pub fn used_seed(&self) -> bool {
-        self.core.is_seeded()
+    /// The counts of the latest run, without the instructions that it did not have to execute.
+    pub fn seeded_stats(&self) -> Stats {
+        let mut stats = self.stats();
+        stats.instructions -= match &self.start {
+            Start::Snapshot(snapshot) => snapshot.stats.instructions,
+            Start::Boot | Start::Ended(_) => stats.instructions,
+        };
+        stats
     }
 
     /// The counts of the latest run.

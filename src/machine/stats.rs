@@ -10,6 +10,7 @@ pub struct Stats {
     pub instructions: u64,
     /// Those that ran in a window, where they could be reordered.
     pub tracked_instructions: u64,
+    /// How many such windows there were.
     pub windows: u64,
     /// How often another hart took over.
     pub switches: u64,
@@ -19,6 +20,18 @@ pub struct Stats {
     pub late_loads: u64,
     /// Loads that read a value which had been overwritten.
     pub early_loads: u64,
+}
+
+impl Stats {
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.instructions += other.instructions;
+        self.tracked_instructions += other.tracked_instructions;
+        self.windows += other.windows;
+        self.switches += other.switches;
+        self.late_stores += other.late_stores;
+        self.late_loads += other.late_loads;
+        self.early_loads += other.early_loads;
+    }
 }
 
 /// What any number of runs have reached. No run ever reads it.

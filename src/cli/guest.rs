@@ -1,0 +1,212 @@
+//! The options that describe a guest, shared by every command that runs one.
+
+use super::values::{self, ModelArgs};
+use crate::bare::ExtraImage;
+use crate::event::MAX_HARTS;
+use crate::isa::Isa;
+use crate::linux::{self, Input};
+use crate::run::{Error, Guest, Kind};
+use std::ffi::{OsStr, OsString};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const MAX_INPUT_FILE: u64 = 256 << 20;
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Machine")]
+pub struct GuestArgs {
+    /// How many harts [default: 1 for bare metal, 4 for Linux]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_HARTS as i64))]
+    pub harts: Option<u8>,
+    #[command(flatten)]
+    pub model: ModelArgs,
+    /// Make no allowance for known faults in toolchains and their runtimes
+    #[arg(long)]
+    pub strict: bool,
+    /// Narrow the instruction set, such as rv64imac or rv64gc_zba
+    #[arg(long, value_name = "STRING")]
+    pub isa: Option<Isa>,
+    /// The size of RAM, or what a Linux guest may use [default: 256M for bare metal, 8G for Linux]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    pub memory: Option<u64>,
+    /// End a run after this many instructions [default: none for one run, ten billion for many]
+    #[arg(long, value_name = "N", value_parser = values::positive)]
+    pub max_steps: Option<u64>,
+    /// End a run after this much host time
+    #[arg(long, value_name = "SECONDS", value_parser = values::duration)]
+    pub timeout: Option<Duration>,
+    /// Take the guest's standard input, or what the UART receives, from this file
+    #[arg(long, value_name = "FILE")]
+    pub stdin: Option<PathBuf>,
+    /// Change to this directory before anything else
+    #[arg(short = 'C', long, value_name = "DIR")]
+    pub directory: Option<PathBuf>,
+
+    /// Load a further ELF or raw image
+    #[arg(long, value_name = "FILE@ADDRESS", help_heading = "Bare metal")]
+    pub load: Vec<ExtraImage>,
+    /// Load the stage that the firmware starts, at 0x80200000
+    #[arg(long, value_name = "FILE", help_heading = "Bare metal")]
+    pub kernel: Option<PathBuf>,
+
+    /// The sysroot of a dynamically linked guest
+    #[arg(
+        short = 'L',
+        long,
+        value_name = "DIR",
+        env = "QEMU_LD_PREFIX",
+        help_heading = "Linux"
+    )]
+    pub sysroot: Option<PathBuf>,
+    /// Set a variable in the guest's environment
+    #[arg(short = 'E', long, value_name = "NAME=VALUE", help_heading = "Linux")]
+    pub env: Vec<OsString>,
+    /// Remove a variable from the guest's environment
+    #[arg(short = 'U', long, value_name = "NAME", help_heading = "Linux")]
+    pub unset: Vec<OsString>,
+    /// Start from this environment instead of ours: the output of `env -0`, or /dev/null for none
+    #[arg(long, value_name = "FILE", help_heading = "Linux")]
+    pub env_file: Option<PathBuf>,
+    /// The guest's argv[0]
+    #[arg(short = '0', long, value_name = "NAME", help_heading = "Linux")]
+    pub argv0: Option<OsString>,
+    /// Keep the guest's changes to files in memory, as every run of many does
+    #[arg(long, help_heading = "Linux")]
+    pub overlay: bool,
+    /// Treat atomics in matching libraries and functions as acquire and release, like libc's
+    #[arg(long, value_name = "PATTERN", help_heading = "Linux")]
+    pub trust: Vec<String>,
+    /// Show each system call
+    #[arg(long, help_heading = "Linux")]
+    pub strace: bool,
+}
+
+/// Whether a command runs its guest once or many times.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Runs {
+    /// With the host's own files, input and output.
+    One,
+    /// Each with the same input, a private overlay, and its output kept.
+    Many,
+}
+
+impl GuestArgs {
+    /// Does what must precede everything else, once.
+    pub fn enter(&self) -> Result<(), Error> {
+        self.model.validate();
+        let Some(directory) = &self.directory else {
+            return Ok(());
+        };
+        std::env::set_current_dir(directory).map_err(|error| {
+            Error::new(format!("cannot change to {}: {error}", directory.display()))
+        })
+    }
+
+    pub fn guest(
+        &self,
+        program: &Path,
+        arguments: &[OsString],
+        runs: Runs,
+    ) -> Result<Guest, Error> {
+        let mut guest = Guest::open(program)?
+            .args(arguments)
+            .strict(self.strict)
+            .check(self.model.check);
+        if let Some(bytes) = self.memory {
+            guest = guest.memory(bytes);
+        }
+        let settings = &mut guest.settings;
+        settings.harts = self.harts.map_or(settings.harts, usize::from);
+        settings.model = self.model.model.unwrap_or(settings.model);
+        settings.nmca_no_rule3 = self.model.nmca_no_rule3;
+        settings.nmca_amo_bypass = self.model.nmca_amo_bypass;
+        settings.isa = self.isa.unwrap_or(settings.isa);
+        (settings.max_steps, settings.timeout) = (self.max_steps, self.timeout);
+        settings.capture = runs == Runs::Many;
+        let misplaced = |what: &str| Err(Error::new(format!("{}: {what}", program.display())));
+        match &mut guest.kind {
+            Kind::Bare(_) if !arguments.is_empty() => {
+                return misplaced("a bare-metal program takes no arguments");
+            }
+            Kind::Linux(_) if !self.load.is_empty() || self.kernel.is_some() => {
+                return misplaced("--load and --kernel are not for Linux programs");
+            }
+            Kind::Bare(options) => {
+                options.images.clone_from(&self.load);
+                options.kernel.clone_from(&self.kernel);
+                options.input.clone_from(&self.stdin);
+            }
+            Kind::Linux(options) => self.describe_process(options, runs)?,
+        }
+        Ok(guest)
+    }
+
+    fn describe_process(&self, options: &mut linux::Options, runs: Runs) -> Result<(), Error> {
+        if let Some(name) = &self.argv0 {
+            options.arguments[0].clone_from(name);
+        }
+        options.environment = self.environment()?;
+        options.sysroot.clone_from(&self.sysroot);
+        options.overlay = self.overlay || runs == Runs::Many;
+        options.input = match (&self.stdin, runs) {
+            (Some(path), _) => Input::fixed(read(path)?),
+            (None, Runs::One) => Input::host(),
+            (None, Runs::Many) => Input::recorded(),
+        };
+        options.strace = self.strace;
+        options.trust.clone_from(&self.trust);
+        Ok(())
+    }
+
+    fn environment(&self) -> Result<Vec<OsString>, Error> {
+        let mut entries: Vec<OsString> = match &self.env_file {
+            Some(path) => {
+                let bytes = read(path)?;
+                let entries = bytes
+                    .split(|&byte| byte == 0)
+                    .filter(|entry| !entry.is_empty());
+                entries
+                    .map(|entry| OsStr::from_bytes(entry).into())
+                    .collect()
+            }
+            None => std::env::vars_os()
+                .map(|(name, value)| [name, value].join(OsStr::new("=")))
+                .collect(),
+        };
+        let name = |entry: &OsString| {
+            entry
+                .as_bytes()
+                .split(|&byte| byte == b'=')
+                .next()
+                .map(<[u8]>::to_vec)
+        };
+        for (change, sets) in (self.unset.iter().map(|name| (name, false)))
+            .chain(self.env.iter().map(|entry| (entry, true)))
+        {
+            entries.retain(|entry| name(entry) != name(change));
+            entries.extend(sets.then(|| change.clone()));
+        }
+        Ok(entries)
+    }
+}
+
+/// Reads a file's bytes as they are, up to a limit.
+pub fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_INPUT_FILE + 1).read_to_end(&mut bytes));
+    match read {
+        Ok(length) if length as u64 <= MAX_INPUT_FILE => Ok(bytes),
+        Ok(_) => Err(Error::new(format!(
+            "{} is larger than the limit of {} MiB",
+            path.display(),
+            MAX_INPUT_FILE >> 20
+        ))),
+        Err(error) => Err(Error::new(format!(
+            "cannot read {}: {error}",
+            path.display()
+        ))),
+    }
+}

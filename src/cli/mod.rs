@@ -1,0 +1,99 @@
+//! The command line. It parses arguments and prints; the work is done elsewhere.
+
+mod demo;
+mod guest;
+mod output;
+mod replay;
+mod run;
+mod stress;
+mod suite;
+mod values;
+
+use clap::{CommandFactory, Parser};
+use std::ffi::OsString;
+use std::io;
+use std::process::ExitCode;
+
+/// The exit code of our own errors.
+const ERROR_EXIT: u8 = 125;
+
+/// The exit code of a process that SIGPIPE ended.
+const CLOSED_PIPE_EXIT: u8 = 128 + 13;
+
+/// An exit code, or why we could not do the job.
+type Exit = Result<u8, Box<dyn std::error::Error>>;
+
+/// Run RISC-V programs on memory that reorders accesses as RVWMO permits
+#[derive(Debug, Parser)]
+#[command(
+    name = "rvwmo-emu",
+    version,
+    arg_required_else_help = true,
+    max_term_width = 120,
+    override_usage = "rvwmo-emu PROG [OPTIONS] [-- GUEST_ARGUMENTS]\n       rvwmo-emu COMMAND ...",
+    after_help = "Examples:
+  rvwmo-emu demo                      see a missing fence fail, with no file needed
+  rvwmo-emu stress ./queue            look for a seed that breaks a program
+  rvwmo-emu explain ./queue --seed 7  name the lines, and the fence that mends them
+  rvwmo-emu ./queue --seed 7          replay that run"
+)]
+enum Command {
+    Run(run::RunArgs),
+    Exec(run::ExecArgs),
+    Stress(stress::Args),
+    Suite(suite::Args),
+    Demo(demo::Args),
+    /// Print a completion script for a shell
+    #[command(
+        after_help = "Example:\n  rvwmo-emu completions bash > ~/.local/share/bash-completion/completions/rvwmo-emu"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    env_logger::Builder::from_env(env_logger::Env::new().filter_or("RVWMO_EMU_LOG", "warn"))
+        .format(output::log_line)
+        .init();
+    let result = match Command::parse_from(with_command(std::env::args_os().collect())) {
+        Command::Run(args) => run::run(args),
+        Command::Exec(args) => run::exec(args),
+        Command::Stress(args) => stress::run(args),
+        Command::Suite(args) => suite::run(&args),
+        Command::Demo(args) => demo::run(&args),
+        Command::Completions { shell } => completions(shell),
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
+        match error.downcast_ref::<io::Error>() {
+            Some(error) if error.kind() == io::ErrorKind::BrokenPipe => return CLOSED_PIPE_EXIT,
+            Some(error) => output::note(format_args!("cannot write to standard output: {error}")),
+            None => output::note(error),
+        }
+        ERROR_EXIT
+    }))
+}
+
+/// Makes `run` the command if the arguments name none.
+fn with_command(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let is_ours = |word: &str| {
+        matches!(word, "help" | "-h" | "--help" | "-V" | "--version")
+            || <Command as clap::Subcommand>::has_subcommand(word)
+    };
+    if arguments
+        .get(1)
+        .is_some_and(|first| !first.to_str().is_some_and(is_ours))
+    {
+        arguments.insert(1, "run".into());
+    }
+    arguments
+}
+
+fn completions(shell: clap_complete::Shell) -> Exit {
+    // The generator panics if it cannot write, so it gets a buffer.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "rvwmo-emu", &mut script);
+    io::Write::write_all(&mut io::stdout(), &script)?;
+    Ok(0)
+}

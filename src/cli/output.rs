@@ -1,0 +1,72 @@
+//! How we speak: messages on standard error, reports on standard output, colour where it is wanted.
+
+use crate::machine::Stats;
+use anstyle::{AnsiColor, Style};
+use indicatif::{ProgressBar, ProgressState, ProgressStyle};
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+
+pub const BAD: Style = AnsiColor::Red.on_default().bold();
+pub const GOOD: Style = AnsiColor::Green.on_default().bold();
+pub const STRONG: Style = Style::new().bold();
+
+/// Tells the user something. If standard error is closed, nobody is listening.
+pub fn note(message: impl Display) {
+    let _ = writeln!(anstream::stderr(), "rvwmo-emu: {message}");
+}
+
+pub fn log_line(out: &mut env_logger::fmt::Formatter, record: &log::Record) -> io::Result<()> {
+    writeln!(out, "rvwmo-emu: {}", record.args())
+}
+
+/// Standard output for a report. Styles are dropped for a pipe, or if `NO_COLOR` is set.
+pub fn report() -> impl Write {
+    anstream::stdout().lock()
+}
+
+pub fn json(value: &serde_json::Value) -> io::Result<()> {
+    writeln!(io::stdout(), "{value}")
+}
+
+/// `1,234 runs`, or `1 run`.
+pub fn counted(count: u64, noun: &str) -> String {
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{} {noun}{plural}", indicatif::HumanCount(count))
+}
+
+/// A bar on standard error that counts runs, if that is a terminal.
+pub fn progress_bar(length: Option<u64>) -> ProgressBar {
+    let (bar, template) = match length {
+        Some(length) => (
+            ProgressBar::new(length),
+            "{bar:30} {human_pos}/{human_len} runs, {rate} a second, {eta} left",
+        ),
+        None => (
+            ProgressBar::no_length(),
+            "{spinner} {human_pos} runs, {rate} a second, {elapsed}",
+        ),
+    };
+    let rate = |state: &ProgressState, out: &mut dyn fmt::Write| {
+        let _ = write!(out, "{:.0}", state.per_sec());
+    };
+    match ProgressStyle::with_template(template) {
+        Ok(style) => bar.with_style(style.with_key("rate", rate)),
+        Err(_) => bar,
+    }
+}
+
+pub fn stats(stats: &Stats, seconds: f64) {
+    let millions = stats.instructions as f64 / seconds.max(1e-9) / 1e6;
+    note(format_args!(
+        "{} instructions in {seconds:.3} s, {millions:.0} million a second",
+        stats.instructions
+    ));
+    note(format_args!(
+        "{} tracked in {} windows, {} switches",
+        stats.tracked_instructions, stats.windows, stats.switches
+    ));
+    note(format_args!(
+        "{} late stores, {} late loads, {} early loads",
+        stats.late_stores, stats.late_loads, stats.early_loads
+    ));
+}

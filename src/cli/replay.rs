@@ -1,0 +1,245 @@
+//! The command that repeats a run.
+//!
+//! A Linux guest's environment and input are part of its run, but are long and may hold secrets.
+//! They go into files that only the user can read, and the command names those.
+
+use super::guest::GuestArgs;
+use crate::linux;
+use crate::run::{Guest, Kind};
+use clap::ValueEnum;
+use sha2::{Digest, Sha256};
+use std::ffi::{OsStr, OsString};
+use std::fmt::Write as _;
+use std::io::{self, Write as _};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+/// Everything of the command but its name and seed.
+pub struct Replay {
+    program: String,
+    options: Vec<String>,
+    arguments: Vec<String>,
+}
+
+impl Replay {
+    pub fn new(args: &GuestArgs, guest: &Guest) -> Self {
+        let path = guest.elf.path();
+        let mut replay = Self {
+            program: match path.as_os_str().as_bytes().starts_with(b"-") {
+                true => quote(PathBuf::from(".").join(path).as_os_str()),
+                false => quote(path.as_os_str()),
+            },
+            options: Vec::new(),
+            arguments: Vec::new(),
+        };
+        replay.add_machine(args, guest);
+        match &guest.kind {
+            Kind::Bare(_) => replay.add_board(args),
+            Kind::Linux(options) => replay.add_process(args, options),
+        }
+        replay
+    }
+
+    /// The shell command for `rvwmo-emu run`, or for another command, with this seed.
+    pub fn command(&self, name: &str, seed: u64) -> String {
+        let start = [
+            "rvwmo-emu",
+            name,
+            &self.program,
+            "--seed",
+            &seed.to_string(),
+        ]
+        .join(" ");
+        let words = self.options.iter().chain(&self.arguments);
+        words.fold(start, |command, word| command + " " + word)
+    }
+
+    fn add_machine(&mut self, args: &GuestArgs, guest: &Guest) {
+        let model = args.model.model.and_then(|model| model.to_possible_value());
+        self.value("--harts", args.harts.map(|harts| harts.to_string()));
+        self.value("--model", model.as_ref().map(|model| model.get_name()));
+        self.flag("--nmca-no-rule3", args.model.nmca_no_rule3);
+        self.flag("--nmca-amo-bypass", args.model.nmca_amo_bypass);
+        self.flag("--check", args.model.check);
+        self.flag("--strict", args.strict);
+        self.value("--isa", args.isa.map(|isa| isa.to_string()));
+        self.value(
+            "--memory",
+            args.memory.map(|bytes| match bytes.trailing_zeros() {
+                20.. => format!("{}M", bytes >> 20),
+                _ => format!("{bytes}B"),
+            }),
+        );
+        self.value(
+            "--max-steps",
+            guest.settings.max_steps.map(|steps| steps.to_string()),
+        );
+        self.value(
+            "--timeout",
+            args.timeout.map(|time| time.as_secs_f64().to_string()),
+        );
+    }
+
+    fn add_board(&mut self, args: &GuestArgs) {
+        let here = args
+            .directory
+            .as_ref()
+            .and_then(|_| std::env::current_dir().ok());
+        self.value("-C", here);
+        for image in &args.load {
+            let mut written = OsString::from(&image.path);
+            written.extend(
+                image
+                    .address
+                    .map(|address| OsString::from(format!("@{address:#x}"))),
+            );
+            self.value("--load", Some(written));
+        }
+        self.value("--kernel", args.kernel.as_ref());
+        self.value("--stdin", args.stdin.as_ref());
+    }
+
+    fn add_process(&mut self, args: &GuestArgs, options: &linux::Options) {
+        self.value("-C", Some(&options.directory));
+        self.value("-L", options.sysroot.as_ref());
+        self.value("--argv0", args.argv0.as_ref());
+        for pattern in &options.trust {
+            self.value("--trust", Some(pattern));
+        }
+        self.flag("--overlay", options.overlay);
+        let entries = options.environment.iter();
+        let environment: Vec<u8> = entries
+            .flat_map(|entry| entry.as_bytes().iter().copied().chain([0]))
+            .collect();
+        self.pin("--env-file", "env", &environment);
+        let input = options.input.kept();
+        match &args.stdin {
+            Some(path) => self.value("--stdin", Some(path)),
+            None if !input.is_empty() || options.input.is_spent() => {
+                self.pin("--stdin", "in", &input)
+            }
+            None => {}
+        }
+        if let [_, arguments @ ..] = &options.arguments[..]
+            && !arguments.is_empty()
+        {
+            self.arguments.push("--".into());
+            self.arguments
+                .extend(arguments.iter().map(|argument| quote(argument)));
+        }
+    }
+
+    fn flag(&mut self, name: &str, set: bool) {
+        self.options.extend(set.then(|| name.to_owned()));
+    }
+
+    fn value(&mut self, name: &str, value: Option<impl AsRef<OsStr>>) {
+        if let Some(value) = value {
+            let joint = if value.as_ref().as_bytes().starts_with(b"-") {
+                '='
+            } else {
+                ' '
+            };
+            self.options
+                .push(format!("{name}{joint}{}", quote(value.as_ref())));
+        }
+    }
+
+    fn pin(&mut self, name: &str, extension: &str, contents: &[u8]) {
+        match save(extension, contents) {
+            Ok(path) => self.value(name, Some(path)),
+            Err(error) => super::output::note(format_args!(
+                "the replay command lacks its {name}, which could not be saved: {error}"
+            )),
+        }
+    }
+}
+
+/// Saves bytes under a name that follows from them, in the user's cache or else among the
+/// temporary files.
+fn save(extension: &str, contents: &[u8]) -> io::Result<PathBuf> {
+    if contents.is_empty() {
+        return Ok("/dev/null".into());
+    }
+    let name = Sha256::digest(contents)[..6]
+        .iter()
+        .fold(String::new(), |mut name, byte| {
+            let _ = write!(name, "{byte:02x}");
+            name
+        });
+    let write = |folder: PathBuf| {
+        std::fs::create_dir_all(&folder)?;
+        let (mut file, path) = (
+            tempfile::NamedTempFile::new_in(&folder)?,
+            folder.join(&name).with_extension(extension),
+        );
+        file.write_all(contents)?;
+        file.persist(&path)?;
+        Ok(path)
+    };
+    let absolute = |name| {
+        std::env::var_os(name)
+            .map(PathBuf::from)
+            .filter(|path| path.is_absolute())
+    };
+    let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
+    let cached: Option<io::Result<PathBuf>> = cache.map(|cache| write(cache.join("rvwmo-emu")));
+    cached
+        .and_then(Result::ok)
+        .map_or_else(|| write(std::env::temp_dir()), Ok)
+}
+
+/// One word of a POSIX shell. Bytes that are not printable text come from `printf`.
+fn quote(word: &OsStr) -> String {
+    let plain = |c: char| c.is_ascii_alphanumeric() || "+,-./:=@_".contains(c);
+    let mut quoted = String::new();
+    for chunk in word.as_bytes().utf8_chunks() {
+        let is_odd = |c: char| c.is_control() && c != '\n';
+        for piece in chunk.valid().split_inclusive(is_odd) {
+            let text = piece.trim_end_matches(is_odd);
+            match text.chars().all(plain) {
+                true => quoted += text,
+                false => quoted += &format!("'{}'", text.replace('\'', r"'\''")),
+            }
+            quoted += &octal(&piece.as_bytes()[text.len()..]);
+        }
+        quoted += &octal(chunk.invalid());
+    }
+    if quoted.is_empty() {
+        "''".into()
+    } else {
+        quoted
+    }
+}
+
+fn octal(bytes: &[u8]) -> String {
+    bytes
+        .iter()
+        .map(|byte| format!("\"$(printf '\\{byte:03o}')\""))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shell_reads_any_word_back() {
+        let words: [&[u8]; 6] = [
+            b"",
+            b"plain.c",
+            b"it's $(x) `y` \"z\" \\",
+            b"a\nb\n",
+            b"\x1b[2J\t",
+            b"\xff\xc3\xa9;",
+        ];
+        for word in words {
+            let script = format!("printf %s {}", quote(OsStr::from_bytes(word)));
+            let output = std::process::Command::new("sh")
+                .args(["-c", &script])
+                .output()
+                .unwrap();
+            assert_eq!(output.stdout, word, "{script}");
+        }
+    }
+}

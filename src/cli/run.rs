@@ -1,0 +1,151 @@
+//! `rvwmo-emu run` and `rvwmo-emu exec`.
+
+use super::guest::{GuestArgs, Runs};
+use super::replay::Replay;
+use super::{Exit, output, stress, values};
+use crate::machine::Hooks;
+use crate::run::{Ending, Guest, Outcome, Runner};
+use crate::stress::Campaign;
+use serde_json::json;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+const SIGPIPE: u8 = 13;
+
+/// Run a program once; the word `run` may be left out
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  rvwmo-emu run firmware.elf --harts 4 --seed 7
+  rvwmo-emu ./queue --check -- --items 100")]
+pub struct RunArgs {
+    /// An RV64 ELF executable, for Linux or bare metal
+    #[arg(value_name = "PROG")]
+    program: PathBuf,
+    /// A Linux guest's arguments
+    #[arg(last = true, value_name = "GUEST_ARGUMENTS")]
+    arguments: Vec<OsString>,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// Run a program with qemu-riscv64's argument order, as a runner for cargo, go test or CTest
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  rvwmo-emu exec -L /usr/riscv64-linux-gnu ./queue --items 100
+  go test -exec 'rvwmo-emu exec --runs 100' ./...")]
+pub struct ExecArgs {
+    /// The program, then its own arguments
+    #[arg(
+        required = true,
+        trailing_var_arg = true,
+        value_name = "PROG [GUEST_ARGUMENTS]"
+    )]
+    command: Vec<OsString>,
+    /// Try this many seeds, and fail as the first bad one does
+    #[arg(long, value_name = "N", value_parser = values::positive)]
+    runs: Option<u64>,
+    /// How many host threads run the seeds [default: one for each core]
+    #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
+    jobs: Option<u16>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Debug, clap::Args)]
+struct Options {
+    /// The seed that decides the run [default: a fresh one; with --runs, the first seed, 0]
+    #[arg(long, value_name = "N", value_parser = values::number)]
+    seed: Option<u64>,
+    /// Count the instructions and reorderings, on standard error
+    #[arg(long)]
+    stats: bool,
+    /// Print one JSON object, with the guest's output inside it
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    guest: GuestArgs,
+}
+
+pub fn run(args: RunArgs) -> Exit {
+    run_once(&args.program, &args.arguments, &args.options)
+}
+
+pub fn exec(args: ExecArgs) -> Exit {
+    let (program, arguments) = (Path::new(&args.command[0]), &args.command[1..]);
+    let (options, Some(runs)) = (&args.options, args.runs) else {
+        return run_once(program, arguments, &args.options);
+    };
+    options.guest.enter()?;
+    let mut guest = options.guest.guest(program, arguments, Runs::Many)?;
+    let mut campaign = Campaign::new()
+        .first_seed(options.seed.unwrap_or(0))
+        .runs(runs);
+    if let Some(jobs) = args.jobs {
+        campaign = campaign.jobs(usize::from(jobs));
+    }
+    let report = stress::run_with_progress(&campaign, &mut guest)?;
+    if options.stats {
+        output::stats(&report.stats, report.elapsed.as_secs_f64());
+    }
+    stress::warn_of_timeouts(&report);
+    let failed = report
+        .failures
+        .first()
+        .and_then(|failure| failure.outcome.as_ref());
+    match failed.or(report.first.as_ref().filter(|_| !report.interrupted)) {
+        Some(outcome) => finish(outcome, options, &guest),
+        None => Ok(stress::INTERRUPTED_EXIT),
+    }
+}
+
+fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
+    options.guest.enter()?;
+    let mut guest = options.guest.guest(program, arguments, Runs::One)?;
+    guest.settings.capture = options.json;
+    let (seed, started) = (options.seed.map_or_else(fresh_seed, Ok)?, Instant::now());
+    let mut runner = Runner::new(&guest)?;
+    let mut hooks = Hooks::default();
+    let outcome = runner.run_once(seed, &mut hooks)?;
+    if options.stats {
+        output::stats(&outcome.stats, started.elapsed().as_secs_f64());
+    }
+    finish(&outcome, options, &guest)
+}
+
+/// A seed that nobody chose.
+pub fn fresh_seed() -> Result<u64, Box<dyn std::error::Error>> {
+    Ok(rand::TryRng::try_next_u64(&mut rand::rngs::SysRng)?)
+}
+
+/// Passes on any output that was kept, and says how to replay a run that failed.
+fn finish(outcome: &Outcome, options: &Options, guest: &Guest) -> Exit {
+    let replay = || Replay::new(&options.guest, guest).command("run", outcome.seed);
+    if options.json {
+        output::json(&json!({
+            "seed": outcome.seed,
+            "exit_code": outcome.exit_code(),
+            "reason": outcome.ending.to_string(),
+            "whereabouts": outcome.whereabouts,
+            "stdout": String::from_utf8_lossy(&outcome.stdout),
+            "stderr": String::from_utf8_lossy(&outcome.stderr),
+            "stats": outcome.stats,
+            "replay": (!outcome.passed()).then(replay),
+        }))?;
+        return Ok(outcome.exit_code());
+    }
+    io::stdout().write_all(&outcome.stdout)?;
+    io::stdout().flush()?;
+    let _ = io::stderr().write_all(&outcome.stderr);
+    if !outcome.passed() && outcome.ending != Ending::Signal(SIGPIPE) {
+        let whereabouts = outcome.whereabouts.trim_end();
+        let newline = if whereabouts.is_empty() { "" } else { "\n" };
+        output::note(format_args!(
+            "seed {}: {}{newline}{whereabouts}",
+            outcome.seed, outcome.ending
+        ));
+        output::note(format_args!("replay: {}", replay()));
+    }
+    Ok(outcome.exit_code())
+}

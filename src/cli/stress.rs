@@ -1,0 +1,326 @@
+//! `rvwmo-emu stress`.
+
+use super::guest::{self, GuestArgs, Runs};
+use super::output::{self, BAD, GOOD, counted};
+use super::replay::Replay;
+use super::{Exit, values};
+use crate::run::{Ending, Error, Guest};
+use crate::stress::{Campaign, DEFAULT_MAX_STEPS, Failure, Report, junit};
+use crate::text::{self, ReportFile};
+use serde_json::json;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+pub const INTERRUPTED_EXIT: u8 = 128 + 2;
+
+/// How many of the last lines of a failing run's output are shown, and how much of each.
+const SHOWN_LINES: usize = 20;
+const SHOWN_COLUMNS: usize = 400;
+
+/// How many causes, and how many seeds of each, are listed.
+const SHOWN_GROUPS: usize = 20;
+const SHOWN_SEEDS: usize = 10;
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// Run many seeds, to find one that makes a program fail
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  rvwmo-emu stress ./queue
+  rvwmo-emu stress ./queue --time 60s --keep-going -- --items 100
+  rvwmo-emu stress ./queue --runs 100000 --shard 2/8 --junit shard-2.xml")]
+pub struct Args {
+    /// An RV64 ELF executable, for Linux or bare metal
+    #[arg(value_name = "PROG")]
+    program: PathBuf,
+    /// A Linux guest's arguments
+    #[arg(last = true, value_name = "GUEST_ARGUMENTS")]
+    arguments: Vec<OsString>,
+    /// How many seeds, over all shards [default: 1000, or no limit with --time]
+    #[arg(long, value_name = "N", value_parser = values::positive)]
+    runs: Option<u64>,
+    /// The first seed
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = values::number)]
+    seed: u64,
+    /// Stop after this long, such as 60s or 2h
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    time: Option<Duration>,
+    /// How many host threads [default: one for each core]
+    #[arg(long, short, value_name = "N", value_parser = jobs())]
+    jobs: Option<u16>,
+    /// Take the Kth of N shares of the seeds, K from 1
+    #[arg(long, value_name = "K/N", value_parser = values::shard)]
+    shard: Option<(u64, u64)>,
+    /// Go on after a failure, and group the failures by cause
+    #[arg(long)]
+    keep_going: bool,
+    /// Fail a run whose standard output differs from this file
+    #[arg(long, value_name = "FILE")]
+    expect_output: Option<PathBuf>,
+    /// Write a JUnit XML report
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+    /// Print one JSON object instead of the report
+    #[arg(long)]
+    json: bool,
+    /// Count the instructions and reorderings of all runs, on standard error
+    #[arg(long)]
+    stats: bool,
+    #[command(flatten)]
+    guest: GuestArgs,
+}
+
+pub fn jobs() -> impl clap::builder::TypedValueParser<Value = u16> {
+    clap::value_parser!(u16).range(1..=1024)
+}
+
+impl Args {
+    fn campaign(&self) -> Result<Campaign, Error> {
+        let mut campaign = Campaign::new()
+            .first_seed(self.seed)
+            .keep_going(self.keep_going);
+        if let Some(runs) = self.runs {
+            campaign = campaign.runs(runs);
+        }
+        if let Some(time) = self.time {
+            campaign = campaign.time(time);
+        }
+        if let Some(jobs) = self.jobs {
+            campaign = campaign.jobs(usize::from(jobs));
+        }
+        if let Some((number, count)) = self.shard {
+            campaign = campaign.shard(number, count);
+        }
+        if let Some(path) = &self.expect_output {
+            campaign = campaign.expect_output(expected_output(path)?);
+        }
+        Ok(campaign)
+    }
+}
+
+/// The file's bytes as they are, unless a byte order mark shows that an editor saved it as text.
+pub fn expected_output(path: &Path) -> Result<Vec<u8>, Error> {
+    let bytes = guest::read(path)?;
+    let marks: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
+    let is_text = marks.iter().any(|mark| bytes.starts_with(mark));
+    Ok(is_text
+        .then(|| text::decode(&bytes))
+        .flatten()
+        .map_or(bytes, String::into_bytes))
+}
+
+pub fn run(args: Args) -> Exit {
+    args.guest.enter()?;
+    let mut guest = args
+        .guest
+        .guest(&args.program, &args.arguments, Runs::Many)?;
+    let campaign = args.campaign()?;
+    // An unwritable path should not cost a whole campaign.
+    let junit_file = args.junit.as_deref().map(ReportFile::create).transpose()?;
+    let report = run_with_progress(&campaign, &mut guest)?;
+    if args.stats {
+        output::stats(&report.stats, report.elapsed.as_secs_f64());
+    }
+    let replay = (!report.failures.is_empty()).then(|| Replay::new(&args.guest, &guest));
+    let command = |name: &str, seed: u64| {
+        replay
+            .as_ref()
+            .map_or_else(String::new, |replay| replay.command(name, seed))
+    };
+    warn_of_timeouts(&report);
+    if report.failures.is_empty() && report.runs != 0 && !report.shares_memory {
+        let hint = if guest.settings.harts == 1 {
+            "; --harts sets how many harts there are"
+        } else {
+            ""
+        };
+        output::note(format_args!(
+            "warning: the program never shared memory between threads, so these runs tested no ordering{hint}"
+        ));
+    }
+    let printed = match args.json {
+        true => print_json(&report, &command),
+        false => print_report(&report, &command),
+    };
+    if let Some(mut file) = junit_file {
+        let shard = args.shard.map_or_else(String::new, |(number, count)| {
+            format!(" (shard {number}/{count})")
+        });
+        let name = format!("{}{shard}", args.program.display());
+        let xml = junit(&report, &name, |seed| command("run", seed));
+        file.write_all(xml.as_bytes())
+            .map_err(|error| file.error(error))?;
+        file.finish()?;
+    }
+    printed?;
+    Ok(u8::from(!report.failures.is_empty()))
+}
+
+/// Runs a campaign under a progress bar. Ctrl-C ends it early, and a second one ends us.
+/// If a run hangs at the default step limit, the guest gets that limit so that it replays.
+pub fn run_with_progress(campaign: &Campaign, guest: &mut Guest) -> Result<Report, Error> {
+    // Without a handler, Ctrl-C just ends us.
+    let _ = ctrlc::set_handler(|| {
+        if INTERRUPTED.swap(true, Ordering::Relaxed) {
+            std::process::exit(INTERRUPTED_EXIT.into());
+        }
+    });
+    let bar = output::progress_bar(campaign.length());
+    let report = campaign.run_watched(guest, &INTERRUPTED, |runs| bar.set_position(runs));
+    bar.finish_and_clear();
+    let report = report?;
+    let mut outcomes = report
+        .failures
+        .iter()
+        .filter_map(|failure| failure.outcome.as_ref());
+    if outcomes.any(|outcome| outcome.ending == Ending::Hang) {
+        guest.settings.max_steps.get_or_insert(DEFAULT_MAX_STEPS);
+    }
+    Ok(report)
+}
+
+pub fn warn_of_timeouts(report: &Report) {
+    if let Some(first) = report.timeouts.first() {
+        let runs = counted(report.timeouts.len() as u64, "run");
+        output::note(format_args!(
+            "warning: {runs} reached --timeout and neither passed nor failed, first seed {first}"
+        ));
+    }
+}
+
+fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Result<()> {
+    let failure = |failure: &Failure| {
+        json!({
+            "seed": failure.seed,
+            "exit_code": failure.exit_code,
+            "reason": failure.reason,
+            "replay": command("run", failure.seed),
+        })
+    };
+    let group = |group: &Vec<&Failure>| {
+        let seeds: Vec<u64> = group.iter().map(|failure| failure.seed).collect();
+        json!({ "reason": group[0].reason, "seeds": seeds })
+    };
+    // After a failure, other jobs may have run further seeds, so only a clean count is exact.
+    let coverage = report.failures.is_empty().then(|| {
+        json!({
+            "shared_sites": report.shared_sites,
+            "reordered_pairs": report.reordered_pairs,
+            "shares_memory": report.shares_memory,
+            "instructions": report.stats.instructions,
+        })
+    });
+    output::json(&json!({
+        "runs": report.runs,
+        "failures": report.failures.iter().map(failure).collect::<Vec<_>>(),
+        "causes": report.groups().iter().map(group).collect::<Vec<_>>(),
+        "timeouts": report.timeouts,
+        "interrupted": report.interrupted,
+        "coverage": coverage,
+    }))
+}
+
+fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Result<()> {
+    let (out, groups) = (&mut output::report(), report.groups());
+    for group in groups.iter().take(SHOWN_GROUPS) {
+        print_group(out, group, command)?;
+    }
+    let seconds = report.elapsed.as_secs_f64();
+    let runs = counted(report.runs, "run");
+    let pace = format!(
+        "{seconds:.2} s{}",
+        if report.interrupted {
+            ", interrupted"
+        } else {
+            ""
+        }
+    );
+    match (report.failures.len() as u64, groups.len() as u64) {
+        (0, _) => {
+            let rate = report.runs as f64 / seconds.max(1e-9);
+            let timeouts = match report.timeouts.len() {
+                0 => String::new(),
+                count => format!(", {count} of them timed out"),
+            };
+            writeln!(
+                out,
+                "{GOOD}no failure in {runs}{GOOD:#}{timeouts} ({pace}, {rate:.0} a second)"
+            )?;
+            let sites = counted(report.shared_sites as u64, "shared site");
+            writeln!(
+                out,
+                "covered {sites}, and reordered {} of them",
+                counted(report.reordered_pairs as u64, "pair")
+            )
+        }
+        (1, _) => writeln!(out, "1 failure in {runs} ({pace})"),
+        (failures, causes) => writeln!(
+            out,
+            "{} with {} in {runs} ({pace})",
+            counted(failures, "failure"),
+            counted(causes, "cause")
+        ),
+    }
+}
+
+fn print_group(
+    out: &mut impl Write,
+    group: &[&Failure],
+    command: &dyn Fn(&str, u64) -> String,
+) -> io::Result<()> {
+    let first = group[0];
+    writeln!(
+        out,
+        "{BAD}seed {} fails{BAD:#}: {}",
+        first.seed, first.reason
+    )?;
+    if let Some(outcome) = &first.outcome {
+        for bytes in [&outcome.stdout, &outcome.stderr] {
+            let lines = last_lines(bytes);
+            if !matches!(&lines[..], [only] if first.reason.ends_with(only.trim())) {
+                lines
+                    .iter()
+                    .try_for_each(|line| writeln!(out, "  | {line}"))?;
+            }
+        }
+        (outcome.whereabouts.lines()).try_for_each(|line| writeln!(out, "  {line}"))?;
+    }
+    if let [_, others @ ..] = group
+        && !others.is_empty()
+    {
+        let seeds: Vec<String> = others
+            .iter()
+            .take(SHOWN_SEEDS)
+            .map(|f| f.seed.to_string())
+            .collect();
+        let more = if others.len() > SHOWN_SEEDS {
+            ", ..."
+        } else {
+            ""
+        };
+        writeln!(
+            out,
+            "  so do {}: {}{more}",
+            counted(others.len() as u64, "more seed"),
+            seeds.join(", ")
+        )?;
+    }
+    writeln!(out, "  replay:  {}", command("run", first.seed))
+}
+
+/// The end of a guest's output, with nothing in it that a terminal would obey.
+fn last_lines(bytes: &[u8]) -> Vec<String> {
+    let text = String::from_utf8_lossy(bytes);
+    let tame = |line: &str| {
+        line.chars()
+            .take(SHOWN_COLUMNS)
+            .map(|c| if c.is_control() { ' ' } else { c })
+            .collect()
+    };
+    let mut lines: Vec<String> = text.lines().rev().take(SHOWN_LINES).map(tame).collect();
+    lines.reverse();
+    lines
+}

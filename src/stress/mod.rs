@@ -1,0 +1,11 @@
+//! Campaigns: many seeds of one guest, on all host cores, each run from a snapshot.
+
+mod campaign;
+mod junit;
+mod report;
+mod worker;
+
+pub use campaign::Campaign;
+pub(crate) use campaign::DEFAULT_MAX_STEPS;
+pub use junit::junit;
+pub use report::{Failure, Report};

@@ -1,0 +1,169 @@
+//! What a campaign found.
+
+use super::Campaign;
+use super::worker::Tally;
+use crate::machine::{Coverage, Stats};
+use crate::run::{Ending, Outcome};
+use rustc_hash::FxHashMap;
+use std::time::Duration;
+
+/// How much of the guest's last words goes into a reason.
+const MAX_LAST_WORDS: usize = 200;
+
+/// A seed that failed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Failure {
+    /// The seed, for [`Guest::run`](crate::Guest::run).
+    pub seed: u64,
+    /// The code that `rvwmo-emu run` exits with for it.
+    pub exit_code: u8,
+    /// One line: how the run ended, and the last thing it wrote to standard error.
+    pub reason: String,
+    /// The whole run. Kept only for the first failure of each of the first few causes.
+    pub outcome: Option<Outcome>,
+    /// The reason without its numbers, which differ from seed to seed.
+    pub(crate) cause: String,
+}
+
+impl Failure {
+    pub(crate) fn new(outcome: Outcome, mismatch: Option<usize>) -> Self {
+        let ending = match mismatch {
+            Some(line) => format!("the output is not as expected at line {line}"),
+            None => outcome.ending.to_string(),
+        };
+        let words = last_words(&outcome.stderr).filter(|_| mismatch.is_none());
+        let reason = match words {
+            Some(words) => format!("{ending}: {words}"),
+            None => ending,
+        };
+        let kind = match outcome.ending {
+            Ending::Exit(_) | Ending::Signal(_) => outcome.exit_code(),
+            _ => 0,
+        };
+        Self {
+            seed: outcome.seed,
+            exit_code: outcome.exit_code(),
+            cause: format!("{kind} {}", without_numbers(&reason)),
+            reason,
+            outcome: Some(outcome),
+        }
+    }
+}
+
+fn last_words(stderr: &[u8]) -> Option<String> {
+    let line = stderr
+        .trim_ascii_end()
+        .rsplit(|&byte| byte == b'\n')
+        .next()?;
+    let line = String::from_utf8_lossy(&line[..line.len().min(4 * MAX_LAST_WORDS)]);
+    let printable = line
+        .trim()
+        .chars()
+        .map(|c| if c.is_control() { ' ' } else { c });
+    Some(printable.take(MAX_LAST_WORDS).collect()).filter(|words: &String| !words.is_empty())
+}
+
+/// Drops each word that starts with a digit, but keeps line numbers as in `ring.c:41`.
+fn without_numbers(text: &str) -> String {
+    let words = text.split_inclusive(|c: char| !c.is_alphanumeric() && c != ':');
+    words
+        .filter(|word| !word.starts_with(|c: char| c.is_ascii_digit() || c == '-'))
+        .collect()
+}
+
+/// The result of a [`Campaign`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Report {
+    /// How many seeds ran. If the campaign stopped at a failure, those up to and including it.
+    pub runs: u64,
+    /// In the order of their seeds. Without `keep_going`, only the first.
+    pub failures: Vec<Failure>,
+    /// The seeds that ran out of host time. They neither passed nor failed.
+    pub timeouts: Vec<u64>,
+    /// How many instructions were seen to carry a value from one hart to another, or overwrite one.
+    pub shared_sites: usize,
+    /// How many pairs of those took effect out of program order.
+    pub reordered_pairs: usize,
+    /// Whether any shared site is the program's own, outside its runtime libraries.
+    pub shares_memory: bool,
+    /// The sums over all runs, without the start that they share.
+    pub stats: Stats,
+    /// How long it took on the host.
+    pub elapsed: Duration,
+    pub(crate) interrupted: bool,
+    /// The run of the first seed.
+    pub(crate) first: Option<Outcome>,
+}
+
+impl Report {
+    pub(super) fn new(
+        campaign: &Campaign,
+        tallies: Vec<Tally>,
+        elapsed: Duration,
+        interrupted: bool,
+    ) -> Self {
+        let (mut all, mut coverage) = (Tally::default(), Coverage::default());
+        for tally in tallies {
+            all.runs += tally.runs;
+            all.failures.extend(tally.failures);
+            all.timeouts.extend(tally.timeouts);
+            all.first = all.first.or(tally.first);
+            all.stats.add(&tally.stats);
+            all.program_shares |= tally.program_shares;
+            coverage.merge(&tally.coverage);
+        }
+        all.failures.sort_unstable_by_key(|&(turn, _)| turn);
+        all.timeouts.sort_unstable();
+        if let Some(&(turn, _)) = all.failures.first().filter(|_| !campaign.keep_going) {
+            all.runs = all.runs.min(turn + 1);
+            all.failures.truncate(1);
+            all.timeouts.retain(|&timeout| timeout < turn);
+        }
+        Self {
+            runs: all.runs,
+            failures: all
+                .failures
+                .into_iter()
+                .map(|(_, failure)| failure)
+                .collect(),
+            timeouts: all
+                .timeouts
+                .into_iter()
+                .map(|turn| campaign.seed(turn))
+                .collect(),
+            shared_sites: coverage.shared_sites.len(),
+            reordered_pairs: coverage.reordered_pairs.len(),
+            shares_memory: all.program_shares,
+            stats: all.stats,
+            elapsed,
+            interrupted,
+            first: all.first,
+        }
+    }
+
+    /// The failures grouped by cause, in the order in which the causes first showed.
+    pub(crate) fn groups(&self) -> Vec<Vec<&Failure>> {
+        let (mut groups, mut places) = (Vec::<Vec<&Failure>>::new(), FxHashMap::default());
+        for failure in &self.failures {
+            let place = *places.entry(&failure.cause).or_insert(groups.len());
+            groups.resize_with(groups.len().max(place + 1), Vec::new);
+            groups[place].push(failure);
+        }
+        groups
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn causes_differ_in_words_and_lines_but_not_in_values() {
+        let cause = without_numbers;
+        assert_eq!(cause("got 12, wanted 0x1f"), cause("got -7, wanted 0xabc"));
+        assert_ne!(cause("ring.c:41: assertion"), cause("ring.c:57: assertion"));
+        assert_ne!(cause("lost 3 items"), cause("has 3 cycles"));
+    }
+}

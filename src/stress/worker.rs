@@ -1,0 +1,184 @@
+//! One host thread of a campaign.
+
+use super::{Campaign, Failure};
+use crate::machine::{Coverage, End, Hooks, Stats, Stream};
+use crate::run::{Error, Guest, Outcome, Runner};
+use rustc_hash::FxHashSet;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// A worker keeps the output of the first run of this many causes, so memory stays bounded.
+const MAX_KEPT_OUTCOMES: usize = 8;
+
+/// What the workers share. A *turn* is a seed's position in the shard.
+pub(super) struct Board {
+    next: AtomicU64,
+    /// No turn from this one on is wanted.
+    end: AtomicU64,
+    finished: AtomicU64,
+    posts: Vec<Post>,
+}
+
+/// On a cache line of its own: a worker reads `stop` all the time.
+#[derive(Default)]
+#[repr(align(128))]
+struct Post {
+    turn: AtomicU64,
+    stop: AtomicBool,
+}
+
+impl Board {
+    pub fn new(turns: u64, jobs: usize) -> Self {
+        Self {
+            next: AtomicU64::new(0),
+            end: AtomicU64::new(turns),
+            finished: AtomicU64::new(0),
+            posts: (0..jobs).map(|_| Post::default()).collect(),
+        }
+    }
+
+    pub fn jobs(&self) -> usize {
+        self.posts.len()
+    }
+
+    pub fn finished(&self) -> u64 {
+        self.finished.load(SeqCst)
+    }
+
+    /// Gives up this turn and all later ones, even those under way.
+    pub fn stop_from(&self, turn: u64) {
+        self.end.fetch_min(turn, SeqCst);
+        for post in &self.posts {
+            if post.turn.load(SeqCst) >= turn {
+                post.stop.store(true, SeqCst);
+            }
+        }
+    }
+
+    fn take_turn(&self, job: usize) -> Option<u64> {
+        let turn = self.next.fetch_add(1, SeqCst);
+        self.posts[job].turn.store(turn, SeqCst);
+        (turn < self.end.load(SeqCst)).then_some(turn)
+    }
+}
+
+/// What one worker saw.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub runs: u64,
+    pub failures: Vec<(u64, Failure)>,
+    /// The turns that ran out of host time.
+    pub timeouts: Vec<u64>,
+    /// The run of turn 0, if it was this worker's.
+    pub first: Option<Outcome>,
+    pub stats: Stats,
+    pub coverage: Coverage,
+    /// Whether any shared site lies outside the guest's runtime libraries.
+    pub program_shares: bool,
+}
+
+pub(super) struct Worker<'a> {
+    campaign: &'a Campaign,
+    guest: &'a Guest,
+    board: &'a Board,
+    job: usize,
+    tally: Tally,
+    causes: FxHashSet<String>,
+}
+
+impl<'a> Worker<'a> {
+    pub fn new(campaign: &'a Campaign, guest: &'a Guest, board: &'a Board, job: usize) -> Self {
+        Self {
+            campaign,
+            guest,
+            board,
+            job,
+            tally: Tally::default(),
+            causes: FxHashSet::default(),
+        }
+    }
+
+    pub fn work(mut self) -> Result<Tally, Error> {
+        self.take_turns().inspect_err(|_| self.board.stop_from(0))?;
+        Ok(self.tally)
+    }
+
+    fn take_turns(&mut self) -> Result<(), Error> {
+        let mut hooks = Hooks {
+            stop: Some(&self.board.posts[self.job].stop),
+            ..Hooks::default()
+        };
+        let mut runner = Runner::new(self.guest)?;
+        runner.prepare(&mut hooks);
+        while let Some(turn) = self.board.take_turn(self.job) {
+            let end = runner.run(self.campaign.seed(turn), &mut hooks);
+            if end == End::Interrupted {
+                break;
+            }
+            self.judge(&runner, turn, end)?;
+            self.board.finished.fetch_add(1, SeqCst);
+        }
+        let (machine, tally) = (&runner.machine, &mut self.tally);
+        tally.coverage = machine.coverage().clone();
+        let sites = &tally.coverage.shared_sites;
+        tally.program_shares = sites.iter().any(|&pc| !machine.platform.is_trusted(pc));
+        Ok(())
+    }
+
+    fn judge(&mut self, runner: &Runner, turn: u64, end: End) -> Result<(), Error> {
+        let (seed, console) = (self.campaign.seed(turn), runner.machine.core.console());
+        self.tally.runs += 1;
+        self.tally.stats.add(&runner.machine.seeded_stats());
+        let mismatch = (self.campaign.expected_output.as_deref())
+            .filter(|_| end == End::Exit(0))
+            .and_then(|expected| {
+                first_difference(
+                    expected,
+                    console.kept(Stream::Out),
+                    console.dropped(Stream::Out),
+                )
+            });
+        if end == End::Timeout {
+            self.tally.timeouts.push(turn);
+        } else if end != End::Exit(0) || mismatch.is_some() {
+            let mut failure = Failure::new(runner.outcome(seed, end.clone())?, mismatch);
+            if self.causes.len() >= MAX_KEPT_OUTCOMES || !self.causes.insert(failure.cause.clone())
+            {
+                failure.outcome = None;
+            }
+            self.tally.failures.push((turn, failure));
+            if !self.campaign.keep_going {
+                self.board.stop_from(turn + 1);
+            }
+        }
+        if turn == 0 {
+            self.tally.first = Some(runner.outcome(seed, end)?);
+        }
+        Ok(())
+    }
+}
+
+/// The number of the first line of output that is not as expected.
+fn first_difference(expected: &[u8], kept: &[u8], dropped: u64) -> Option<usize> {
+    fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let text = text.strip_suffix(b"\n").unwrap_or(text);
+        (text.split(|&byte| byte == b'\n')).map(|line| line.strip_suffix(b"\r").unwrap_or(line))
+    }
+    let same = lines(expected)
+        .zip(lines(kept))
+        .take_while(|(a, b)| a == b)
+        .count();
+    (dropped != 0 || !lines(expected).eq(lines(kept))).then_some(same + 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn output_differs_in_its_lines_and_not_in_their_ends() {
+        assert_eq!(first_difference(b"a\r\nb\r\n", b"a\nb", 0), None);
+        assert_eq!(first_difference(b"a\nb\n", b"a\nc\n", 0), Some(2));
+        assert_eq!(first_difference(b"a\n", b"a\nb\n", 0), Some(2));
+        assert_eq!(first_difference(b"a\n", b"a\n", 5), Some(2));
+    }
+}
