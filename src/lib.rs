@@ -1,6 +1,7 @@
 //! A multi-hart RISC-V RV64GC emulator whose memory reorders accesses as RVWMO permits.
 
 mod bare;
+mod causality;
 mod check;
 #[doc(hidden)]
 pub mod cli;

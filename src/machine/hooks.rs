@@ -31,10 +31,16 @@ pub trait Guide {
     }
 }
 
+/// An observer that must also know the guest's code as it is mapped at the time.
+pub trait Analyst {
+    fn study(&mut self, events: &[Event], platform: &dyn Platform);
+}
+
 /// What a caller attaches to one run.
 #[derive(Default)]
 pub struct Hooks<'a> {
     pub observers: Vec<&'a mut dyn Observer>,
+    pub analyst: Option<&'a mut dyn Analyst>,
     pub debugger: Option<&'a mut dyn Debugger>,
     pub guide: Option<&'a mut dyn Guide>,
     /// They apply from the point where the run is seeded.
@@ -48,6 +54,7 @@ impl Hooks<'_> {
     pub fn reborrow(&mut self) -> Hooks<'_> {
         Hooks {
             observers: self.observers.iter_mut().map(|o| &mut **o as _).collect(),
+            analyst: self.analyst.as_deref_mut().map(|analyst| analyst as _),
             debugger: self.debugger.as_deref_mut().map(|debugger| debugger as _),
             guide: self.guide.as_deref_mut().map(|guide| guide as _),
             fences: self.fences,
@@ -55,11 +62,22 @@ impl Hooks<'_> {
         }
     }
 
+    pub(super) fn wants_events(&self) -> bool {
+        !self.observers.is_empty() || self.analyst.is_some()
+    }
+
     /// Hands the waiting events to the observers.
     #[inline]
-    pub(super) fn deliver(&mut self, events: &mut Vec<Event>) -> Result<(), End> {
+    pub(super) fn deliver(
+        &mut self,
+        events: &mut Vec<Event>,
+        platform: &dyn Platform,
+    ) -> Result<(), End> {
         if events.is_empty() {
             return Ok(());
+        }
+        if let Some(analyst) = &mut self.analyst {
+            analyst.study(events, platform);
         }
         for event in events.drain(..) {
             for observer in &mut self.observers {

@@ -22,7 +22,7 @@ mod stats;
 
 pub use self::core::Core;
 pub use console::{Console, Stream};
-pub use hooks::{Debugger, Guide, Hooks};
+pub use hooks::{Analyst, Debugger, Guide, Hooks};
 pub use platform::{End, Mapping, Platform, PrivilegedRegister};
 pub use preview::Preview;
 pub use run::Machine;

@@ -115,11 +115,11 @@ impl Machine {
     }
 
     fn run_unseeded(&mut self, hooks: &mut Hooks, started: Instant) -> Result<(), End> {
-        self.core.fabric.observed = !hooks.observers.is_empty();
+        self.core.fabric.observed = hooks.wants_events();
         self.announce_threads();
         self.take_turns(hooks, started)?;
         self.core.fence_all();
-        hooks.deliver(&mut self.core.fabric.events)
+        hooks.deliver(&mut self.core.fabric.events, &*self.platform)
     }
 
     /// Lets the observers see the last events. Their complaint outranks the guest's own end.
@@ -127,10 +127,12 @@ impl Machine {
         if matches!(end, End::Error(_)) {
             return end;
         }
-        let finished = hooks.deliver(&mut self.core.fabric.events).and_then(|()| {
-            let mut observers = hooks.observers.iter_mut();
-            observers.try_for_each(|observer| observer.finish().map_err(End::Error))
-        });
+        let finished = hooks
+            .deliver(&mut self.core.fabric.events, &*self.platform)
+            .and_then(|()| {
+                let mut observers = hooks.observers.iter_mut();
+                observers.try_for_each(|observer| observer.finish().map_err(End::Error))
+            });
         finished.err().unwrap_or(end)
     }
 
@@ -168,7 +170,7 @@ impl Machine {
                     .min(allowed);
                 self.run_slice(hart, budget, whim, hooks)?;
             }
-            hooks.deliver(&mut self.core.fabric.events)?;
+            hooks.deliver(&mut self.core.fabric.events, &*self.platform)?;
         }
         Ok(())
     }
@@ -311,7 +313,7 @@ impl Machine {
         });
         fabric.events.clear();
         fabric.uncommitted.clear();
-        fabric.observed = !hooks.observers.is_empty();
+        fabric.observed = hooks.wants_events();
         self.announce_threads();
     }
 

@@ -67,7 +67,8 @@ impl Slice<'_, '_> {
             }
             let flow = self.run_one()?;
             if watched {
-                self.hooks.deliver(&mut self.core.fabric.events)?;
+                self.hooks
+                    .deliver(&mut self.core.fabric.events, &*self.platform)?;
             }
             if flow.is_break() {
                 break;

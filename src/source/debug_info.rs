@@ -12,6 +12,7 @@ use super::names::{demangle, printable};
 use super::variables::Static;
 use super::{Frame, Location, Reader};
 use crate::elf::Elf;
+use crate::isa::{Inst, Isa, decode};
 
 /// addr2line recurses once per nested entry, so deeper trees could overflow the stack.
 const MAX_NESTING: isize = 512;
@@ -149,8 +150,16 @@ pub(super) fn string(unit: UnitRef<'_, Reader>, value: AttributeValue<Reader>) -
     ))
 }
 
+pub(super) fn instruction_at(elf: &Elf, pc: u64) -> Option<Inst> {
+    let bytes = code_at(elf, pc).iter().take(4).rev();
+    decode(
+        bytes.fold(0, |bits, &byte| bits << 8 | u32::from(byte)),
+        Isa::ALL,
+    )
+}
+
 /// The file's bytes from `pc` to the end of its segment.
-pub(super) fn code_at(elf: &Elf, pc: u64) -> &[u8] {
+fn code_at(elf: &Elf, pc: u64) -> &[u8] {
     let mut segments = elf.segments().iter().filter(|segment| segment.executable);
     let segment = segments.find(|segment| pc.wrapping_sub(segment.address) < segment.file_size);
     segment.map_or(&[], |s| &elf.data(s)[(pc - s.address) as usize..])

@@ -47,19 +47,30 @@ impl Location {
 
     /// This line and `context` lines on each side, numbered. Empty if the file is not there.
     pub fn excerpt(&self, context: u32) -> Vec<(u32, String)> {
-        let source = self
-            .file
-            .is_file()
-            .then(|| text::read(&self.file, MAX_SOURCE_SIZE));
-        let Some(Ok(source)) = source else {
-            return Vec::new();
-        };
+        let source = self.source().unwrap_or_default();
         let wanted = self.line.saturating_sub(context)..=self.line.saturating_add(context);
         (1..)
             .zip(source.lines())
             .filter(|(number, _)| wanted.contains(number))
             .map(|(number, line)| (number, printable(&line.trim_end().replace('\t', TAB))))
             .collect()
+    }
+
+    /// The identifier that starts at this line and column, if the file is there.
+    pub fn identifier(&self) -> Option<String> {
+        let source = self.source()?;
+        let line = source.lines().nth(self.line.checked_sub(1)? as usize)?;
+        let rest = line.get(self.column.checked_sub(1)? as usize..)?;
+        rest.split(|c: char| !c.is_alphanumeric() && c != '_')
+            .next()
+            .map(str::to_owned)
+    }
+
+    /// Debug information may name any path, so only regular files are read.
+    fn source(&self) -> Option<String> {
+        self.file
+            .is_file()
+            .then(|| text::read(&self.file, MAX_SOURCE_SIZE).ok())?
     }
 }
 

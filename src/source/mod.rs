@@ -16,8 +16,7 @@ use std::cell::OnceCell;
 use std::path::Path;
 
 use crate::elf::Image;
-use crate::isa::Inst;
-use debug_info::DebugInfo;
+use debug_info::{DebugInfo, instruction_at};
 pub use frame::{Frame, Location, Site};
 pub use names::demangle;
 pub use types::Variable;
@@ -96,8 +95,9 @@ impl Symbolizer {
 
     /// What the load or store at `pc` reaches through a pointer variable that its base register
     /// holds, such as `queue->head`. This names data on the heap and the stack.
-    pub fn pointee(&self, pc: u64, inst: &Inst) -> Option<Variable> {
+    pub fn pointee(&self, pc: u64) -> Option<Variable> {
         let (module, pc) = self.find(pc)?;
+        let inst = instruction_at(&module.image.elf, pc).filter(|inst| inst.op.size() > 0)?;
         let offset = u64::try_from(inst.imm).ok()?;
         module.debug_info()?.pointee(pc, inst.rs1, offset)
     }

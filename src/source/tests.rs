@@ -6,10 +6,9 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
 
-use super::debug_info::code_at;
 use super::*;
 use crate::elf::Elf;
-use crate::isa::{Class, Isa, Reg, decode};
+use crate::isa::{Class, Inst, Reg};
 
 const RING: &str = "\
 struct record { long time; volatile long addr; } ring[8];
@@ -21,7 +20,7 @@ static inline void mark(int i) {
 void fill(int i) {
     mark(i);
 }
-void advance(struct queue *queue) { queue->head += 1; queue->data = 2; }
+long head(struct queue *queue) { return queue->head; }
 void peek(struct queue *queue) { queue->data = 2; }
 void (*volatile hook)(void);
 __attribute__((noinline)) void middle(void) { hook(); hook(); }
@@ -79,8 +78,7 @@ impl Program {
     fn first(&self, class: Class, function: &str) -> (u64, Inst) {
         let mut pc = self.address(function);
         loop {
-            let bits = u32::from_le_bytes(*code_at(&self.elf, pc).first_chunk().unwrap());
-            let inst = decode(bits, Isa::ALL).unwrap();
+            let inst = instruction_at(&self.elf, pc).unwrap();
             if inst.op.class() == class {
                 return (pc, inst);
             }
@@ -138,21 +136,15 @@ fn variables_are_named_down_to_the_member() {
         assert_eq!(variable("ring", 48), ("ring[3].time".into(), false, false));
         assert_eq!(variable("ring", 56), ("ring[3].addr".into(), false, true));
         assert_eq!(variable("flags", 20), ("flags[1][2]".into(), true, false));
-        let (pc, inst) = program.first(Class::Store, "peek");
-        let pointee = |imm| {
-            program
+        let pointee = |class, function| {
+            let found = program
                 .symbolizer
-                .pointee(pc, &Inst { imm, ..inst })
-                .unwrap()
+                .pointee(program.first(class, function).0)
+                .unwrap();
+            (found.name, found.atomic)
         };
-        assert_eq!(
-            (&*pointee(0).name, pointee(0).atomic),
-            ("queue->data", false)
-        );
-        assert_eq!(
-            (&*pointee(8).name, pointee(8).atomic),
-            ("queue->head", true)
-        );
+        assert_eq!(pointee(Class::Store, "peek"), ("queue->data".into(), false));
+        assert_eq!(pointee(Class::Load, "head"), ("queue->head".into(), true));
     }
 }
 
@@ -247,7 +239,7 @@ fn unwinds_by_either_table_or_by_the_prologue() {
 #[test]
 fn damaged_files_give_answers_or_none() {
     let program = Program::build(GCC, "ring.c", RING, &["-g"]);
-    let (pc, inst) = program.first(Class::Store, "peek");
+    let (pc, _) = program.first(Class::Store, "peek");
     let mut random = ChaCha8Rng::seed_from_u64(1);
     let mut described = 0;
     for _ in 0..3000 {
@@ -267,7 +259,7 @@ fn damaged_files_give_answers_or_none() {
         described += usize::from(symbolizer.describe(pc).contains("ring.c:11"));
         symbolizer.variable(program.address("ring") + 56);
         symbolizer.variable(program.address("flags") + 20);
-        symbolizer.pointee(pc, &inst);
+        symbolizer.pointee(pc);
         symbolizer.compiler(pc);
         symbolizer.addresses(Path::new("ring.c"), 8);
         symbolizer.backtrace(pc, [program.address("middle") + 8; 32], |_| Some(pc));

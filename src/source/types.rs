@@ -17,6 +17,8 @@ pub struct Variable {
     /// Its type is `_Atomic`, `std::atomic` or one of Rust's or Go's atomics.
     pub atomic: bool,
     pub volatile: bool,
+    /// Its type is known, not just a symbol that covers it.
+    pub is_typed: bool,
 }
 
 impl Variable {
@@ -25,6 +27,7 @@ impl Variable {
             name,
             atomic: false,
             volatile: false,
+            is_typed: false,
         }
     }
 }
@@ -109,7 +112,10 @@ impl<'a> Entry<'a> {
 
     /// Names the part at `offset` of a value of this type that is called `name`.
     pub fn part(&self, name: String, mut offset: u64) -> Variable {
-        let mut part = Variable::untyped(name);
+        let mut part = Variable {
+            is_typed: true,
+            ..Variable::untyped(name)
+        };
         let mut ty = self.clone();
         for _ in 0..MAX_STEPS {
             let inner = match ty.raw.tag() {

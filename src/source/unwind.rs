@@ -8,10 +8,10 @@ use gimli::{
     UnwindContext, UnwindSection,
 };
 
-use super::debug_info::{code_at, section};
+use super::debug_info::{instruction_at, section};
 use super::{Reader, Symbolizer};
 use crate::elf::Elf;
-use crate::isa::{Isa, Op, Reg, decode};
+use crate::isa::{Op, Reg};
 
 const MAX_DEPTH: usize = 256;
 /// How far into a function its prologue is looked for.
@@ -72,16 +72,15 @@ impl Rule {
 
     fn from_prologue(elf: &Elf, pc: u64) -> Option<Self> {
         let start = elf.symbol_at(pc)?.address;
-        let code = code_at(elf, start);
         let mut rule = Self::leaf();
         let mut frame_size = 0;
         let mut at = 0;
-        while (at as u64) < (pc - start).min(MAX_PROLOGUE) {
-            let bits = u32::from_le_bytes(*code.get(at..)?.first_chunk()?);
-            at += if bits & 3 == 3 { 4 } else { 2 };
-            let Some(inst) = decode(bits, Isa::ALL).filter(|inst| inst.rs1 == Reg::SP) else {
+        while at < (pc - start).min(MAX_PROLOGUE) {
+            let inst = instruction_at(elf, start + at)?;
+            at += u64::from(inst.len);
+            if inst.rs1 != Reg::SP {
                 continue;
-            };
+            }
             let offset = i64::from(inst.imm);
             match (inst.op, inst.rd, inst.rs2) {
                 (Op::Addi, Reg::SP, _) if offset < 0 => {

@@ -28,6 +28,16 @@ pub enum Step {
     },
 }
 
+impl Step {
+    /// The address of its instruction, if it has one.
+    pub fn pc(&self) -> Option<u64> {
+        match self {
+            Self::Access(Access { pc, .. }) | Self::Fence(Fence { pc, .. }) => Some(*pc),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Fence {
     pub hart: HartId,

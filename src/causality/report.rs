@@ -1,0 +1,227 @@
+//! Picks the races out of the conflicts, and words them.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use serde::Serialize;
+
+use super::analysis::{Analysis, Conflict, Side};
+use super::clock::Order;
+use super::marks::{Mark, may_conflict};
+use super::suppressions::Suppressions;
+use crate::source::{Location, Symbolizer};
+
+/// More races than this are counted but not shown as text.
+const MAX_SHOWN: usize = 20;
+
+/// The data races of one run: one for each pair of source lines, in the order of discovery.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct RaceReport {
+    races: Vec<Race>,
+    /// Pairs that C++11 orders, by a rule that C++20 dropped.
+    races_since_cxx20: Vec<Race>,
+    suppressed: usize,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct Race {
+    variable: Option<String>,
+    address: u64,
+    first: Party,
+    second: Party,
+    cause: String,
+}
+
+#[derive(Clone, Debug, Serialize)]
+struct Party {
+    kind: &'static str,
+    thread: u32,
+    pc: u64,
+    file: Option<String>,
+    line: Option<u32>,
+    #[serde(skip)]
+    place: String,
+    #[serde(skip)]
+    text: Option<String>,
+}
+
+impl RaceReport {
+    pub(super) fn new(
+        analysis: &Analysis,
+        symbolizer: &Symbolizer,
+        suppressions: &Suppressions,
+    ) -> Self {
+        let is_race = |conflict: &&Conflict| {
+            let mark = |side| analysis.mark(symbolizer, side, conflict.address, conflict.span);
+            !may_conflict(mark(conflict.first), mark(conflict.second))
+        };
+        let is_wanted = |conflict: &&Conflict| {
+            !names(symbolizer, conflict)
+                .iter()
+                .any(|it| suppressions.matches(it))
+        };
+        let mut conflicts = Vec::new();
+        for examples in analysis.conflicts.values() {
+            let races: Vec<_> = examples.iter().filter(is_race).collect();
+            let wanted = races.iter().copied().find(is_wanted);
+            conflicts.extend(
+                wanted
+                    .or(races.first().copied())
+                    .map(|it| (wanted.is_none(), it)),
+            );
+        }
+        conflicts.sort_by_key(|(is_suppressed, it)| (*is_suppressed, it.order, it.node));
+
+        let mut report = Self::default();
+        let mut seen = BTreeSet::new();
+        for (is_suppressed, conflict) in conflicts {
+            let line = |side: Side| {
+                symbolizer
+                    .site(side.pc)
+                    .location
+                    .map(|it| (it.file, it.line))
+                    .ok_or(side.pc)
+            };
+            if !seen.insert(BTreeSet::from([
+                line(conflict.first),
+                line(conflict.second),
+            ])) {
+                continue;
+            }
+            let race = || Race::new(analysis, symbolizer, conflict);
+            match conflict.order {
+                _ if is_suppressed => report.suppressed += 1,
+                Order::Unordered => report.races.push(race()),
+                _ => report.races_since_cxx20.push(race()),
+            }
+        }
+        report
+    }
+
+    /// Whether a pair was found that no version of the standard orders.
+    pub fn has_races(&self) -> bool {
+        !self.races.is_empty()
+    }
+}
+
+impl Race {
+    fn new(analysis: &Analysis, symbolizer: &Symbolizer, conflict: &Conflict) -> Self {
+        let Conflict {
+            first,
+            second,
+            address,
+            ..
+        } = *conflict;
+        // A racy load of other plain data is no attempt to synchronise.
+        let link = conflict.link.filter(|link| {
+            analysis.mark(symbolizer, link.store, link.address, link.span) != Mark::Plain
+        });
+        let cause = match (conflict.order, link) {
+            (Order::BeforeCxx20, _) => {
+                "the only edge is a release sequence that a later store of the \
+                releasing thread continues, which C++11 counts and C++20 does not"
+                    .to_owned()
+            }
+            (_, Some(link)) => {
+                link.diagnosis(symbolizer, Some(first), Some(second))
+                    .sentence
+            }
+            (_, None) => "no lock, release or acquire lies between them".to_owned(),
+        };
+        Self {
+            variable: variable(symbolizer, conflict),
+            address,
+            first: Party::new(symbolizer, first),
+            second: Party::new(symbolizer, second),
+            cause,
+        }
+    }
+
+    fn write(&self, heading: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.variable {
+            Some(name) => writeln!(f, "{heading} on {name} ({:#x})", self.address)?,
+            None => writeln!(f, "{heading} at {:#x}", self.address)?,
+        }
+        for Party {
+            kind,
+            thread,
+            place,
+            text,
+            ..
+        } in [&self.first, &self.second]
+        {
+            writeln!(f, "  {kind} by thread {thread} in {place}")?;
+            text.iter()
+                .try_for_each(|text| writeln!(f, "      {text}"))?;
+        }
+        writeln!(f, "  cause: {}\n", self.cause)
+    }
+}
+
+impl Party {
+    fn new(symbolizer: &Symbolizer, side: Side) -> Self {
+        let location = symbolizer.site(side.pc).location;
+        let text = location.iter().flat_map(|it| it.excerpt(0)).next();
+        Self {
+            kind: side.noun(),
+            thread: side.thread,
+            pc: side.pc,
+            file: location.as_ref().map(Location::file_name),
+            line: location.map(|it| it.line),
+            place: symbolizer.describe(side.pc),
+            text: text.map(|(_, text)| text.trim().to_owned()),
+        }
+    }
+}
+
+impl fmt::Display for RaceReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (heading, races) in [
+            ("data race", &self.races),
+            ("note: race under C++20 only", &self.races_since_cxx20),
+        ] {
+            races
+                .iter()
+                .take(MAX_SHOWN)
+                .try_for_each(|race| race.write(heading, f))?;
+        }
+        match self.races.len() {
+            0 => write!(f, "no data race in this run")?,
+            1 => write!(f, "1 data race")?,
+            count if count > MAX_SHOWN => {
+                write!(f, "{count} data races, of which {MAX_SHOWN} are shown")?
+            }
+            count => write!(f, "{count} data races")?,
+        }
+        match self.suppressed {
+            0 => Ok(()),
+            count => write!(f, " ({count} suppressed)"),
+        }
+    }
+}
+
+fn variable(symbolizer: &Symbolizer, conflict: &Conflict) -> Option<String> {
+    let pointee = || {
+        [conflict.second, conflict.first]
+            .iter()
+            .find_map(|it| symbolizer.pointee(it.pc))
+    };
+    Some(symbolizer.variable(conflict.address).or_else(pointee)?.name)
+}
+
+/// Everything that a suppression may name.
+fn names(symbolizer: &Symbolizer, conflict: &Conflict) -> Vec<String> {
+    let mut names = Vec::from_iter(variable(symbolizer, conflict));
+    for frame in [conflict.first, conflict.second]
+        .iter()
+        .flat_map(|it| symbolizer.frames(it.pc))
+    {
+        names.extend(frame.function);
+        if let Some(location) = frame.location {
+            let path = location.file.display();
+            names.extend([location.file_name(), location.to_string(), path.to_string()]);
+            names.push(format!("{path}:{}", location.line));
+        }
+    }
+    names
+}
