@@ -20,6 +20,7 @@ pub struct RaceReport {
     races: Vec<Race>,
     /// Pairs that C++11 orders, by a rule that C++20 dropped.
     races_since_cxx20: Vec<Race>,
+    #[serde(rename = "races_suppressed")]
     suppressed: usize,
 }
 
@@ -101,6 +102,25 @@ impl RaceReport {
     /// Whether a pair was found that no version of the standard orders.
     pub fn has_races(&self) -> bool {
         !self.races.is_empty()
+    }
+
+    /// The line that counts them.
+    pub fn summary(&self) -> String {
+        let found = match self.races.len() {
+            0 => "no unordered accesses found".to_owned(),
+            1 => "1 data race".to_owned(),
+            count @ ..=MAX_SHOWN => format!("{count} data races"),
+            count => format!("{count} data races, of which {MAX_SHOWN} are shown"),
+        };
+        match self.suppressed {
+            0 => found,
+            count => format!("{found} ({count} suppressed)"),
+        }
+    }
+
+    /// Whether there is nothing to tell.
+    pub fn is_empty(&self) -> bool {
+        self.races.is_empty() && self.races_since_cxx20.is_empty() && self.suppressed == 0
     }
 }
 
@@ -185,18 +205,7 @@ impl fmt::Display for RaceReport {
                 .take(MAX_SHOWN)
                 .try_for_each(|race| race.write(heading, f))?;
         }
-        match self.races.len() {
-            0 => write!(f, "no data race in this run")?,
-            1 => write!(f, "1 data race")?,
-            count if count > MAX_SHOWN => {
-                write!(f, "{count} data races, of which {MAX_SHOWN} are shown")?
-            }
-            count => write!(f, "{count} data races")?,
-        }
-        match self.suppressed {
-            0 => Ok(()),
-            count => write!(f, " ({count} suppressed)"),
-        }
+        Ok(())
     }
 }
 

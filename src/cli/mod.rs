@@ -8,6 +8,7 @@ mod run;
 mod stress;
 mod suite;
 mod values;
+mod watch;
 
 use clap::{CommandFactory, Parser};
 use std::ffi::OsString;

@@ -2,11 +2,13 @@
 
 use super::guest::{GuestArgs, Runs};
 use super::replay::Replay;
+use super::watch::{self, WatchArgs};
 use super::{Exit, output, stress, values};
+use crate::causality::RaceReport;
 use crate::machine::Hooks;
 use crate::run::{Ending, Guest, Outcome, Runner};
 use crate::stress::Campaign;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -44,7 +46,7 @@ pub struct ExecArgs {
     )]
     command: Vec<OsString>,
     /// Try this many seeds, and fail as the first bad one does
-    #[arg(long, value_name = "N", value_parser = values::positive)]
+    #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with = "WatchArgs")]
     runs: Option<u64>,
     /// How many host threads run the seeds [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
@@ -66,6 +68,8 @@ struct Options {
     json: bool,
     #[command(flatten)]
     guest: GuestArgs,
+    #[command(flatten)]
+    watch: WatchArgs,
 }
 
 pub fn run(args: RunArgs) -> Exit {
@@ -95,7 +99,7 @@ pub fn exec(args: ExecArgs) -> Exit {
         .first()
         .and_then(|failure| failure.outcome.as_ref());
     match failed.or(report.first.as_ref().filter(|_| !report.interrupted)) {
-        Some(outcome) => finish(outcome, options, &guest),
+        Some(outcome) => finish(outcome, options, &guest, None),
         None => Ok(stress::INTERRUPTED_EXIT),
     }
 }
@@ -106,12 +110,17 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
     guest.settings.capture = options.json;
     let (seed, started) = (options.seed.map_or_else(fresh_seed, Ok)?, Instant::now());
     let mut runner = Runner::new(&guest)?;
+    let mut watch = options.watch.start(&guest)?;
     let mut hooks = Hooks::default();
-    let outcome = runner.run_once(seed, &mut hooks)?;
+    watch.attach(&mut hooks);
+    let outcome = runner.run_once(seed, &mut hooks);
+    let races = watch.finish(&*runner.machine.platform);
+    let (outcome, races) = (outcome?, races?);
     if options.stats {
         output::stats(&outcome.stats, started.elapsed().as_secs_f64());
     }
-    finish(&outcome, options, &guest)
+    let own = finish(&outcome, options, &guest, races.as_ref())?;
+    Ok(options.watch.exit_code(own, races.as_ref()))
 }
 
 /// A seed that nobody chose.
@@ -120,10 +129,10 @@ pub fn fresh_seed() -> Result<u64, Box<dyn std::error::Error>> {
 }
 
 /// Passes on any output that was kept, and says how to replay a run that failed.
-fn finish(outcome: &Outcome, options: &Options, guest: &Guest) -> Exit {
+fn finish(outcome: &Outcome, options: &Options, guest: &Guest, races: Option<&RaceReport>) -> Exit {
     let replay = || Replay::new(&options.guest, guest).command("run", outcome.seed);
     if options.json {
-        output::json(&json!({
+        let mut object = json!({
             "seed": outcome.seed,
             "exit_code": outcome.exit_code(),
             "reason": outcome.ending.to_string(),
@@ -132,12 +141,19 @@ fn finish(outcome: &Outcome, options: &Options, guest: &Guest) -> Exit {
             "stderr": String::from_utf8_lossy(&outcome.stderr),
             "stats": outcome.stats,
             "replay": (!outcome.passed()).then(replay),
-        }))?;
+        });
+        if let (Some(object), Value::Object(races)) = (object.as_object_mut(), json!(races)) {
+            object.extend(races);
+        }
+        output::json(&object)?;
         return Ok(outcome.exit_code());
     }
     io::stdout().write_all(&outcome.stdout)?;
     io::stdout().flush()?;
     let _ = io::stderr().write_all(&outcome.stderr);
+    if let Some(races) = races {
+        watch::show(races, outcome.seed);
+    }
     if !outcome.passed() && outcome.ending != Ending::Signal(SIGPIPE) {
         let whereabouts = outcome.whereabouts.trim_end();
         let newline = if whereabouts.is_empty() { "" } else { "\n" };
