@@ -77,7 +77,8 @@ fn issue<E: Env>(
     request: &Request,
     operands: (Reg, Operand, Operand),
 ) -> Operand {
-    match env.plan(request, operands.2.value) {
+    let data = operands.2.value >> (8 * request.part.unwrap_or(0));
+    match env.plan(request, data) {
         Plan::Done(raw) => Operand {
             value: match request.part {
                 _ if request.kind == AccessKind::Store => 0,

@@ -31,7 +31,7 @@ pub trait Env {
     /// Translates an access that lies within one page.
     fn locate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception>;
 
-    /// Plans an access that cannot trap any more. `data` is a store's register, unless pending.
+    /// Plans an access that cannot trap any more. `data` starts with a store's bytes, unless pending.
     fn plan(&mut self, request: &Request, data: u64) -> Plan;
 
     /// Whether an SC that has a reservation fails all the same.
