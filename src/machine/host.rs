@@ -3,6 +3,7 @@
 use super::Core;
 use crate::event::{Event, HartId};
 use crate::fast::Lane;
+use crate::isa::FenceSet;
 use crate::memory::{PAGE_SIZE, frame_of, page_of};
 use crate::rvwmo::Bytes;
 use std::ops::Range;
@@ -36,6 +37,7 @@ impl Core {
         if !inside || !self.is_seeded() {
             return inside;
         }
+        self.obey_fences(hart, FenceSet::R);
         for (address, piece) in aligned_pieces(physical, buffer.len()) {
             let bytes = Bytes::new(address, piece.len() as u8);
             self.force(hart, self.harts[hart].window.unforwardable(bytes));
@@ -43,6 +45,7 @@ impl Core {
             let value = bytes.extract(word).to_le_bytes();
             buffer[piece.clone()].copy_from_slice(&value[..piece.len()]);
         }
+        self.note_host_access(hart, FenceSet::R);
         true
     }
 
@@ -53,6 +56,7 @@ impl Core {
             return false;
         }
         (0..self.harts.len()).for_each(|hart| self.commit(hart));
+        self.obey_fences(hart, FenceSet::W);
         for (address, piece) in aligned_pieces(physical, data.len()) {
             let size = piece.len() as u8;
             self.force(
@@ -69,7 +73,19 @@ impl Core {
             window.host_store(address, size, u64::from_le_bytes(value), &mut self.fabric);
             self.fabric.watched = watched;
         }
+        self.note_host_access(hart, FenceSet::W);
         true
+    }
+
+    /// The kernel runs on the caller's hart, so the caller's earlier fences order its accesses.
+    fn obey_fences(&mut self, hart: HartId, class: FenceSet) {
+        self.force(hart, self.harts[hart].window.gate(class).slots);
+    }
+
+    /// So do its later fences.
+    fn note_host_access(&mut self, hart: HartId, class: FenceSet) {
+        let now = self.fabric.history.now();
+        self.harts[hart].window.signal(class, now);
     }
 
     /// Gives the page at `physical` new contents, padded with zeros, and no history. If it has
