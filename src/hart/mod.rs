@@ -59,6 +59,16 @@ impl Hart {
         }
     }
 
+    /// Becomes a copy of `other`, the same hart at another time, reusing this one's memory.
+    #[inline]
+    pub fn restore(&mut self, other: &Self) {
+        self.registers = other.registers;
+        (self.pc, self.retired) = (other.pc, other.retired);
+        (self.fflags, self.frm) = (other.fflags, other.frm);
+        self.float_state = other.float_state;
+        self.window.restore(&other.window);
+    }
+
     #[inline]
     pub fn get(&self, reg: Reg) -> u64 {
         self.registers[reg.index() & 63]

@@ -94,7 +94,7 @@ impl History {
         let mut next = self.buckets[self.bucket(word)];
         std::iter::from_fn(move || {
             while next > since {
-                let (time, version) = (next, &self.ring[((next - 1) % HISTORY_STORES) as usize]);
+                let (time, version) = (next, self.at(next));
                 next = version.previous;
                 if version.bytes.word == word {
                     return Some((time, version));
@@ -102,6 +102,12 @@ impl History {
             }
             None
         })
+    }
+
+    /// The store of this time, which is after the horizon.
+    #[inline]
+    pub(super) fn at(&self, time: Time) -> &Version {
+        &self.ring[((time - 1) % HISTORY_STORES) as usize]
     }
 
     fn push(&mut self, version: Version) -> Time {

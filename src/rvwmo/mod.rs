@@ -19,6 +19,7 @@
 //!   share one dependency.
 
 mod access;
+mod fingerprint;
 mod history;
 mod issue;
 mod nmca;
@@ -27,6 +28,7 @@ pub mod ppo;
 mod window;
 
 pub use access::{Annotation, Bytes, Place, Request};
+pub use fingerprint::Fingerprint;
 pub use history::{HISTORY_STORES, History};
 pub use issue::{Computation, Operand};
 pub use perform::Completion;

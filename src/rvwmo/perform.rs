@@ -225,17 +225,21 @@ impl Window {
         let Some((lr, since)) = lr.and_then(|lr| Some((lr, lr.intact_until?))) else {
             return false;
         };
-        let mut open = lr.bytes.mask;
+        since >= known_since.max(history.horizon()) && self.lost_bytes(&lr, since, history) == 0
+    }
+
+    /// The reserved bytes that another hart has stored to after `since`.
+    pub(super) fn lost_bytes(&self, lr: &Reservation, since: Time, history: &History) -> u8 {
+        let (mut open, mut lost) = (lr.bytes.mask, 0);
         for (_, version) in history.since(lr.bytes.word, since) {
-            if version.writer != self.hart && version.bytes.mask & open != 0 {
-                return false;
-            }
-            // The LR read this store from the buffer; what came before it does not matter.
-            if version.writer == self.hart && version.index < lr.index {
+            if version.writer != self.hart {
+                lost |= version.bytes.mask & open;
+            } else if version.index < lr.index {
+                // The LR read this store from the buffer; what came before it does not matter.
                 open &= !version.bytes.mask;
             }
         }
-        since >= known_since.max(history.horizon())
+        lost
     }
 
     /// The load value axiom. The load picks one time, never one per byte, so it cannot tear.

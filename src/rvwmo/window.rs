@@ -195,6 +195,23 @@ impl Window {
         }
     }
 
+    /// Becomes a copy of `other`, reusing this one's memory.
+    #[inline]
+    pub fn restore(&mut self, other: &Self) {
+        let mut entries = std::mem::take(&mut self.entries);
+        entries.clone_from(&other.entries);
+        *self = Self {
+            entries,
+            marks: other.marks.clone(),
+            ..*other
+        };
+    }
+
+    /// Whether a lack of room may now hide an outcome.
+    pub fn is_full(&self) -> bool {
+        self.crowded() != 0 || self.marks.is_full()
+    }
+
     /// Everything unperformed.
     pub fn live(&self) -> Slots {
         self.live
@@ -228,6 +245,18 @@ impl Window {
     pub fn overlapping(&self, bytes: Bytes) -> Slots {
         self.accesses()
             .filter(|(_, access)| access.bytes.shared(bytes) != 0)
+            .fold(0, |set, (slot, _)| set | 1 << slot)
+    }
+
+    /// The unperformed loads that a new load of `bytes` would wait for, although they read other
+    /// bytes too. Issued after they are performed, it could be timed before them.
+    pub fn wider_loads(&self, bytes: Bytes) -> Slots {
+        let is_wider = |load: &Access| {
+            let shared = load.bytes.shared(bytes) & load.exposed;
+            shared != 0 && shared != load.bytes.mask
+        };
+        self.accesses()
+            .filter(|(_, access)| !access.request.kind.writes() && is_wider(access))
             .fold(0, |set, (slot, _)| set | 1 << slot)
     }
 
