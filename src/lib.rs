@@ -14,6 +14,7 @@ mod gdb;
 mod hart;
 mod isa;
 mod linux;
+mod litmus;
 mod machine;
 mod memory;
 mod run;

@@ -2,6 +2,7 @@
 
 mod demo;
 mod guest;
+mod litmus;
 mod output;
 mod replay;
 mod run;
@@ -42,6 +43,7 @@ enum Command {
     Run(run::RunArgs),
     Exec(run::ExecArgs),
     Stress(stress::Args),
+    Litmus(litmus::Args),
     Suite(suite::Args),
     Demo(demo::Args),
     /// Print a completion script for a shell
@@ -62,6 +64,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(args),
         Command::Exec(args) => run::exec(args),
         Command::Stress(args) => stress::run(args),
+        Command::Litmus(args) => litmus::run(&args),
         Command::Suite(args) => suite::run(&args),
         Command::Demo(args) => demo::run(&args),
         Command::Completions { shell } => completions(shell),
