@@ -124,7 +124,8 @@ impl Sharing {
         page.exclusive = store;
         page.dirty = store;
         let foreign = if contested {
-            page.last_store.max(page.known_since)
+            // A store that claimed the page may never have taken its time, as when an SC fails.
+            page.last_store.max(page.known_since).min(history.now())
         } else {
             0
         };
