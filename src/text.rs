@@ -140,6 +140,21 @@ fn utf8_or_latin1(bytes: &[u8]) -> String {
     text
 }
 
+/// Whether all of `text` fits `pattern`, in which `*` stands for any text.
+pub fn matches(pattern: &str, text: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else {
+        return pattern == text;
+    };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = text
+        .strip_prefix(head)
+        .and_then(|text| text.strip_suffix(tail));
+    let skip_past = |text, piece| str::split_once(text, piece).map(|(_, after)| after);
+    between
+        .and_then(|between| middle.split('*').try_fold(between, skip_past))
+        .is_some()
+}
+
 /// Writes a whole report at once, as [`ReportFile`] does.
 pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), TextError> {
     let mut file = ReportFile::create(path)?;

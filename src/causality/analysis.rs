@@ -22,6 +22,8 @@ pub struct Side {
     pub thread: u32,
     pub pc: u64,
     pub kind: AccessKind,
+    /// It is a swap whose result goes unused, which is how GCC 12 writes an atomic store.
+    pub is_blind_swap: bool,
 }
 
 /// A store that follows the first of two accesses, read by a load that precedes the second. It
@@ -290,6 +292,7 @@ impl Analysis {
         Side {
             thread: self.threads[slot].id,
             pc: record.pc,
+            is_blind_swap: record.is_blind_swap,
             kind,
         }
     }
@@ -300,6 +303,7 @@ impl Side {
         Self {
             thread: access.thread,
             pc: access.pc,
+            is_blind_swap: access.is_blind_swap(),
             kind: access.kind,
         }
     }

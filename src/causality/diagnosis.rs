@@ -8,7 +8,7 @@ use super::marks::Mark;
 use super::schedule::{Item, Schedule};
 use super::thread::Release;
 use crate::event::{AccessKind, Model};
-use crate::isa::{FenceSet, Reg};
+use crate::isa::FenceSet;
 use crate::source::Symbolizer;
 use crate::trace::{Access, Execution, Node};
 
@@ -168,7 +168,7 @@ impl<'a> Causality<'a> {
                 lr.kind == AccessKind::Lr && lr.thread == access.thread && lr.node < access.node
             });
         }
-        (access.kind.reads() && access.inst.rd != Reg::ZERO).then_some(access)
+        (access.kind.reads() && !access.is_blind_swap()).then_some(access)
     }
 
     /// Whether it is the load that synchronises, rather than the store after it.
@@ -301,7 +301,8 @@ impl Side {
         match self.kind {
             AccessKind::Load | AccessKind::Lr => "load",
             AccessKind::Store | AccessKind::Sc => "store",
-            AccessKind::Amo => "atomic operation",
+            AccessKind::Amo if self.is_blind_swap => "store",
+            AccessKind::Amo => "read-modify-write",
         }
     }
 }

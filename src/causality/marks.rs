@@ -28,6 +28,8 @@ const ATOMIC_NAMES: [&str; 8] = [
     "rcu_",
 ];
 
+const LIBRARY_SCOPES: [&str; 3] = ["std::", "__gnu_cxx::", "__cxxabiv1::"];
+
 /// What an access is known to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {
@@ -37,6 +39,8 @@ pub enum Mark {
     /// Volatile, in code that has its own fences.
     FencedVolatile,
     Atomic,
+    /// In a C++ library that was linked in ready-built. It has benign races of its own.
+    Library,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -108,10 +112,18 @@ impl Analysis {
         let own_place = place(side.pc);
         // The compiler made both from one expression.
         let shares_fence = own_place.is_some() && neighbours.fence.and_then(place) == own_place;
-        if !matches!(side.kind, AccessKind::Load | AccessKind::Store)
+        let site = symbolizer.site(side.pc);
+        let function = site.function.as_deref().unwrap_or_default();
+        if own_place.is_none()
+            && LIBRARY_SCOPES
+                .iter()
+                .any(|scope| function.starts_with(scope))
+        {
+            Mark::Library
+        } else if !matches!(side.kind, AccessKind::Load | AccessKind::Store)
             || self.shadow.is_atomic(span)
             || variables().any(|variable| variable.atomic)
-            || symbolizer.site(side.pc).atomic_operation.is_some()
+            || site.atomic_operation.is_some()
             || shares_fence
             || own_place.as_ref().is_some_and(names_an_atomic)
         {
@@ -132,10 +144,11 @@ impl Analysis {
 
 /// Whether two accesses so marked are meant to run at the same time.
 pub fn may_conflict(first: Mark, second: Mark) -> bool {
-    !matches!(
-        (first, second),
-        (Mark::Plain, _) | (_, Mark::Plain) | (Mark::Volatile, Mark::Volatile)
-    )
+    match (first, second) {
+        (Mark::Library, _) | (_, Mark::Library) => true,
+        (Mark::Plain, _) | (_, Mark::Plain) | (Mark::Volatile, Mark::Volatile) => false,
+        _ => true,
+    }
 }
 
 /// Whether the source text at a place starts with the name of an atomic operation.

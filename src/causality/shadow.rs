@@ -24,6 +24,7 @@ pub struct Record {
     bytes: u8,
     /// It is the user's. Other stores are kept only for what they release.
     pub is_checked: bool,
+    pub is_blind_swap: bool,
 }
 
 impl Record {
@@ -37,6 +38,7 @@ impl Record {
             kind: access.kind,
             bytes: access.span().bytes,
             is_checked,
+            is_blind_swap: access.is_blind_swap(),
         }
     }
 

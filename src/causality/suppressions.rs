@@ -49,7 +49,7 @@ impl Suppressions {
     }
 
     pub(super) fn matches(&self, name: &str) -> bool {
-        self.0.iter().any(|pattern| matches(pattern, name))
+        self.0.iter().any(|pattern| text::matches(pattern, name))
     }
 }
 
@@ -66,17 +66,4 @@ fn anchored(pattern: &str) -> String {
         None if is_line => pattern,
         None => pattern + "*",
     }
-}
-
-fn matches(pattern: &str, name: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else {
-        return pattern == name;
-    };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let rest = name.strip_prefix(first).and_then(|name| {
-        middle
-            .split('*')
-            .try_fold(name, |name, part| Some(name.split_once(part)?.1))
-    });
-    rest.is_some_and(|rest| rest.ends_with(last))
 }

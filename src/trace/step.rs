@@ -2,7 +2,7 @@
 
 use crate::check::Span;
 use crate::event::{AccessId, AccessKind, DeviceId, HartId, OrderTime};
-use crate::isa::{FenceSet, Inst, Op};
+use crate::isa::{FenceSet, Inst, Op, Reg};
 
 /// The number of a step, in the order of issue. Within a thread that is program order.
 pub type Node = usize;
@@ -100,6 +100,11 @@ impl Access {
 
     pub fn is_by_host(&self) -> bool {
         self.id.index == Self::BY_HOST
+    }
+
+    /// Whether it is a swap whose result goes unused.
+    pub fn is_blind_swap(&self) -> bool {
+        matches!(self.inst.op, Op::AmoswapW | Op::AmoswapD) && self.inst.rd == Reg::ZERO
     }
 
     /// Its time in the global memory order, unless the run ended before it was performed.

@@ -12,6 +12,7 @@ use super::kernel::Kernel;
 use super::mm::MappedFile;
 use crate::elf::{Elf, Symbol};
 use crate::source::demangle;
+use crate::text::matches;
 
 /// The file names of shared libraries that are trusted whole.
 const LIBRARIES: &str = "libc.so* libc-2.*.so libpthread.so* libpthread-2.*.so librt.so* libdl.so* \
@@ -81,21 +82,6 @@ fn go_code(elf: &Elf) -> Option<Range<u64>> {
     }
     let has_c_library = elf.interpreter().is_some() || elf.section(".note.ABI-tag").is_some();
     (elf.section(".go.buildinfo").is_some() && !has_c_library).then_some(0..u64::MAX)
-}
-
-/// Whether all of `text` fits `pattern`, in which `*` stands for any text.
-fn matches(pattern: &str, text: &str) -> bool {
-    let Some((head, rest)) = pattern.split_once('*') else {
-        return pattern == text;
-    };
-    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = text
-        .strip_prefix(head)
-        .and_then(|text| text.strip_suffix(tail));
-    let skip_past = |text, piece| str::split_once(text, piece).map(|(_, after)| after);
-    between
-        .and_then(|between| middle.split('*').try_fold(between, skip_past))
-        .is_some()
 }
 
 /// A pattern may leave out a function's parameters.
