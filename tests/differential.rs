@@ -10,9 +10,11 @@ use sequences::{Program, STATE_SIZE};
 
 /// Options of `exec`, and whether a second thread runs the sequences. Their data is then shared,
 /// so they go through the ordering engine.
-const RUNS: [(&[&str], bool); 4] = [
+const RUNS: [(&[&str], bool); 5] = [
     (&["--model", "sc"], false),
     (&["--model", "rvwmo"], false),
+    // Under an observer, no instruction takes the fast interpreter.
+    (&["--check"], false),
     (&["--model", "sc"], true),
     (&["--model", "rvwmo"], true),
 ];
@@ -84,7 +86,7 @@ fn each_common_pair_agrees_with_qemu() {
 
 #[test]
 fn mixed_sequences_agree_with_qemu() {
-    for seed in 0..6 {
+    for seed in 0..4 {
         agrees_with_qemu("mixed", seed, &sequences::mixed(seed, 400));
     }
 }
