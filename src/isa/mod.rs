@@ -23,7 +23,7 @@ use std::fmt;
 pub use crate::float::Rounding;
 pub use disassembler::disassemble;
 pub use encoding::{decode, encode};
-pub use extension::{Extension, Isa, IsaError};
+pub use extension::{Extension, Isa};
 pub use missing::missing_extension;
 pub use register::Reg;
 pub use table::{Class, Op};

@@ -2,6 +2,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::assembler::assemble;
+use super::extension::IsaError;
 use super::*;
 
 const PC: u64 = 0x8000_0000;
