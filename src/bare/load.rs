@@ -10,7 +10,7 @@ use crate::elf::{Elf, Image, Segment};
 use crate::machine::Core;
 use crate::memory::{PAGE_SIZE, page_of};
 
-/// The largest raw image or input file.
+/// The largest image.
 const MAX_FILE_SIZE: u64 = 2 << 30;
 
 /// The contents of a file that may or may not be an ELF.
@@ -33,7 +33,7 @@ impl Contents {
 }
 
 /// Reads a whole regular file.
-pub fn read(path: &Path) -> Result<Vec<u8>, BootError> {
+fn read(path: &Path) -> Result<Vec<u8>, BootError> {
     let unreadable = |error| BootError::file(path, format!("cannot read it: {error}"));
     let metadata = fs::metadata(path).map_err(unreadable)?;
     if !metadata.is_file() {

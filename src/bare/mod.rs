@@ -34,7 +34,7 @@ use load::{Contents, Loader};
 pub use signature::Signature;
 
 pub const RAM_BASE: u64 = 0x8000_0000;
-pub const DEFAULT_RAM_SIZE: u64 = 256 << 20;
+const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 const MAX_RAM_SIZE: u64 = 64 << 30;
 /// Where firmware expects the next stage.
 const KERNEL_BASE: u64 = RAM_BASE + (2 << 20);
@@ -46,8 +46,8 @@ pub struct Options {
     pub images: Vec<ExtraImage>,
     /// The stage that firmware starts.
     pub kernel: Option<PathBuf>,
-    /// A file of the bytes that the UART and the HTIF console receive.
-    pub input: Option<PathBuf>,
+    /// The bytes that the UART and the HTIF console receive.
+    pub input: Arc<[u8]>,
 }
 
 impl Default for Options {
@@ -56,7 +56,7 @@ impl Default for Options {
             ram_size: DEFAULT_RAM_SIZE,
             images: Vec::new(),
             kernel: None,
-            input: None,
+            input: Arc::default(),
         }
     }
 }
@@ -150,10 +150,8 @@ pub fn boot(
         return Err(BootError::file(elf.path(), problem));
     }
 
-    let input = options.input.as_deref().map(load::read).transpose()?;
-    let input: Arc<[u8]> = input.unwrap_or_default().into();
-    *core.devices_mut() = Some(Devices::new(settings.harts, input.clone()));
-    let htif = connect_htif(&mut core, &images, input)?;
+    *core.devices_mut() = Some(Devices::new(settings.harts, options.input.clone()));
+    let htif = connect_htif(&mut core, &images, options.input.clone())?;
     for id in 0..settings.harts {
         let hart = &mut core.harts[id];
         hart.pc = entry;

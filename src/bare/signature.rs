@@ -2,9 +2,10 @@
 
 use std::num::NonZeroU8;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::{BootError, load};
-use crate::elf::Image;
+use crate::elf::{Elf, Image};
 use crate::machine::Core;
 
 /// The bytes from `begin_signature` to `end_signature`.
@@ -12,7 +13,11 @@ pub struct Signature(Range<u64>);
 
 impl Signature {
     /// Finds the signature of a program that is loaded in `core`.
-    pub fn find(image: &Image, core: &Core) -> Result<Self, BootError> {
+    pub fn find(elf: &Arc<Elf>, core: &Core) -> Result<Self, BootError> {
+        let image = &Image {
+            elf: elf.clone(),
+            bias: 0,
+        };
         let refuse = |problem| BootError::file(image.elf.path(), format!("--signature {problem}"));
         let [Some(begin), Some(end)] =
             ["begin_signature", "end_signature"].map(|name| image.elf.symbol(name))

@@ -136,7 +136,8 @@ impl GuestArgs {
             Kind::Bare(options) => {
                 options.images.clone_from(&self.load);
                 options.kernel.clone_from(&self.kernel);
-                options.input.clone_from(&self.stdin);
+                let input = self.stdin.as_deref().map(read).transpose()?;
+                options.input = input.unwrap_or_default().into();
             }
             Kind::Linux(options) => self.describe_process(options, runs)?,
         }

@@ -2,6 +2,7 @@
 
 mod demo;
 mod guest;
+mod inspect;
 mod litmus;
 mod output;
 mod replay;

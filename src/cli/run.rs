@@ -1,6 +1,7 @@
 //! `rvwmo-emu run` and `rvwmo-emu exec`.
 
 use super::guest::{GuestArgs, Runs};
+use super::inspect::InspectArgs;
 use super::replay::Replay;
 use super::watch::{self, WatchArgs};
 use super::{Exit, output, stress, values};
@@ -46,7 +47,7 @@ pub struct ExecArgs {
     )]
     command: Vec<OsString>,
     /// Try this many seeds, and fail as the first bad one does
-    #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with = "WatchArgs")]
+    #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with_all = ["WatchArgs", "InspectArgs"])]
     runs: Option<u64>,
     /// How many host threads run the seeds [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
@@ -70,6 +71,8 @@ struct Options {
     guest: GuestArgs,
     #[command(flatten)]
     watch: WatchArgs,
+    #[command(flatten)]
+    inspect: InspectArgs,
 }
 
 pub fn run(args: RunArgs) -> Exit {
@@ -108,12 +111,20 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
     options.guest.enter()?;
     let mut guest = options.guest.guest(program, arguments, Runs::One)?;
     guest.settings.capture = options.json;
+    guest
+        .settings
+        .timeout
+        .take_if(|_| options.inspect.gdb.is_some());
     let (seed, started) = (options.seed.map_or_else(fresh_seed, Ok)?, Instant::now());
     let mut runner = Runner::new(&guest)?;
     let mut watch = options.watch.start(&guest)?;
+    let mut inspection = options.inspect.start(&guest, &runner.machine)?;
     let mut hooks = Hooks::default();
     watch.attach(&mut hooks);
-    let outcome = runner.run_once(seed, &mut hooks);
+    inspection.attach(&mut hooks);
+    let end = runner.run(seed, &mut hooks);
+    inspection.finish(&mut runner.machine, &end)?;
+    let outcome = runner.outcome(seed, end);
     let races = watch.finish(&*runner.machine.platform);
     let (outcome, races) = (outcome?, races?);
     if options.stats {

@@ -13,9 +13,8 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use gdbstub::common::Signal;
 use gdbstub::stub::MultiThreadStopReason;
@@ -27,9 +26,6 @@ use guest::Guest;
 use stops::Stops;
 
 type StopReason = MultiThreadStopReason<u64>;
-
-/// How often a blocked thread looks for Ctrl-C.
-const PATIENCE: Duration = Duration::from_millis(20);
 
 /// What the protocol's thread asks of the stopped machine.
 enum Request {
@@ -46,28 +42,22 @@ pub struct ListenError {
 }
 
 /// Serves one GDB session. After GDB detaches, the run goes on alone.
-pub struct Server<'a> {
+pub struct Server {
     address: SocketAddr,
     requests: Receiver<Request>,
     reasons: Sender<StopReason>,
     stub: JoinHandle<()>,
     /// GDB has asked for a stop.
     interrupt: Arc<AtomicBool>,
-    /// Our own user has asked us to quit.
-    quit: Option<&'a AtomicBool>,
     stops: Stops,
     /// The hart of the latest instruction; none before the first.
     latest: Option<HartId>,
     attached: bool,
 }
 
-impl<'a> Server<'a> {
+impl Server {
     /// Listens on the loopback interface. Port 0 picks a free one.
-    pub fn listen(
-        port: u16,
-        linux: bool,
-        quit: Option<&'a AtomicBool>,
-    ) -> Result<Self, ListenError> {
+    pub fn listen(port: u16, linux: bool) -> Result<Self, ListenError> {
         let failed = |source| ListenError { port, source };
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
@@ -82,7 +72,6 @@ impl<'a> Server<'a> {
             reasons,
             stub: stub.map_err(failed)?,
             interrupt,
-            quit,
             stops: Stops::default(),
             latest: None,
             attached: true,
@@ -119,16 +108,11 @@ impl<'a> Server<'a> {
     fn serve(&mut self, core: &mut Core, platform: &dyn Platform, end: &End) -> Result<(), End> {
         let mut guest = Guest::new(core, platform, &mut self.stops, end);
         let outcome = loop {
-            match self.requests.recv_timeout(PATIENCE) {
+            match self.requests.recv() {
                 Ok(Request::Call(call)) => call(&mut guest),
                 Ok(Request::Resume) => return Ok(()),
                 Ok(Request::Kill) => break Err(End::Interrupted),
-                Err(RecvTimeoutError::Disconnected) => break Ok(()),
-                Err(RecvTimeoutError::Timeout) => {
-                    if self.quit.is_some_and(|quit| quit.load(Ordering::Relaxed)) {
-                        break Err(End::Interrupted);
-                    }
-                }
+                Err(_) => break Ok(()),
             }
         };
         self.attached = false;
@@ -136,7 +120,7 @@ impl<'a> Server<'a> {
     }
 }
 
-impl Debugger for Server<'_> {
+impl Debugger for Server {
     fn before_instruction(
         &mut self,
         core: &mut Core,

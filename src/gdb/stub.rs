@@ -5,6 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::Duration;
 
 use gdbstub::common::{Signal, Tid};
 use gdbstub::conn::ConnectionExt;
@@ -21,8 +22,11 @@ use gdbstub::target::{Target, TargetError, TargetResult};
 use super::arch::{self, GeneralRegisters, Register, Rv64};
 use super::guest::Guest;
 use super::stops::{Point, Resumption, thread};
-use super::{PATIENCE, Request, StopReason};
+use super::{Request, StopReason};
 use crate::event::{HartId, MAX_HARTS};
+
+/// How often to look for Ctrl-C while the guest runs.
+const PATIENCE: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
 #[error("the run has ended")]
