@@ -59,11 +59,11 @@ static void stale_entries(void) {
   RUN(MACHINE, flush_one, 0x1234, 0);
   CHECK(RUN(SUPERVISOR, load, 0x1000, 0) == RETURNED && result == 2);
   // Any address within a superpage flushes all of it.
-  set(&middle[1], PTE(0x80000000, V | R | A));
-  CHECK(RUN(SUPERVISOR, load, (u64)first - 0x7fe00000, 0) == RETURNED && result == 1);
+  set(&middle[1], PTE((u64)first & -0x200000, V | R | A));
+  CHECK(RUN(SUPERVISOR, load, 0x200000 + (u64)first % 0x200000, 0) == RETURNED && result == 1);
   middle[1] = 0;
-  RUN(MACHINE, flush_one, 0x200000, 0);
-  CHECK(RUN(SUPERVISOR, load, (u64)first - 0x7fe00000, 0) == LOAD_PAGE);
+  RUN(MACHINE, flush_one, 0x3ff000, 0);
+  CHECK(RUN(SUPERVISOR, load, 0x200000 + (u64)first % 0x200000, 0) == LOAD_PAGE);
   for (long i = 0; i < 4096; i += 64) *(volatile long *)(0x82000000 + (i << 12)) = i;
   CHECK(RUN(SUPERVISOR, sweep, 0x82000000, 0) == RETURNED && result == 63 * 4096);
 }
