@@ -203,8 +203,8 @@ mod tests {
         assert!(!devices.lines(1, 0).machine_external);
         assert!(!devices.lines(0, 0).supervisor_external);
 
-        assert_eq!(devices.load(plic + 0x20_3004, 4, 0), UART_IRQ.into());
-        assert_eq!(devices.load(uart, 1, 0), b'x'.into());
+        assert_eq!(devices.load(plic + 0x20_3004, 4, 0), u64::from(UART_IRQ));
+        assert_eq!(devices.load(uart, 1, 0), u64::from(b'x'));
         devices.store(plic + 0x20_3004, 4, UART_IRQ.into(), 0, output);
         assert!(!devices.lines(1, 0).supervisor_external);
     }
