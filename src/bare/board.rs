@@ -1,12 +1,13 @@
 //! The board around the harts: traps, interrupts, sleep, and the ways a run ends.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::csr::{CsrAccess, NAMED};
 use super::fault::{Fault, Repeats};
 use super::htif::Htif;
 use super::privileged::{Mode, Privileged, Trap, interrupt, status};
-use super::{exit, report};
+use super::{exit, opensbi, report};
 use crate::devices::Finish;
 use crate::elf::Image;
 use crate::event::HartId;
@@ -27,6 +28,8 @@ pub struct Board {
     harts: Vec<HartState>,
     htif: Option<Htif>,
     images: Arc<[Image]>,
+    /// The code of OpenSBI, if that is among the images.
+    firmware: Range<u64>,
     /// The lines are as sampled at this count of device changes, until this time.
     sampled: (u64, u64),
 }
@@ -36,6 +39,7 @@ impl Board {
         Self {
             harts: vec![HartState::default(); harts],
             htif,
+            firmware: images.iter().find_map(opensbi::code).unwrap_or_default(),
             images: images.into(),
             sampled: (0, 0),
         }
@@ -310,8 +314,12 @@ impl Platform for Board {
         report::whereabouts(&self.images, core, harts)
     }
 
-    fn is_trusted(&self, _: u64) -> bool {
-        false
+    fn is_trusted(&self, pc: u64) -> bool {
+        self.firmware.contains(&pc)
+    }
+
+    fn lacks_fences(&self, pc: u64) -> bool {
+        self.firmware.contains(&pc)
     }
 
     fn duplicate(&self) -> Box<dyn Platform> {

@@ -10,6 +10,7 @@ mod device_tree;
 mod fault;
 mod htif;
 mod load;
+mod opensbi;
 mod paging;
 mod pmp;
 mod privileged;
@@ -142,7 +143,7 @@ pub fn boot(
     let mut tree = device_tree::generate(settings.harts as u32, settings.isa, ram_size)?;
     let info_offset = tree.len().next_multiple_of(8);
     tree.resize(info_offset, 0);
-    tree.extend(firmware_info(next_stage.unwrap_or(KERNEL_BASE)));
+    tree.extend(opensbi::dynamic_info(next_stage.unwrap_or(KERNEL_BASE)));
     let tree = loader.load_high(&tree).ok_or(BootError::NoRoom)?;
     let images = loader.images;
     if !is_ram(&core, entry, 2) {
@@ -170,15 +171,6 @@ fn load_kernel(loader: &mut Loader, path: &Path) -> Result<u64, BootError> {
     let placed = matches!(&contents, Contents::Elf(elf)
         if (RAM_BASE..RAM_BASE + MAX_RAM_SIZE).contains(&load::lowest_address(elf)));
     loader.load(contents, (!placed).then_some(KERNEL_BASE))
-}
-
-/// What OpenSBI's `fw_dynamic` expects `a2` to point at.
-fn firmware_info(next_stage: u64) -> impl Iterator<Item = u8> {
-    let magic = u32::from_le_bytes(*b"OSBI").into();
-    let (version, options, boot_hart) = (2, 0, 0);
-    let mode = privileged::Mode::Supervisor as u64;
-    let fields = [magic, version, next_stage, mode, options, boot_hart];
-    fields.into_iter().flat_map(u64::to_le_bytes)
 }
 
 /// Serves the first image that defines `tohost`.

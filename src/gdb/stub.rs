@@ -68,8 +68,13 @@ impl Stub {
             return;
         };
         drop(listener);
+        let spare = stream.try_clone();
         match GdbStub::new(stream).run_blocking::<Self>(&mut self) {
-            Ok(DisconnectReason::Kill) => drop(self.requests.send(Request::Kill)),
+            Ok(DisconnectReason::Kill) => {
+                // GDB waits for this answer, which gdbstub only gives in extended mode.
+                let _ = spare.and_then(|mut stream| io::Write::write_all(&mut stream, b"$OK#9a"));
+                let _ = self.requests.send(Request::Kill);
+            }
             Ok(_) => {}
             Err(error) => log::warn!("lost GDB: {error}"),
         }

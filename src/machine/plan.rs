@@ -50,16 +50,22 @@ impl Env for Slice<'_, '_> {
         {
             return Plan::Done(value);
         }
+        let in_order = !self.core.settings.strict && self.platform.lacks_fences(pc);
         let due = match self.is_calm() {
-            true => self.plan_calm(plain),
+            true => self.plan_calm(plain && !in_order),
             false => self.plan_tracked(request, contact),
         };
         self.core.note_progress(hart, request, contact);
         self.core.prepare_loads(hart);
-        Plan::Issue {
-            due,
-            extra: self.extra_order(pc, plain),
+        let extra = self.extra_order(pc, plain);
+        if in_order {
+            self.core.raise_floor(hart);
+            return Plan::Issue {
+                due: 0,
+                extra: extra | Annotation::AFTER_ALL,
+            };
         }
+        Plan::Issue { due, extra }
     }
 
     fn sc_fails(&mut self) -> bool {

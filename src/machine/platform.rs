@@ -98,5 +98,11 @@ pub trait Platform: Send {
     /// Whether `pc` lies in a runtime whose atomics are known to lack their annotations.
     fn is_trusted(&self, pc: u64) -> bool;
 
+    /// Whether `pc` lies in code that is known to lack fences between its plain accesses too.
+    /// Unless the run is strict, those then stay in order.
+    fn lacks_fences(&self, _pc: u64) -> bool {
+        false
+    }
+
     fn duplicate(&self) -> Box<dyn Platform>;
 }

@@ -30,13 +30,18 @@ int hart_main(long hart) {
       FLAG = 1;
       while (done < round) {}
     } else {
+      // No branch lies between the two loads, because a device is never read speculatively.
+      uint32_t flag, data;
+      do {
 #ifdef INTERRUPT_FLAG
-      sleep();
+        sleep(), flag = 1;
 #else
-      while (!FLAG) {}
+        flag = FLAG;
 #endif
-      FENCE(RECEIVE);
-      if (DATA != message) stale = 1;
+        FENCE(RECEIVE);
+        data = DATA;
+      } while (!flag);
+      if (data != message) stale = 1;
       FLAG = 0;
       FENCE("iorw,iorw");
       done = round;
