@@ -23,7 +23,11 @@ impl Ran {
 
     #[track_caller]
     pub fn exits(self, code: i32) -> Self {
-        assert_eq!(self.code, code, "stdout:\n{}\nstderr:\n{}", self.stdout, self.stderr);
+        assert_eq!(
+            self.code, code,
+            "stdout:\n{}\nstderr:\n{}",
+            self.stdout, self.stderr
+        );
         self
     }
 }
@@ -31,7 +35,9 @@ impl Ran {
 /// Runs a command to its end. A tool that is missing fails the test.
 #[track_caller]
 pub fn finish(command: &mut Command) -> Ran {
-    let output = (command.output()).unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; `make deps` installs the tools"));
+    let output = (command.output()).unwrap_or_else(|error| {
+        panic!("cannot run {command:?}: {error}; `make deps` installs the tools")
+    });
     Ran {
         code: output.status.code().unwrap_or(-1),
         stdout: String::from_utf8_lossy(&output.stdout).into(),
@@ -42,7 +48,9 @@ pub fn finish(command: &mut Command) -> Ran {
 /// The emulator, with no input, and with the files of its replay commands kept out of `$HOME`.
 pub fn emulator() -> Command {
     let mut command = Command::new(EMULATOR);
-    command.stdin(Stdio::null()).env("XDG_CACHE_HOME", scratch("cache"));
+    command
+        .stdin(Stdio::null())
+        .env("XDG_CACHE_HOME", scratch("cache"));
     command
 }
 
@@ -58,16 +66,27 @@ pub fn shell(script: &str) -> Ran {
     let path = format!("{folder}:{}", std::env::var("PATH").unwrap());
     let mut command = Command::new("sh");
     command.args(["-c", script]).stdin(Stdio::null());
-    finish(command.env("PATH", path).env("XDG_CACHE_HOME", scratch("cache")))
+    finish(
+        command
+            .env("PATH", path)
+            .env("XDG_CACHE_HOME", scratch("cache")),
+    )
 }
 
 /// The seeds among `0..runs` that fail.
 #[track_caller]
 pub fn failing_seeds(program: &str, runs: u64, options: &[&str]) -> Vec<u64> {
     let runs = runs.to_string();
-    let ran = emu(&[&["stress", program, "--json", "--keep-going", "--runs", &runs], options].concat());
+    let ran = emu(&[
+        &["stress", program, "--json", "--keep-going", "--runs", &runs],
+        options,
+    ]
+    .concat());
     let failures = ran.json()["failures"].as_array().unwrap().clone();
-    failures.iter().map(|f| f["seed"].as_u64().unwrap()).collect()
+    failures
+        .iter()
+        .map(|f| f["seed"].as_u64().unwrap())
+        .collect()
 }
 
 /// A path within the project.
@@ -113,8 +132,15 @@ pub fn linux_program(name: &str, source: &str) -> String {
 pub fn bare_program(name: &str, source: &str) -> String {
     let file = scratch(name);
     std::fs::write(&file, source).unwrap();
-    let (script, start) = (project("programs/bare/link.ld"), project("programs/bare/start.S"));
+    let (script, start) = (
+        project("programs/bare/link.ld"),
+        project("programs/bare/start.S"),
+    );
     let flags = "-O2 -g -march=rv64gc -mabi=lp64d -mcmodel=medany -ffreestanding -nostdlib -Wl,--no-warn-rwx-segments,--no-relax -T";
     let arguments: Vec<&str> = flags.split(' ').chain([&*script, &start, &file]).collect();
-    compile("riscv64-unknown-elf-gcc", &format!("{name}.elf"), &arguments)
+    compile(
+        "riscv64-unknown-elf-gcc",
+        &format!("{name}.elf"),
+        &arguments,
+    )
 }

@@ -1,5 +1,5 @@
 // `ordering CALL` passes plain data between threads with no fence but that call.
-// It exits 1 if a receiver sees stale data.
+// It exits 1 if a receiver sees stale data. glibc has atomics around most calls, so these are raw.
 #include "../linux/check.h"
 #include <fcntl.h>
 #include <linux/futex.h>
@@ -16,7 +16,7 @@ enum { ROUNDS = 20 };
 static const char *call;
 static volatile uint64_t data[ROUNDS], flag[ROUNDS], signals;
 static int ends[2], event, epoll, file;
-static pthread_t receiver;
+static _Atomic pid_t receiver_tid;
 
 static int is(const char *name) { return strcmp(call, name) == 0; }
 static void on_signal(int) { signals++; }
@@ -29,7 +29,7 @@ static void between_stores(void)
     if (is("getpid")) getpid();
     if (is("clock_gettime")) clock_gettime(CLOCK_MONOTONIC, &now);
     if (is("sigprocmask")) sigprocmask(SIG_BLOCK, NULL, &(sigset_t){});
-    if (is("stdout")) CHECK(write(1, ".", 1) == 1);
+    if (is("stdout")) CHECK(syscall(SYS_write, 1, ".", 1) == 1);
     if (is("sched_yield")) sched_yield();
     if (is("futex_wake")) syscall(SYS_futex, &word, FUTEX_WAKE_PRIVATE, 1);
 }
@@ -38,10 +38,10 @@ static void send(int i)
 {
     uint64_t one = 1;
     data[i] = 1;
-    if (is("pipe")) CHECK(write(ends[1], "x", 1) == 1);
-    else if (is("eventfd") || is("epoll")) CHECK(write(event, &one, 8) == 8);
-    else if (is("file")) CHECK(write(file, "x", 1) == 1);
-    else if (is("signal")) CHECK(pthread_kill(receiver, SIGRTMIN) == 0);
+    if (is("pipe")) CHECK(syscall(SYS_write, ends[1], "x", 1) == 1);
+    else if (is("eventfd") || is("epoll")) CHECK(syscall(SYS_write, event, &one, 8) == 8);
+    else if (is("file")) CHECK(syscall(SYS_write, file, "x", 1) == 1);
+    else if (is("signal")) CHECK(syscall(SYS_tkill, receiver_tid, SIGRTMIN) == 0);
     else if (is("kernel_store")) {
         FENCE("w,w");
         CHECK(syscall(SYS_clock_gettime, CLOCK_MONOTONIC, &flag[i & ~1]) == 0);
@@ -56,10 +56,10 @@ static void receive(int i)
 {
     uint64_t value;
     struct epoll_event ready;
-    if (is("pipe")) while (read(ends[0], &value, 1) != 1) {}
-    else if (is("eventfd")) while (read(event, &value, 8) != 8) {}
-    else if (is("epoll")) while (i == 0 && epoll_wait(epoll, &ready, 1, 0) != 1) {}
-    else if (is("file")) while (pread(file, &value, 1, i) != 1) {}
+    if (is("pipe")) while (syscall(SYS_read, ends[0], &value, 1) != 1) {}
+    else if (is("eventfd")) while (syscall(SYS_read, event, &value, 8) != 8) {}
+    else if (is("epoll")) while (i == 0 && syscall(SYS_epoll_pwait, epoll, &ready, 1, 0, NULL) != 1) {}
+    else if (is("file")) while (syscall(SYS_pread64, file, &value, 1, i) != 1) {}
     else if (is("signal")) while (signals <= (unsigned)i) {}
     else {
         while (flag[i] == 0) {}
@@ -71,6 +71,7 @@ static void receive(int i)
 
 static void *check_messages(void *)
 {
+    receiver_tid = gettid();
     int step = is("epoll") ? ROUNDS : is("kernel_store") ? 2 : 1;
     for (int i = 0; i < ROUNDS; i += step) {
         receive(i);
@@ -87,7 +88,8 @@ int main(int, char **argv)
     CHECK(epoll_ctl(epoll, EPOLL_CTL_ADD, event, &(struct epoll_event){.events = EPOLLIN}) == 0);
     CHECK(syscall(SYS_membarrier, MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED, 0) == 0);
     signal(SIGRTMIN, on_signal);
-    receiver = spawn(check_messages, 0);
+    pthread_t receiver = spawn(check_messages, 0);
+    while (receiver_tid == 0) {}
     for (int i = 0; i < ROUNDS; i++) send(i);
     join(receiver);
 }

@@ -1,0 +1,11 @@
+# One correct test and one with an ordering bug, for CMAKE_CROSSCOMPILING_EMULATOR.
+cmake_minimum_required(VERSION 3.20)
+project(runners C)
+enable_testing()
+foreach(source ../linux/mutex.c ../syscalls/relaxed.c)
+  cmake_path(GET source STEM name)
+  add_executable(${name} ${source})
+  target_compile_options(${name} PRIVATE -O2)
+  target_link_options(${name} PRIVATE -pthread)
+  add_test(NAME ${name} COMMAND ${name})
+endforeach()
