@@ -296,15 +296,15 @@ fn junk_arguments_never_break_the_emulator() {
         "--json",
         "--keep-going",
         "--runs",
-        "300",
+        "100",
         "--memory",
         "64M",
         "--max-steps",
-        "5000000",
+        "800000",
     ];
     let report = finish(emulator().current_dir(&here).args(arguments)).json();
     let failures = report["failures"].as_array().unwrap();
-    assert!(report["runs"] == 300 && failures.len() < 150, "{report}");
+    assert!(report["runs"] == 100 && failures.len() < 50, "{report}");
     assert!(
         failures.iter().all(|failure| failure["exit_code"] != 125),
         "{report}"

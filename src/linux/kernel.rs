@@ -128,6 +128,25 @@ impl Kernel {
         }
     }
 
+    /// The ELF file whose code is mapped at `address`.
+    fn image_at(&self, address: u64) -> Option<Image> {
+        let (file, offset) = self.space.file_at(address)?;
+        let elf = file.elf(&self.fs)?;
+        let mut code = elf.segments().iter().filter(|segment| segment.executable);
+        let segment = code.find(|segment| {
+            (segment.offset - segment.offset % PAGE..segment.offset + segment.file_size)
+                .contains(&offset)
+        })?;
+        let linked = segment
+            .address
+            .wrapping_add(offset)
+            .wrapping_sub(segment.offset);
+        Some(Image {
+            elf: elf.clone(),
+            bias: address.wrapping_sub(linked),
+        })
+    }
+
     /// `cycle`, `time` and `instret`, which user mode may read.
     fn read_counter(core: &mut Core, hart: HartId, inst: &Inst) -> Option<u64> {
         const NANOS_PER_TICK: u64 = 100;
@@ -274,28 +293,5 @@ impl Platform for Kernel {
 
     fn duplicate(&self) -> Box<dyn Platform> {
         Box::new(self.clone())
-    }
-}
-
-impl Kernel {
-    /// The ELF file whose code is mapped at `address`.
-    pub fn image_at(&self, address: u64) -> Option<Image> {
-        let area = self.space.areas().find(address)?;
-        let backing = area.backing.as_ref()?;
-        let elf = backing.file.elf(&self.fs)?;
-        let offset = backing.offset + (address - area.range.start);
-        let mut code = elf.segments().iter().filter(|segment| segment.executable);
-        let segment = code.find(|segment| {
-            (segment.offset - segment.offset % PAGE..segment.offset + segment.file_size)
-                .contains(&offset)
-        })?;
-        let linked = segment
-            .address
-            .wrapping_add(offset)
-            .wrapping_sub(segment.offset);
-        Some(Image {
-            elf: elf.clone(),
-            bias: address.wrapping_sub(linked),
-        })
     }
 }

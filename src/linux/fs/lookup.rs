@@ -11,6 +11,8 @@ use crate::linux::errno::*;
 use crate::linux::io::Object;
 
 pub const AT_FDCWD: i32 = -100;
+pub const AT_SYMLINK_NOFOLLOW: u32 = 0x100;
+pub const AT_EMPTY_PATH: u32 = 0x1000;
 const MAX_SYMLINKS: usize = 40;
 const NAME_MAX: usize = 255;
 

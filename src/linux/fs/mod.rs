@@ -4,6 +4,7 @@ mod calls;
 mod host;
 mod lookup;
 mod overlay;
+mod status;
 mod synthetic;
 mod tree;
 
@@ -15,8 +16,9 @@ use std::sync::Arc;
 use host::Host;
 use overlay::Overlay;
 pub use synthetic::Device;
+use tree::Status;
 use tree::Tree;
-pub use tree::{Content, Identity, Kind, Status};
+pub use tree::{Content, Identity, Kind};
 
 use super::errno::*;
 

@@ -14,6 +14,8 @@ use crate::linux::task::Wait;
 
 const PIPE_CAPACITY: usize = 64 << 10;
 const MAX_PIPE_CAPACITY: u64 = 1 << 20;
+/// With more open files no pipe may grow, which bounds what pipes cost the host.
+const MAX_FILES_WITH_LARGE_PIPES: usize = 512;
 
 impl Kernel {
     fn lock_identity(&self, file: &OpenFile) -> Option<Identity> {
@@ -187,7 +189,16 @@ impl Call<'_> {
             6 | 7 => Ok(self.read_u32(argument).map(|_| 0)?),
             // F_SETPIPE_SZ, F_GETPIPE_SZ
             1031 => {
-                require(argument <= MAX_PIPE_CAPACITY, EPERM)?;
+                let crowded = files.files.len() > MAX_FILES_WITH_LARGE_PIPES;
+                require(
+                    argument
+                        <= if crowded {
+                            PIPE_CAPACITY as u64
+                        } else {
+                            MAX_PIPE_CAPACITY
+                        },
+                    EPERM,
+                )?;
                 let size = argument.max(PAGE).next_power_of_two();
                 let (bytes, capacity) = self.pipe(fd)?;
                 require(bytes.len() <= size as usize, EBUSY)?;

@@ -24,8 +24,7 @@ pub struct MappedFile {
     pub identity: Identity,
     /// Whether a shared mapping of it may be writable.
     pub writable: bool,
-    /// The code that is trusted, where `None` means all of it.
-    pub trusted: OnceLock<Option<Trusted>>,
+    pub trusted: OnceLock<Trusted>,
     elf: OnceLock<Option<Arc<Elf>>>,
 }
 

@@ -102,6 +102,13 @@ impl AddressSpace {
             .filter_map(|area| Some(&area.backing.as_ref()?.file.content))
     }
 
+    /// The file that is mapped at `address`, and the offset into it.
+    pub fn file_at(&self, address: u64) -> Option<(&MappedFile, u64)> {
+        let area = self.areas.find(address)?;
+        let backing = area.backing.as_ref()?;
+        Some((&backing.file, backing.offset + (address - area.range.start)))
+    }
+
     /// The physical address for an access, after giving the page a frame if it has none.
     pub fn translate(
         &mut self,

@@ -76,10 +76,10 @@ impl Call<'_> {
         let [set] = self.read_words(set)?;
         let deadline = self.deadline(timeout, None)?;
         if let Some(info) = self.take_signal(set & !UNBLOCKABLE) {
+            self.kernel.wake_signal_takers(self.core);
             self.write_words_if_wanted(address, &info.words())?;
             return Ok(info.signal.into());
         }
-        self.kernel.wake_signal_takers(self.core);
         require(!self.has_passed(deadline), EAGAIN)?;
         self.sleep(Wait::Signals(set & !UNBLOCKABLE), deadline)
     }

@@ -1,6 +1,7 @@
 //! What the process can learn about itself and the machine. None of it comes from the host.
 
 use super::{Tid, USER};
+use crate::hart::Intent;
 use crate::isa::Extension;
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
@@ -127,7 +128,9 @@ impl Call<'_> {
             0x6a09_e667_f3bc_c908_u64.to_le_bytes().to_vec()
         } else {
             self.require_seed()?;
-            self.random_bytes(length.min(MAX_LENGTH) as usize)
+            let usable = self.accessible(address, length.min(MAX_LENGTH) as usize, Intent::Store);
+            require(usable > 0 || length == 0, EFAULT)?;
+            self.random_bytes(usable)
         };
         self.kernel.expects_malloc_key = false;
         self.write_bytes(address, &bytes)?;

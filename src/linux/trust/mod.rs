@@ -8,6 +8,7 @@ mod glibc;
 
 use std::ops::Range;
 
+use super::fs::FileSystem;
 use super::kernel::Kernel;
 use super::mm::MappedFile;
 use crate::elf::{Elf, Symbol};
@@ -25,10 +26,14 @@ const RUNTIME_FUNCTIONS: &str = "__cxa_ _Unwind_ __register_frame __deregister_f
     _ZSt17rethrow_exception _ZSt13set_terminate _ZSt14set_unexpected _ZSt15set_new_handler \
     _ZNSt6locale _ZNKSt6locale _ZNSt8ios_base _ZNSt3pmr20set_default_resource GOMP_ gomp_";
 
-/// Sorted, disjoint ranges of a file's addresses as linked.
-pub struct Trusted(Vec<Range<u64>>);
+/// How the names start of the functions of Go's runtime.
+const GO_RUNTIME: &str = "runtime. runtime/ internal/ sync. sync/";
 
-impl Trusted {
+/// Sorted, disjoint ranges.
+#[derive(Default)]
+struct Ranges(Vec<Range<u64>>);
+
+impl Ranges {
     fn new(mut ranges: Vec<Range<u64>>) -> Self {
         ranges.sort_by_key(|range| range.start);
         ranges.dedup_by(|next, merged| {
@@ -41,17 +46,55 @@ impl Trusted {
         Self(ranges)
     }
 
-    fn contains(&self, address: u64) -> bool {
-        let place = self.0.partition_point(|range| range.end <= address);
-        self.0
-            .get(place)
-            .is_some_and(|range| range.contains(&address))
+    /// The places in the file of the code at these addresses.
+    fn in_file(elf: &Elf, addresses: &[Range<u64>]) -> Self {
+        let mut offsets = Vec::new();
+        for segment in elf.segments().iter().filter(|segment| segment.executable) {
+            let offset = |address: u64| {
+                segment.offset
+                    + address
+                        .saturating_sub(segment.address)
+                        .min(segment.file_size)
+            };
+            offsets.extend(
+                addresses
+                    .iter()
+                    .map(|range| offset(range.start)..offset(range.end)),
+            );
+        }
+        Self::new(offsets)
     }
 
-    fn find(elf: &Elf, patterns: &[String]) -> Self {
-        let mut ranges = glibc::find(elf);
-        ranges.extend(go_code(elf));
-        let prefixes: Vec<&str> = RUNTIME_FUNCTIONS.split(' ').collect();
+    fn contains(&self, place: u64) -> bool {
+        let index = self.0.partition_point(|range| range.end <= place);
+        self.0
+            .get(index)
+            .is_some_and(|range| range.contains(&place))
+    }
+}
+
+/// The trusted parts of one file, as offsets.
+#[derive(Default)]
+pub struct Trusted {
+    code: Ranges,
+    /// Where only the atomic instructions are trusted.
+    atomics: Ranges,
+}
+
+impl Trusted {
+    fn find(file: &MappedFile, fs: &FileSystem, patterns: &[String]) -> Self {
+        if is_trusted_library(file, patterns) {
+            return Self {
+                code: Ranges::new(Vec::from_iter(Some(0..u64::MAX))),
+                atomics: Ranges::default(),
+            };
+        }
+        let Some(elf) = file.elf(fs) else {
+            return Self::default();
+        };
+        let go = go_code(elf);
+        let mut prefixes: Vec<&str> = RUNTIME_FUNCTIONS.split(' ').collect();
+        prefixes.extend(GO_RUNTIME.split(' ').filter(|_| go.is_some()));
         let is_named = |function: &&Symbol| {
             let name = &function.name;
             prefixes.iter().any(|prefix| name.starts_with(prefix))
@@ -59,14 +102,18 @@ impl Trusted {
                     matches(pattern, name) || matches_function(pattern, &demangle(name))
                 })
         };
-        ranges.extend(
+        let mut code = glibc::find(elf);
+        code.extend(
             elf.symbols()
                 .iter()
                 .filter(|symbol| symbol.is_function)
                 .filter(is_named)
                 .map(extent),
         );
-        Self::new(ranges)
+        Self {
+            code: Ranges::in_file(elf, &code),
+            atomics: Ranges::in_file(elf, go.as_slice()),
+        }
     }
 }
 
@@ -74,8 +121,8 @@ fn extent(symbol: &Symbol) -> Range<u64> {
     symbol.address..symbol.address.saturating_add(symbol.size)
 }
 
-/// Go has only sequentially consistent atomics, and inlines its runtime's into user code, so all
-/// Go code is trusted. C code in the same program is not.
+/// Go has only sequentially consistent atomics, and inlines its runtime's into user code, so every
+/// atomic in Go code is trusted. Those of C code in the same program are not.
 fn go_code(elf: &Elf) -> Option<Range<u64>> {
     if let Some((start, end)) = elf.symbol("runtime.text").zip(elf.symbol("runtime.etext")) {
         return Some(start.address..end.address);
@@ -112,26 +159,16 @@ fn is_trusted_library(file: &MappedFile, patterns: &[String]) -> bool {
 
 impl Kernel {
     pub fn trusts(&self, pc: u64) -> bool {
-        let Some(backing) = self
-            .space
-            .areas()
-            .find(pc)
-            .and_then(|area| area.backing.as_ref())
-        else {
+        const AMO_OPCODE: u8 = 0x2f;
+        let Some((file, offset)) = self.space.file_at(pc) else {
             return false;
         };
-        let (file, patterns) = (&backing.file, &self.process.options.trust);
-        let trusted = file.trusted.get_or_init(|| {
-            let whole = is_trusted_library(file, patterns);
-            (!whole).then(|| {
-                file.elf(&self.fs)
-                    .map_or(Trusted(Vec::new()), |elf| Trusted::find(elf, patterns))
-            })
-        });
-        trusted.as_ref().is_none_or(|trusted| {
-            self.image_at(pc)
-                .is_some_and(|image| trusted.contains(pc.wrapping_sub(image.bias)))
-        })
+        let trusted = file
+            .trusted
+            .get_or_init(|| Trusted::find(file, &self.fs, &self.process.options.trust));
+        let opcode = || Some(file.elf(&self.fs)?.bytes().get(offset as usize)? & 0x7f);
+        trusted.code.contains(offset)
+            || trusted.atomics.contains(offset) && opcode() == Some(AMO_OPCODE)
     }
 }
 
@@ -151,7 +188,7 @@ mod tests {
 
     #[test]
     fn overlapping_ranges_merge() {
-        let trusted = Trusted::new(vec![30..40, 0..20, 5..10]);
+        let trusted = Ranges::new(vec![30..40, 0..20, 5..10]);
         let inside: Vec<u64> = [0, 15, 20, 29, 30, 40]
             .into_iter()
             .filter(|&pc| trusted.contains(pc))

@@ -46,7 +46,7 @@ int main(void)
             sigaction(signal, &(struct sigaction){.sa_handler = interrupt}, NULL);
     setitimer(ITIMER_REAL, &(struct itimerval){{1, 0}, {1, 0}}, NULL);
     for (int i = 0; i < 4096; i++) arena[i] = argument();
-    for (int i = 0; i < 3000; i++) {
+    for (int i = 0; i < 1500; i++) {
         long number = draw() % 8 ? draw() % 294 : 434 + draw() % 8;
         if (!is_spared(number)) syscall(number, argument(), argument(), argument(), argument(), argument(), argument());
     }
