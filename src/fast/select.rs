@@ -23,6 +23,10 @@ static SINGLES: [Handler; 256] = seq!(N in 0..256 { [#(handlers::single::<{ row(
 macro_rules! pairs {
     ($([$($first:ident)*] then $seconds:tt;)*) => {
         fn fused(first: Op, second: Op, feeds: usize) -> Option<Handler> {
+            // They take long to compile, and gain nothing without tail calls.
+            if cfg!(debug_assertions) {
+                return None;
+            }
             $($(if first == Op::$first {
                 pairs!(@then $first, second, feeds, $seconds);
             })*)*
@@ -37,7 +41,12 @@ macro_rules! pairs {
 }
 
 pairs! {
-    [Addi] then [Addi];
+    [Addi Add Sub Slli Srli Xor And Or Andi Lui Auipc Addiw Addw Slliw Srliw Mul Ld Lw Lbu Sd Sw Sb]
+    then [Addi Add Sub Slli Srli Xor And Or Andi Lui Addiw Addw Slliw Srliw Mul Ld Lw Lbu Sd Sw Sb
+          Beq Bne Blt Bge Bltu Bgeu];
+    [Beq Bne Blt Bge Bltu Bgeu] then [Addi Add Slli Ld Lw Lbu Sd Beq Bne Blt Bge Bltu Bgeu];
+    [Fld Fsd FmaddD FmulD FaddD Addi Add] then [Fld Fsd FmaddD FmulD FaddD];
+    [Fld Fsd FmaddD FmulD FaddD] then [Addi Add Bne];
 }
 
 fn pair<const FIRST: u8, const SECOND: u8>(feeds: usize) -> Handler {
