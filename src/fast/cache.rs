@@ -313,7 +313,7 @@ fn decode(bytes: &[u8], isa: Isa) -> Option<Inst> {
 }
 
 fn is_access(op: Op) -> bool {
-    matches!(op.class(), Class::Load | Class::Store)
+    matches!(op.class(), Class::Load | Class::Store | Class::Amo)
 }
 
 /// Whether a branch or `jal` at this offset stays within its page.
@@ -326,14 +326,13 @@ fn state(inst: &Inst, offset: usize, isa: Isa, slow_offsets: &[usize]) -> State 
     match inst.op.class() {
         _ if slow_offsets.contains(&offset) => State::Slow,
         Class::Load | Class::Float if inst.rd == isa::Reg::ZERO => State::Slow,
-        Class::Load | Class::Store => State::Cold,
+        Class::Load | Class::Store | Class::Amo => State::Cold,
+        Class::Fence if inst.op == Op::Fence => State::Ready,
         Class::Jalr if may_misalign => State::Slow,
         Class::Branch | Class::Jal if may_misalign && inst.imm & 2 != 0 => State::Slow,
         Class::Branch | Class::Jal if is_near(inst, offset) => State::Unlinked,
         Class::Integer | Class::Auipc | Class::Float => State::Ready,
         Class::Branch | Class::Jal | Class::Jalr => State::Ready,
-        Class::Lr | Class::Sc | Class::Amo | Class::Fence | Class::Csr | Class::System => {
-            State::Slow
-        }
+        Class::Lr | Class::Sc | Class::Fence | Class::Csr | Class::System => State::Slow,
     }
 }

@@ -8,8 +8,9 @@ use super::cache::Page;
 use super::{DirectStore, Lane};
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
-use crate::isa::{Class, Inst, Op, Rounding, meaning};
+use crate::isa::{Class, FenceSet, Inst, Op, Rounding, meaning};
 use crate::memory::{PAGE_SIZE, page_of};
+use crate::rvwmo::ppo;
 
 pub(super) type Handler =
     unsafe fn(*const Entry, *mut Hart, *mut Lane, *mut u8, i64, *const Page) -> Exit;
@@ -256,27 +257,47 @@ impl Cpu {
                 let Some(offset) = self.locate(address, size, false) else {
                     return Flow::Declined;
                 };
-                let mut raw = [0; 8];
-                self.ram
-                    .add(offset)
-                    .copy_to_nonoverlapping(raw.as_mut_ptr(), usize::from(size));
-                meaning::loaded(op, u64::from_le_bytes(raw))
+                meaning::loaded(op, self.load(offset, size))
             }
             Class::Store => {
                 let Some(offset) = self.locate(address, size, true) else {
                     return Flow::Declined;
                 };
-                let old = u64::from_le(self.ram.add(offset & !7).cast::<u64>().read());
+                let old = self.load(offset & !7, 8);
                 let pc = self.pc();
-                self.ram
-                    .add(offset)
-                    .copy_from_nonoverlapping(rs2.to_le_bytes().as_ptr(), usize::from(size));
+                self.store(offset, size, rs2);
                 (*self.lane).record(DirectStore {
                     offset,
                     old,
                     pc,
                     size,
                 });
+                return Flow::Next(0);
+            }
+            Class::Amo | Class::Fence if (*self.hart).window.live() != 0 => return Flow::Declined,
+            Class::Amo => {
+                let Some(offset) = self.locate(address, size, true) else {
+                    return Flow::Declined;
+                };
+                let old = self.load(offset, size);
+                let new = meaning::amo(op, old, rs2);
+                self.store(offset, size, new);
+                (*self.lane).record_amo(&mut (*self.hart).window, new != old);
+                if entry.rd == 0 {
+                    return Flow::Next(0);
+                }
+                meaning::loaded(op, old)
+            }
+            Class::Fence => {
+                let fence = Inst {
+                    imm: entry.imm,
+                    ..Inst::new(Op::Fence)
+                };
+                let window = &mut (*self.hart).window;
+                if fence.predecessors().contains(FenceSet::W) {
+                    (*self.lane).commit(window);
+                }
+                ppo::ppo_04_fence(window, fence.predecessors(), fence.successors());
                 return Flow::Next(0);
             }
             Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
@@ -316,6 +337,19 @@ impl Cpu {
         let entry = (*self.lane).tlb.direct(address);
         let tag = address & (!(PAGE_SIZE - 1) | u64::from(size).wrapping_sub(1));
         (entry.tags[usize::from(store)] == tag).then(|| address.wrapping_add(entry.addend) as usize)
+    }
+
+    #[inline(always)]
+    unsafe fn load(self, offset: usize, size: u8) -> u64 {
+        let mut bytes = [0; 8];
+        (self.ram.add(offset)).copy_to_nonoverlapping(bytes.as_mut_ptr(), usize::from(size));
+        u64::from_le_bytes(bytes)
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, offset: usize, size: u8, value: u64) {
+        let bytes = value.to_le_bytes();
+        (self.ram.add(offset)).copy_from_nonoverlapping(bytes.as_ptr(), usize::from(size));
     }
 
     #[inline(always)]

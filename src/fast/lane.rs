@@ -1,7 +1,9 @@
 //! What the fast interpreter keeps for one hart.
 
 use super::PageId;
+use crate::isa::FenceSet;
 use crate::memory::{PAGE_SIZE, Tlb, page_of};
+use crate::rvwmo::{Time, Window};
 
 /// How many of a hart's latest direct stores can be undone and put back into its buffer.
 pub const RECALL_STORES: usize = 16;
@@ -35,7 +37,13 @@ pub struct Lane {
     pub(super) base: u64,
     pub(super) undo: [DirectStore; RECALL_STORES],
     /// How many direct stores have been made since the last commit.
-    pub(super) stores: usize,
+    stores: usize,
+    /// How many of those precede an access that the engine has performed.
+    pub overtaken: usize,
+    /// How often direct accesses have changed memory since the machine last asked.
+    pub changes: u64,
+    /// The global time, which stands still while the fast interpreter runs.
+    pub now: Time,
 }
 
 impl Lane {
@@ -46,6 +54,9 @@ impl Lane {
             base: 0,
             undo: [DirectStore::default(); RECALL_STORES],
             stores: 0,
+            overtaken: 0,
+            changes: 0,
+            now: 0,
         }
     }
 
@@ -79,7 +90,7 @@ impl Lane {
 
     pub fn reset(&mut self) {
         self.flush();
-        self.commit();
+        (self.stores, self.overtaken, self.changes) = (0, 0, 0);
     }
 
     #[inline(always)]
@@ -99,10 +110,22 @@ impl Lane {
         newest_first.map(|number| self.undo[number % RECALL_STORES])
     }
 
-    /// Gives up the chance to undo them.
+    /// Gives up the chance to undo them: they count as performed now.
     #[inline]
-    pub fn commit(&mut self) {
-        self.stores = 0;
+    pub fn commit(&mut self, window: &mut Window) {
+        if self.stores != 0 {
+            (self.stores, self.overtaken) = (0, 0);
+            self.changes += 1;
+            window.note_performed(FenceSet::W, self.now);
+        }
+    }
+
+    /// Notes an AMO that went straight to RAM. It follows all that came before, and cannot be undone.
+    #[inline]
+    pub fn record_amo(&mut self, window: &mut Window, changed: bool) {
+        self.commit(window);
+        self.changes += u64::from(changed);
+        window.note_direct_amo(self.now);
     }
 }
 

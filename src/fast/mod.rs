@@ -1,6 +1,6 @@
 //! The fast interpreter: predecoded blocks, run with no tracking at all.
 //!
-//! It does only what cannot matter to other harts: arithmetic, jumps, and loads and stores of
+//! It does only what cannot matter to other harts: arithmetic, jumps, fences, and accesses to
 //! pages that [`crate::memory::Sharing`] has granted. At anything else it stops before the
 //! instruction, and the machine takes that one step. It may stop anywhere, and a run is the same
 //! wherever it does, so observers get the very same run by never entering it.

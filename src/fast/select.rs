@@ -49,18 +49,25 @@ pairs! {
     [Fld Fsd FmaddD FmulD FaddD] then [Addi Add Bne];
 }
 
+/// A handler is only built for a feed that the two operations can have.
 fn pair<const FIRST: u8, const SECOND: u8>(feeds: usize) -> Handler {
-    let yields = const {
-        !matches!(
-            Op::ALL[FIRST as usize].class(),
-            Class::Store | Class::Branch
-        )
-    };
-    match feeds {
-        1 if yields => handlers::pair::<FIRST, SECOND, 1>,
-        2 if yields => handlers::pair::<FIRST, SECOND, 2>,
-        _ => handlers::pair::<FIRST, SECOND, 0>,
+    if const { can_feed(FIRST, SECOND, 1) } && feeds == 1 {
+        handlers::pair::<FIRST, SECOND, 1>
+    } else if const { can_feed(FIRST, SECOND, 2) } && feeds == 2 {
+        handlers::pair::<FIRST, SECOND, 2>
+    } else {
+        handlers::pair::<FIRST, SECOND, 0>
     }
+}
+
+const fn can_feed(first: u8, second: u8, source: usize) -> bool {
+    use Op::*;
+    let (first, second) = (Op::ALL[first as usize], Op::ALL[second as usize]);
+    let has_rs2 = matches!(second, Add | Sub | Xor | And | Or | Addw | Mul)
+        || matches!(second.class(), Class::Store | Class::Branch);
+    let yields = !matches!(first.class(), Class::Store | Class::Branch);
+    let integers = !first.uses_float() && !second.uses_float();
+    yields && integers && !matches!(second, Lui) && (source == 1 || has_rs2)
 }
 
 pub(super) fn handler(page: &Page, entry: usize) -> Handler {
@@ -94,7 +101,7 @@ fn is_plain(page: &Page, entry: usize, inst: &Inst) -> bool {
     match inst.op.class() {
         Class::Branch => is_near(inst, usize::from(page.entries[entry].offset)),
         Class::Jal | Class::Jalr => false,
-        Class::Store => true,
+        Class::Store | Class::Amo | Class::Fence => true,
         _ => inst.rd != Reg::ZERO,
     }
 }

@@ -33,6 +33,8 @@ pub enum FloatState {
 
 /// The user-level state of one hart. Privileged state belongs to the platform.
 #[derive(Clone, Debug)]
+// The registers come first, where the fast interpreter reaches them with the shortest code.
+#[repr(C)]
 pub struct Hart {
     /// `x0` to `x31`, then `f0` to `f31`. A pending register holds nothing of meaning.
     pub registers: [u64; 64],

@@ -9,7 +9,7 @@
 use super::{Core, Guide};
 use crate::event::{AccessId, AccessKind, Event, HartId, Model};
 use crate::fast::{DirectStore, RECALL_STORES};
-use crate::isa::{FenceSet, Op, Reg};
+use crate::isa::{Op, Reg};
 use crate::memory::{PAGE_SIZE, frame_of, page_of};
 use crate::rvwmo::{Annotation, Bytes, Place, Request, World, order_after, slots};
 use arrayvec::ArrayVec;
@@ -18,7 +18,7 @@ use arrayvec::ArrayVec;
 const STACK_REACH: u64 = 2 * PAGE_SIZE;
 
 impl Core {
-    /// Makes a plain access directly, as the fast interpreter would, if the page allows it.
+    /// Makes a load, store or AMO directly, as the fast interpreter would, if the page allows it.
     #[inline]
     pub(super) fn access_directly(
         &mut self,
@@ -27,9 +27,10 @@ impl Core {
         data: u64,
     ) -> Option<u64> {
         let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
-        let (physical, store) = (request.place.physical, request.kind == AccessKind::Store);
+        let (physical, store) = (request.place.physical, request.kind.writes());
         let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
-        if buffered.any(|held| page_of(held.place.physical) == page_of(physical)) {
+        let is_amo = request.kind == AccessKind::Amo;
+        if buffered.any(|held| is_amo || page_of(held.place.physical) == page_of(physical)) {
             return None;
         }
         let offset = fabric.ram.offset(physical);
@@ -44,84 +45,92 @@ impl Core {
         }
 
         let (bytes, old) = (request.bytes(), fabric.ram.word(offset));
-        let mut value = bytes.extract(old);
-        if store {
-            fabric.set_word(offset, bytes.replace(old, data));
-            value = bytes.extract(bytes.deposit(data));
-            let (pc, size) = (request.pc, request.size);
-            fabric.lanes[hart].record(DirectStore {
+        let read = bytes.extract(old);
+        let written = request.written(read, data);
+        if let Some(value) = written {
+            fabric.set_word(offset, bytes.replace(old, value));
+        }
+        let (lane, pc, size) = (&mut fabric.lanes[hart], request.pc, request.size);
+        if is_amo {
+            lane.now = fabric.history.now();
+            lane.record_amo(window, written != Some(read));
+            self.note_direct_changes(hart);
+        } else if store {
+            lane.record(DirectStore {
                 offset,
                 old,
                 pc,
                 size,
             });
         }
-        if fabric.observed {
-            self.report_direct(hart, request, value);
+        if self.fabric.observed {
+            self.report_direct(hart, request, read, written);
         }
-        Some(value)
+        Some(read)
     }
 
-    fn report_direct(&mut self, hart: HartId, request: &Request, value: u64) {
-        let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
-        let (id, in_order) = (window.next_id(), fabric.config.model == Model::Sc);
-        fabric.emit(|| request.issued(id));
-        if request.kind == AccessKind::Store {
-            fabric.uncommitted.push_back((id, value));
-            self.report_commits(if in_order { 0 } else { RECALL_STORES });
-        } else {
-            let time = if in_order {
-                fabric.history.now()
-            } else {
-                window.floor()
-            };
-            fabric.emit(|| Event::Perform {
-                id,
-                time: order_after(time),
-                read: Some(value),
-                written: None,
-            });
+    fn report_direct(&mut self, hart: HartId, request: &Request, read: u64, written: Option<u64>) {
+        let in_order = self.settings.model == Model::Sc;
+        if request.kind == AccessKind::Amo {
+            self.report_commits(0);
         }
+        let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
+        let id = window.next_id();
+        fabric.emit(|| request.issued(id));
+        if let (AccessKind::Store, Some(value)) = (request.kind, written) {
+            fabric.uncommitted.push_back((id, value));
+            return self.report_commits(if in_order { 0 } else { RECALL_STORES });
+        }
+        let time = order_after(if in_order {
+            fabric.history.now()
+        } else {
+            window.floor()
+        });
+        let read = Some(read);
+        fabric.emit(|| Event::Perform {
+            id,
+            time,
+            read,
+            written,
+        });
     }
 
     /// Reports all uncommitted stores but the newest `keep` as performed.
     fn report_commits(&mut self, keep: usize) {
-        let fabric = &mut self.fabric;
-        let (time, excess) = (
-            order_after(fabric.history.now()),
-            fabric.uncommitted.len().saturating_sub(keep),
-        );
-        fabric
-            .events
-            .extend(
-                fabric
-                    .uncommitted
-                    .drain(..excess)
-                    .map(|(id, value)| Event::Perform {
-                        id,
-                        time,
-                        read: None,
-                        written: Some(value),
-                    }),
-            );
+        let time = order_after(self.fabric.history.now());
+        let excess = self.fabric.uncommitted.len().saturating_sub(keep);
+        for (id, value) in self.fabric.uncommitted.drain(..excess) {
+            let (read, written) = (None, Some(value));
+            self.fabric.events.push(Event::Perform {
+                id,
+                time,
+                read,
+                written,
+            });
+        }
     }
 
     /// Makes the hart's direct stores final. That must precede anything that has to follow them,
     /// and any other hart's access.
     #[inline]
     pub(super) fn commit(&mut self, hart: HartId) {
-        if self.fabric.lanes[hart].store_count() == 0 {
+        let lane = &mut self.fabric.lanes[hart];
+        if lane.store_count() == 0 {
             return;
         }
-        self.fabric.lanes[hart].commit();
-        self.fabric.changes += 1;
-        (self.paces[hart].overtaken_stores, self.paces[hart].stored) = (0, true);
-        self.harts[hart]
-            .window
-            .note_performed(FenceSet::W, self.fabric.history.now());
+        lane.now = self.fabric.history.now();
+        lane.commit(&mut self.harts[hart].window);
+        self.note_direct_changes(hart);
         if self.fabric.observed {
             self.report_commits(0);
         }
+    }
+
+    #[inline]
+    pub(super) fn note_direct_changes(&mut self, hart: HartId) {
+        let changes = std::mem::take(&mut self.fabric.lanes[hart].changes);
+        self.fabric.changes += changes;
+        self.paces[hart].stored |= changes != 0;
     }
 
     /// Starts tracking a calm hart, and takes back some of its latest direct stores.
@@ -162,7 +171,7 @@ impl Core {
             Model::Rvwmo | Model::Nmca => (wanted, Annotation::empty()),
         };
         let lane = &fabric.lanes[hart];
-        let not_overtaken = lane.store_count() - self.paces[hart].overtaken_stores;
+        let not_overtaken = lane.store_count() - lane.overtaken;
         let mut ids = fabric.uncommitted.iter().rev().map(|&(id, _)| id);
         let stores = lane.stores().take(wanted).enumerate();
         stores

@@ -32,7 +32,8 @@ impl Env for Slice<'_, '_> {
     fn plan(&mut self, request: &Request, data: u64) -> Plan {
         let (hart, pc) = (self.hart, request.pc);
         let plain = matches!(request.kind, AccessKind::Load | AccessKind::Store);
-        let may_be_direct = plain && request.place.device.is_none() && self.is_calm();
+        let simple = (plain || request.kind == AccessKind::Amo) && request.place.device.is_none();
+        let may_be_direct = simple && self.is_calm();
         let warm = self.core.fabric.storms.is_warm(pc);
         // The fast interpreter does just this much, so nothing above may leave a trace.
         if may_be_direct
@@ -51,20 +52,27 @@ impl Env for Slice<'_, '_> {
             return Plan::Done(value);
         }
         let in_order = !self.core.settings.strict && self.platform.lacks_fences(pc);
-        let due = match self.is_calm() {
+        let mut due = match self.is_calm() {
             true => self.plan_calm(plain && !in_order),
             false => self.plan_tracked(request, contact),
         };
         self.core.note_progress(hart, request, contact);
-        self.core.prepare_loads(hart);
-        let extra = self.extra_order(pc, plain);
+        let mut extra = self.extra_order(pc, plain);
         if in_order {
             self.core.raise_floor(hart);
-            return Plan::Issue {
-                due: 0,
-                extra: extra | Annotation::AFTER_ALL,
-            };
+            (due, extra) = (0, extra | Annotation::AFTER_ALL);
         }
+        let window = &mut self.core.harts[hart].window;
+        if simple && self.core.paces[hart].window == 0 && window.live() == 0 {
+            let before_all = extra.contains(Annotation::BEFORE_ALL);
+            return Plan::Done(window.perform_in_order(
+                request,
+                before_all,
+                data,
+                &mut self.core.fabric,
+            ));
+        }
+        self.core.prepare_loads(hart);
         Plan::Issue { due, extra }
     }
 
@@ -143,7 +151,8 @@ impl Slice<'_, '_> {
         if !plain || core.settings.model == Model::Tso {
             core.commit(hart);
         }
-        core.paces[hart].overtaken_stores = core.fabric.lanes[hart].store_count();
+        let lane = &mut core.fabric.lanes[hart];
+        lane.overtaken = lane.store_count();
         0
     }
 

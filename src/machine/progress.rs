@@ -27,8 +27,6 @@ pub(super) struct Pace {
     pub window: u32,
     /// It has already let others run for the stall that it is in.
     pub stalled: bool,
-    /// How many of its uncommitted direct stores precede an access that the engine has performed.
-    pub overtaken_stores: usize,
     /// It has stored since its sample was taken.
     pub stored: bool,
     /// The `retired` count and `pc` at which a debugger last saw it.
@@ -90,7 +88,7 @@ impl Core {
     #[inline]
     pub(super) fn note_progress(&mut self, hart: HartId, request: &Request, contact: Contact) {
         let (pace, changes) = (&mut self.paces[hart], self.fabric.changes);
-        pace.stored |= request.kind.writes();
+        pace.stored |= !request.kind.reads();
         if !request.kind.reads() || contact == Contact::Private {
             return;
         }

@@ -82,9 +82,11 @@ impl Slice<'_, '_> {
         let (hart, fabric) = (&mut self.core.harts[self.hart], &mut self.core.fabric);
         let lane = &mut fabric.lanes[self.hart];
         if let Some(page) = lane.code_page(hart.pc) {
+            lane.now = fabric.history.now();
             let retired = (fabric.code).run(page, hart, lane, &mut fabric.ram, self.budget);
             fabric.stats.instructions += retired;
             self.budget -= retired as i64;
+            self.core.note_direct_changes(self.hart);
         }
     }
 
@@ -117,7 +119,7 @@ impl Slice<'_, '_> {
         }
         self.retire();
         if self.is_calm()
-            && matches!(inst.op.class(), Class::Load | Class::Store)
+            && matches!(inst.op.class(), Class::Load | Class::Store | Class::Amo)
             && self.core.fabric.storms.is_warm(pc)
         {
             self.core.fabric.code.warm(page, pc);
@@ -172,21 +174,22 @@ impl Slice<'_, '_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn inject_fences(&mut self, pc: u64, after: bool) {
         for fence in self.hooks.fences {
             if fence.pc == pc && fence.after == after && self.core.is_seeded() {
-                let inst = Inst {
-                    len: 0,
-                    ..Inst::fence(fence.predecessors, fence.successors)
-                };
-                while let Step::Stalled(entries) = self.step(&inst) {
-                    self.core.force(self.hart, entries);
-                }
-                if self.is_calm() {
-                    self.core.quieten(self.hart);
-                }
+                self.inject(Inst::fence(fence.predecessors, fence.successors));
             }
+        }
+    }
+
+    #[cold]
+    fn inject(&mut self, fence: Inst) {
+        while let Step::Stalled(entries) = self.step(&Inst { len: 0, ..fence }) {
+            self.core.force(self.hart, entries);
+        }
+        if self.is_calm() {
+            self.core.quieten(self.hart);
         }
     }
 

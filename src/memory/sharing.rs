@@ -8,9 +8,6 @@ use super::Frame;
 use crate::event::HartId;
 use crate::rvwmo::{History, Time};
 
-/// Each time a page is fought over, it takes twice as long to win it back, up to this many times.
-const MAX_BACKOFF: u8 = 7;
-
 #[derive(Clone, Copy, Debug, Default)]
 struct Page {
     /// The harts that have accessed it in this run.
@@ -25,7 +22,6 @@ struct Page {
     watched: bool,
     /// It is in `Sharing::visited`.
     listed: bool,
-    backoff: u8,
     /// History holds every store after this time.
     known_since: Time,
     /// No store was performed after this time, direct ones aside.
@@ -102,7 +98,6 @@ impl Sharing {
             return Some((0, Revoked::default()));
         }
         let contested = page.visitors != me;
-        let patience = patience << page.backoff;
         let persistent = page.streak_hart == hart as u8 && page.streak > patience;
         let granted = match store {
             true => !page.watched && (!contested || persistent),
@@ -144,7 +139,6 @@ impl Sharing {
         let page = self.visit(frame, hart);
         let mut revoked = Revoked::default();
         if page.holders & !(1 << hart) != 0 && (store || page.exclusive) {
-            page.backoff = (page.backoff + 1).min(MAX_BACKOFF);
             revoked = page.revoke(history);
         } else if store && page.dirty {
             page.close(history);

@@ -25,6 +25,7 @@ mod issue;
 mod nmca;
 mod perform;
 pub mod ppo;
+mod quiet;
 mod window;
 
 pub use access::{Annotation, Bytes, Place, Request};

@@ -377,10 +377,7 @@ impl Window {
         let (physical, size) = (request.place.physical, request.size);
         let truncated = |value| access.bytes.extract(access.bytes.deposit(value));
         let read = (request.kind.reads()).then(|| truncated(world.device_load(physical, size)));
-        let written = request.kind.writes().then(|| match read {
-            Some(old) => meaning::amo(request.op, old, entry.operands[0]),
-            None => truncated(entry.operands[0]),
-        });
+        let written = request.written(read.unwrap_or(0), entry.operands[0]);
         let (time, order) = match written {
             Some(value) => {
                 world.device_store(physical, size, value);

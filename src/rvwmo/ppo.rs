@@ -86,9 +86,14 @@ pub(super) fn ppo_03_no_atomic_bypass(a: &Access, b: &Access, config: &Config) -
 }
 
 /// A FENCE orders the earlier accesses of one set before the later ones of another.
-pub(super) fn ppo_04_fence(window: &mut Window, predecessors: FenceSet, successors: FenceSet) {
+#[inline]
+pub fn ppo_04_fence(window: &mut Window, predecessors: FenceSet, successors: FenceSet) {
     let before = under(PpoRule::Fence, window.earlier.of(predecessors));
-    window.gates.join(successors, before);
+    match before.slots {
+        0 if successors.contains(FenceSet::R) => window.raise_floor(before.time),
+        0 => {}
+        _ => window.gates.join(successors, before),
+    }
 }
 
 /// `a` has an acquire annotation.

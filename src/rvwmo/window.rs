@@ -47,6 +47,7 @@ impl After {
         }
     }
 
+    #[inline]
     pub fn join(&mut self, other: Self) {
         self.slots |= other.slots;
         self.time = self.time.max(other.time);
@@ -66,19 +67,23 @@ impl After {
 pub(super) struct ByClass(pub [After; 4]);
 
 impl ByClass {
-    #[inline]
+    #[inline(always)]
     pub fn of(&self, classes: FenceSet) -> After {
         let mut all = After::default();
-        for class in slots(u64::from(classes.bits() & 15)) {
-            all.join(self.0[class]);
+        for (class, &after) in self.0.iter().enumerate() {
+            if classes.bits() & 1 << class != 0 {
+                all.join(after);
+            }
         }
         all
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn join(&mut self, classes: FenceSet, after: After) {
-        for class in slots(u64::from(classes.bits() & 15)) {
-            self.0[class].join(after);
+        for (class, member) in self.0.iter_mut().enumerate() {
+            if classes.bits() & 1 << class != 0 {
+                member.join(after);
+            }
         }
     }
 }
@@ -213,6 +218,7 @@ impl Window {
     }
 
     /// Everything unperformed.
+    #[inline]
     pub fn live(&self) -> Slots {
         self.live
     }
@@ -275,16 +281,19 @@ impl Window {
     }
 
     /// No later load is timed before this.
+    #[inline]
     pub fn floor(&self) -> Time {
         self.gates.of(FenceSet::R).time
     }
 
     /// Always sound, and hides the early loads that it rules out.
+    #[inline]
     pub fn raise_floor(&mut self, time: Time) {
         self.gates.join(FenceSet::R, After::time(time));
     }
 
     /// Notes accesses that the machine performed without the window.
+    #[inline]
     pub fn note_performed(&mut self, classes: FenceSet, time: Time) {
         self.earlier.join(classes, After::time(time));
     }

@@ -1,0 +1,87 @@
+//! The short way through the engine, for a quiet hart with an empty buffer.
+//!
+//! Such an access is performed at once and reads the newest value. Its time goes into the floor,
+//! as do all of a quiet hart's dependencies, so no rule has anything left to check.
+
+use super::perform::publish;
+use super::{Request, Time, Window, World, order_after, store_order};
+use crate::event::{AccessKind, Event};
+use crate::isa::{FenceSet, meaning};
+
+impl Window {
+    /// Performs a load, store or AMO of RAM, and returns the bytes that it read.
+    #[inline]
+    pub fn perform_in_order<W: World>(
+        &mut self,
+        request: &Request,
+        before_all: bool,
+        register: u64,
+        world: &mut W,
+    ) -> u64 {
+        debug_assert!(self.live == 0);
+        let (id, bytes, kind) = (self.next_id(), request.bytes(), request.kind);
+        world.emit(|| request.issued(id));
+        let known_since = world.claim(self.hart, bytes.word, kind.writes());
+        let old = bytes.extract(world.read(bytes.word));
+        let written = request.written(old, register);
+        let time = match written {
+            Some(value) => publish(world, bytes, bytes.deposit(value), (id.hart, id.index)),
+            None => self.earliest_time(request, world).max(known_since),
+        };
+        if kind.writes() {
+            self.note_performed(FenceSet::W, time);
+        }
+        if kind.reads() || before_all {
+            self.raise_floor(time);
+        }
+        if time >= self.frontier.0 {
+            self.frontier = (time, request.pc);
+        }
+        world.emit(|| Event::Perform {
+            id,
+            time: if kind.writes() {
+                store_order(time)
+            } else {
+                order_after(time)
+            },
+            read: kind.reads().then_some(old),
+            written,
+        });
+        old
+    }
+
+    /// Notes an AMO that the machine performed by itself, after all of the hart's direct stores.
+    #[inline]
+    pub fn note_direct_amo(&mut self, now: Time) {
+        self.note_performed(FenceSet::W, now);
+        self.raise_floor(now);
+    }
+
+    /// A time from which on a load reads the newest value.
+    #[inline]
+    fn earliest_time<W: World>(&self, load: &Request, world: &mut W) -> Time {
+        let (bytes, history) = (load.bytes(), world.history());
+        let floor = self.floor().max(history.horizon());
+        match history.since(bytes.word, floor).next() {
+            Some((time, store))
+                if store.writer != self.hart || bytes.mask & !store.bytes.mask != 0 =>
+            {
+                time
+            }
+            _ => floor,
+        }
+    }
+}
+
+impl Request {
+    /// The bytes that it stores, given those in memory and its data register.
+    #[inline]
+    pub fn written(&self, old: u64, register: u64) -> Option<u64> {
+        let bytes = self.bytes();
+        match self.kind {
+            AccessKind::Load | AccessKind::Lr => None,
+            AccessKind::Amo => Some(meaning::amo(self.op, old, register)),
+            AccessKind::Store | AccessKind::Sc => Some(bytes.extract(bytes.deposit(register))),
+        }
+    }
+}
