@@ -50,6 +50,16 @@ pub struct Conflict {
     pub link: Option<Link>,
 }
 
+impl Conflict {
+    /// How many ends of its link are missing. A thread that lags may meet an unrelated later
+    /// release, so the example with the most gaps tells the most.
+    pub fn gaps(&self) -> u8 {
+        self.link.map_or(0, |link| {
+            u8::from(!link.releases) + u8::from(!link.acquires)
+        })
+    }
+}
+
 /// The latest store of one thread that another has read.
 struct Heard {
     store: Record,
@@ -267,8 +277,10 @@ impl Analysis {
                 .conflicts
                 .entry((record.pc, access.pc, order))
                 .or_default();
-            if examples.len() < MAX_EXAMPLES && examples.iter().all(|other| other.span != span) {
-                examples.push(conflict);
+            match examples.iter().position(|other| other.span == span) {
+                Some(at) if examples[at].gaps() < conflict.gaps() => examples[at] = conflict,
+                None if examples.len() < MAX_EXAMPLES => examples.push(conflict),
+                _ => {}
             }
         }
     }

@@ -76,6 +76,7 @@ impl<'a> Causality<'a> {
 
     /// What would have kept two accesses of one thread in program order.
     pub fn diagnose(&self, earlier: &Access, later: &Access) -> Diagnosis {
+        let later = self.as_publication(earlier, later).unwrap_or(later);
         let load = self.as_load(earlier);
         let is_foreign = |store: &&Access| store.thread != earlier.thread;
         let source = load.and_then(|load| self.execution.sources(load).find(is_foreign));
@@ -171,18 +172,27 @@ impl<'a> Causality<'a> {
         (access.kind.reads() && !access.is_blind_swap()).then_some(access)
     }
 
+    /// The SC of an LR that passed an ordinary access. It is the SC that should have released.
+    fn as_publication(&self, earlier: &Access, lr: &Access) -> Option<&'a Access> {
+        if lr.kind != AccessKind::Lr || self.is_marked(earlier) {
+            return None;
+        }
+        let next = self.execution.later_accesses(lr).next()?;
+        self.execution
+            .access(next.node)
+            .filter(|next| next.kind == AccessKind::Sc)
+    }
+
+    fn is_marked(&self, access: &Access) -> bool {
+        let (side, address, span) = (Side::of(access), access.address, access.span());
+        self.analysis.mark(self.symbolizer, side, address, span) != Mark::Plain
+    }
+
     /// Whether it is the load that synchronises, rather than the store after it.
     fn is_flag_for(&self, load: &Access, store: &Access) -> bool {
-        let is_marked = |access: &Access| {
-            self.analysis.mark(
-                self.symbolizer,
-                Side::of(access),
-                access.address,
-                access.span(),
-            ) != Mark::Plain
-        };
         let is_plain_store = store.kind == AccessKind::Store;
-        (load.kind != AccessKind::Load && is_plain_store) || (is_marked(load) && !is_marked(store))
+        (load.kind != AccessKind::Load && is_plain_store)
+            || (self.is_marked(load) && !self.is_marked(store))
     }
 
     /// The latest access before `store` in its thread that `second` conflicts with.

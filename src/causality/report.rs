@@ -1,5 +1,6 @@
 //! Picks the races out of the conflicts, and words them.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::fmt;
 
@@ -14,7 +15,7 @@ use crate::source::{Location, Symbolizer};
 /// More races than this are counted but not shown as text.
 const MAX_SHOWN: usize = 20;
 
-/// The data races of one run: one for each pair of source lines, in the order of discovery.
+/// The data races of one run: one for each pair of source lines, the best explained first.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct RaceReport {
     races: Vec<Race>,
@@ -63,7 +64,8 @@ impl RaceReport {
         };
         let mut conflicts = Vec::new();
         for examples in analysis.conflicts.values() {
-            let races: Vec<_> = examples.iter().filter(is_race).collect();
+            let mut races: Vec<_> = examples.iter().filter(is_race).collect();
+            races.sort_by_key(|race| Reverse(race.gaps()));
             let wanted = races.iter().copied().find(is_wanted);
             conflicts.extend(
                 wanted
@@ -71,7 +73,9 @@ impl RaceReport {
                     .map(|it| (wanted.is_none(), it)),
             );
         }
-        conflicts.sort_by_key(|(is_suppressed, it)| (*is_suppressed, it.order, it.node));
+        conflicts.sort_by_key(|(is_suppressed, it)| {
+            (*is_suppressed, it.order, Reverse(it.gaps()), it.node)
+        });
 
         let mut report = Self::default();
         let mut seen = BTreeSet::new();
