@@ -67,9 +67,10 @@ impl Window {
         after.join(sources[2].after);
         let operands = sources.map(|source| source.value);
         let mut result = (0, 0);
-        if after.slots == 0 {
+        if after.slots == 0 || ppo::guesses_addresses() {
             result = work.evaluate(operands);
-        } else {
+        }
+        if after.slots != 0 {
             after = After::slot(self.insert(Entry {
                 work: Work::Compute(work),
                 after,
@@ -146,7 +147,7 @@ impl Window {
         world.emit(|| request.issued(id));
         let config = *world.config();
         let mut after = ppo::ppo_10_data_dependency(&data);
-        after.join(After::time(ppo::ppo_09_address_dependency(&address)));
+        after.join(ppo::ppo_09_address_dependency(&address));
         let bytes = request.bytes();
         let access = Access {
             request: *request,

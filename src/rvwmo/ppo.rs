@@ -39,6 +39,13 @@ pub(super) fn atomicity_enforced() -> bool {
     !dropped(14)
 }
 
+/// Whether arithmetic on a pending value gives a guess at once, which a front end without rule 13
+/// needs for its addresses.
+#[inline]
+pub(super) fn guesses_addresses() -> bool {
+    !enforced(PpoRule::StoreAfterAddress)
+}
+
 #[cfg(not(feature = "mutants"))]
 fn dropped(_number: u8) -> bool {
     false
@@ -126,8 +133,8 @@ pub(super) fn ppo_08_paired(a: &Access, b: &Access, lr_index: Option<u64>) -> bo
 }
 
 /// `b`'s address depends on `a`. The address is known at issue, so `a` has been performed.
-pub(super) fn ppo_09_address_dependency(address: &Operand) -> Time {
-    under(PpoRule::AddressDependency, address.after.time)
+pub(super) fn ppo_09_address_dependency(address: &Operand) -> After {
+    under(PpoRule::AddressDependency, address.after)
 }
 
 /// `b`'s data depends on `a`. A store cannot be performed without its data, so no build drops this.
@@ -141,7 +148,7 @@ pub(super) fn ppo_10_data_dependency(data: &Operand) -> After {
 /// `b` is a store after a branch or indirect jump that depends on `a`. The front end waits for
 /// these entries before it goes past the branch, so `b` is not even issued before `a`.
 pub fn ppo_11_control_dependency(condition: &Operand) -> Slots {
-    condition.after.slots
+    under(PpoRule::ControlDependency, condition.after.slots)
 }
 
 /// `b` reads from a store `m` between them whose address or data depends on `a`.
@@ -155,7 +162,7 @@ pub(super) fn ppo_12_dependent_forwarding(m: &Access, entry: &Entry) -> After {
 /// `b` is a store, and an access between them has an address that depends on `a`. The front end
 /// waits for these entries before it issues that access, so `b` is not even issued before `a`.
 pub fn ppo_13_store_after_address(address: &Operand) -> Slots {
-    address.after.slots
+    under(PpoRule::StoreAfterAddress, address.after.slots)
 }
 
 /// One hart's accesses to one device stay in order.

@@ -1,0 +1,14 @@
+# make mutants         switch each ordering rule off in turn, and see the tests notice
+# make litmus-corpus   compare with herd7's answers on a copy of the public corpus in LITMUS_CORPUS
+
+.PHONY: mutants litmus-corpus
+
+LITMUS_CORPUS ?= ../shared/litmus
+
+# The dev profile keeps this build from replacing the real emulator in target/release.
+mutants:
+	$(CARGO) test --features mutants --test mutants
+
+litmus-corpus: emulator
+	$(LITMUS_CORPUS)/compare $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive
+	$(LITMUS_CORPUS)/compare --every 10 $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive --check
