@@ -6,7 +6,7 @@ use rand_chacha::ChaCha8Rng;
 use super::compile::Program;
 use super::outcome::{Bound, Collector, Options, Outcome, RunError};
 use super::system::{Choices, Fault, System};
-use crate::event::HartId;
+use crate::event::{AccessKind, HartId};
 use crate::isa::Class;
 use crate::rvwmo::{Request, Slot, slots};
 
@@ -55,6 +55,9 @@ struct Move {
     turn: u64,
     hart: HartId,
     slot: Option<Slot>,
+    kind: Option<AccessKind>,
+    /// How much its hart has buffered.
+    backlog: usize,
 }
 
 struct Sampler<'a> {
@@ -109,22 +112,21 @@ impl Sampler<'_> {
                 self.turns[hart] = self.strategy.turn();
             }
         }
-        if self.system.can_step(hart) {
-            let turn = self.turns[hart];
-            self.ready.push(Move {
-                turn,
-                hart,
-                slot: None,
-            });
-        }
         let window = &self.system.harts[hart].window;
+        let backlog = window.live().count_ones().max(1) as usize;
+        let offer = |turn, slot, kind| Move {
+            turn,
+            hart,
+            slot,
+            kind,
+            backlog,
+        };
+        if self.system.can_step(hart) {
+            self.ready.push(offer(self.turns[hart], None, None));
+        }
         for slot in slots(window.live()).filter(|&slot| window.is_ready(slot)) {
-            let turn = window.due(slot);
-            self.ready.push(Move {
-                turn,
-                hart,
-                slot: Some(slot),
-            });
+            let kind = window.request(slot).map(|request| request.kind);
+            self.ready.push(offer(window.due(slot), Some(slot), kind));
         }
         Ok(())
     }
@@ -134,6 +136,15 @@ impl Sampler<'_> {
         let decoded = self.system.program.threads[hart].at(pc);
         decoded.is_some_and(|it| matches!(it.inst.op.class(), Load | Store | Lr | Sc | Amo))
     }
+}
+
+/// How the next move is picked.
+#[derive(Clone, Copy)]
+enum Order {
+    /// By the turn that each move drew once, which lets one wait for very long.
+    Turns,
+    /// In proportion to each hart's backlog, which makes all interleavings about equally likely.
+    Backlog,
 }
 
 /// Which version loads prefer.
@@ -147,8 +158,12 @@ enum Versions {
 /// One run's way of choosing. Chances are in eighths.
 struct Strategy {
     random: ChaCha8Rng,
-    /// Moves go by the fixed turn that each drew, which lets one wait long; or else uniformly.
-    by_turn: bool,
+    order: Order,
+    /// An LR reads the newest version and its SC follows at once. Otherwise runs in which many
+    /// SCs succeed are rare.
+    guards_reservations: bool,
+    /// The latest move, if it was an LR that is guarded.
+    reserving: Option<HartId>,
     /// Front ends wait for a turn after each access, rather than running ahead.
     is_lazy: bool,
     versions: Versions,
@@ -160,7 +175,9 @@ impl Strategy {
     fn new(seed: u64) -> Self {
         Self {
             random: ChaCha8Rng::seed_from_u64(seed),
-            by_turn: false,
+            order: Order::Backlog,
+            guards_reservations: false,
+            reserving: None,
             is_lazy: false,
             versions: Versions::Uniform,
             prompt_load_chance: 0,
@@ -170,21 +187,31 @@ impl Strategy {
 
     fn draw(&mut self) {
         use Versions::*;
-        self.by_turn = self.below(4) != 0;
-        self.is_lazy = self.below(8) == 0;
-        self.versions = [Newest, Oldest, Uniform, Uniform][self.below(4)];
-        self.prompt_load_chance = [0, 0, 1, 4][self.below(4)];
-        self.sc_failure_chance = [0, 1, 2, 4][self.below(4)];
+        self.order = self.one_of([Order::Turns, Order::Backlog]);
+        self.is_lazy = self.happens(1);
+        self.versions = match self.below(8) {
+            0 => Oldest,
+            1..4 => Newest,
+            _ => Uniform,
+        };
+        self.prompt_load_chance = self.one_of([0, 0, 0, 0, 0, 1, 1, 4]);
+        self.sc_failure_chance = self.one_of([1, 3, 3, 4]);
+        self.guards_reservations = self.happens(6);
+        self.reserving = None;
     }
 
     fn turn_fair(&mut self) {
-        self.by_turn = false;
+        self.order = Order::Backlog;
         self.versions = Versions::Uniform;
     }
 
     #[inline]
     fn below(&mut self, count: usize) -> usize {
         ((u64::from(self.random.next_u32()) * count as u64) >> 32) as usize
+    }
+
+    fn one_of<T: Copy, const N: usize>(&mut self, options: [T; N]) -> T {
+        options[self.below(N)]
     }
 
     fn happens(&mut self, chance: usize) -> bool {
@@ -201,10 +228,26 @@ impl Strategy {
 
     #[inline]
     fn pick(&mut self, moves: &[Move]) -> Move {
-        match moves.iter().min_by_key(|it| it.turn) {
-            Some(first) if self.by_turn => *first,
-            _ => moves[self.below(moves.len())],
-        }
+        let is_paired_sc =
+            |it: &&Move| Some(it.hart) == self.reserving && it.kind == Some(AccessKind::Sc);
+        let picked = moves
+            .iter()
+            .find(is_paired_sc)
+            .or_else(|| match self.order {
+                Order::Turns => moves.iter().min_by_key(|it| it.turn),
+                Order::Backlog => {
+                    let ticket = self.below(moves.iter().map(|it| it.backlog).sum());
+                    let mut total = 0;
+                    moves.iter().find(|it| {
+                        total += it.backlog;
+                        total > ticket
+                    })
+                }
+            });
+        let picked = *picked.expect("there is a move to pick");
+        let is_guarded = self.guards_reservations && picked.kind == Some(AccessKind::Lr);
+        self.reserving = is_guarded.then_some(picked.hart);
+        picked
     }
 }
 
@@ -217,12 +260,17 @@ impl Choices for Strategy {
         }
     }
 
+    fn allows_early_load(&self) -> bool {
+        self.reserving.is_none()
+    }
+
     fn sc_fails(&mut self) -> bool {
         self.happens(self.sc_failure_chance)
     }
 
     fn due(&mut self, request: &Request) -> u64 {
-        if !request.kind.writes() && self.happens(self.prompt_load_chance) {
+        let is_guarded = self.guards_reservations && request.kind == AccessKind::Lr;
+        if !request.kind.writes() && !is_guarded && self.happens(self.prompt_load_chance) {
             return 0;
         }
         self.turn()
