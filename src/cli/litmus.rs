@@ -61,7 +61,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 128)]
     unroll: u32,
     /// Cut the search after this many states
-    #[arg(long, value_name = "N", default_value_t = 10_000_000, value_parser = values::positive)]
+    #[arg(long, value_name = "N", default_value_t = 5_000_000, value_parser = values::positive)]
     max_states: u64,
     /// Search every interleaving of the engine's steps: slow, and a check on the reductions
     #[arg(long, requires = "exhaustive")]

@@ -1,6 +1,6 @@
 //! Turns a parsed test into machine code, initial memory and a [`Goal`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::code::Code;
 use super::goal::{Column, Equality, Expected, Goal, Probe, Source, show};
@@ -100,7 +100,9 @@ impl<'a> Compiler<'a> {
     }
 
     fn assemble(&mut self, thread: usize, cells: &[Cell]) -> Result<Code, Mistake> {
-        let lines = cells.iter().map(|cell| self.resolve_la(cell, cells));
+        let labels = cells.iter().flat_map(|cell| cell.text.rsplit(':').skip(1));
+        let labels = labels.map(str::trim).collect();
+        let lines = cells.iter().map(|cell| self.resolve_la(cell, &labels));
         let lines = lines.collect::<Result<Vec<_>, _>>()?;
         let lines: Vec<_> = cells
             .iter()
@@ -123,7 +125,11 @@ impl<'a> Compiler<'a> {
     }
 
     /// Rewrites `la rd,x`, where `x` is no label of the thread, to load that location's address.
-    fn resolve_la(&mut self, cell: &Cell, thread: &[Cell]) -> Result<Option<String>, Mistake> {
+    fn resolve_la(
+        &mut self,
+        cell: &Cell,
+        labels: &BTreeSet<&str>,
+    ) -> Result<Option<String>, Mistake> {
         let instruction = cell
             .text
             .rsplit(':')
@@ -138,18 +144,17 @@ impl<'a> Compiler<'a> {
         };
         let (register, name) = operands.split_once(',').unwrap_or_default();
         let name = name.trim();
-        let defines = |cell: &Cell| cell.text.rsplit(':').skip(1).any(|it| it.trim() == name);
         let is_name = name.starts_with(|c: char| c.is_alphabetic() || c == '_')
             && name
                 .chars()
                 .all(|c| c.is_alphanumeric() || "_.".contains(c));
-        if !is_name || thread.iter().any(defines) {
+        if !is_name || labels.contains(name) {
             return Ok(None);
         }
         self.layout.add(name, None, None, cell.at)?;
-        let labels = &cell.text[..cell.text.len() - instruction.len()];
+        let prefix = &cell.text[..cell.text.len() - instruction.len()];
         let address = self.location(name).address;
-        Ok(Some(format!("{labels}li {register},{address}")))
+        Ok(Some(format!("{prefix}li {register},{address}")))
     }
 
     fn location(&self, name: &str) -> &Location {
@@ -306,25 +311,23 @@ impl<'a> Compiler<'a> {
     ) -> Result<Equality, Mistake> {
         let column = &columns[&comparison.place];
         let (count, kind) = (column.probes.len(), probes[column.probes.start].kind);
-        let (text, expected): (_, Vec<_>) = match &comparison.operand {
+        let (text, expected) = match &comparison.operand {
             Operand::Contents(other) => {
                 let other = &columns[other];
                 same_length(count, other.probes.len(), comparison.at)?;
-                (
-                    other.name.clone(),
-                    other.probes.clone().map(Expected::Probe).collect(),
-                )
+                (other.name.clone(), Expected::Probes(other.probes.clone()))
             }
             Operand::Constant(value) => {
                 let numbers = self.numbers(value, count, comparison.at)?.into_iter();
                 let numbers: Vec<_> = numbers.map(|number| kind.cast(number)).collect();
                 let text = show(&numbers, kind, column.is_array, &self.layout);
-                (text, numbers.into_iter().map(Expected::Constant).collect())
+                (text, Expected::Constants(numbers))
             }
         };
         Ok(Equality {
             text: format!("{}={text}", column.name),
-            pairs: column.probes.clone().zip(expected).collect(),
+            probes: column.probes.clone(),
+            expected,
         })
     }
 }

@@ -31,19 +31,19 @@ pub struct Column {
     pub is_array: bool,
 }
 
-/// What a number of the state is compared with.
-#[derive(Clone, Copy, Debug)]
+/// What some numbers of the state are compared with.
+#[derive(Debug)]
 pub enum Expected {
-    Constant(u64),
-    Probe(usize),
+    Constants(Vec<u64>),
+    Probes(Range<usize>),
 }
 
 /// An equality in a condition.
 #[derive(Debug)]
 pub struct Equality {
     pub text: String,
-    /// A pair for each element.
-    pub pairs: Vec<(usize, Expected)>,
+    pub probes: Range<usize>,
+    pub expected: Expected,
 }
 
 impl fmt::Display for Equality {
@@ -109,13 +109,11 @@ impl Goal {
 
 fn is_true(proposition: &Proposition<Equality>, state: &[u64]) -> bool {
     proposition.evaluate(&|equality| {
-        equality
-            .pairs
-            .iter()
-            .all(|&(probe, expected)| match expected {
-                Expected::Constant(value) => state[probe] == value,
-                Expected::Probe(other) => state[probe] == state[other],
-            })
+        let expected = match &equality.expected {
+            Expected::Constants(values) => values,
+            Expected::Probes(others) => &state[others.clone()],
+        };
+        state[equality.probes.clone()] == *expected
     })
 }
 

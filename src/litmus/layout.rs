@@ -12,7 +12,7 @@ const CODE_BASE: u64 = 0x6c00_0000;
 /// The distance between locations, and so the size of the largest array.
 const LOCATION_STRIDE: usize = 4096;
 /// The distance between threads' code, and so the most that one may have.
-pub const CODE_STRIDE: u64 = 0x10_0000;
+pub const CODE_STRIDE: u64 = 256 << 10;
 /// The most bytes in all locations together. Each takes at least eight.
 const MAX_DATA: usize = 16 << 10;
 
@@ -46,6 +46,7 @@ impl Location {
 #[derive(Debug, Default)]
 pub struct Layout {
     locations: Vec<Location>,
+    by_name: BTreeMap<String, usize>,
     /// Each thread's labels.
     pub labels: Vec<BTreeMap<String, u64>>,
 }
@@ -77,6 +78,7 @@ impl Layout {
             let message = format!("the locations take more than the limit of {MAX_DATA} bytes");
             return Err(Mistake::new(at, message));
         }
+        self.by_name.insert(name.into(), self.locations.len());
         self.locations.push(Location {
             name: name.into(),
             address: DATA_BASE + (self.locations.len() * LOCATION_STRIDE) as u64,
@@ -88,7 +90,7 @@ impl Layout {
     }
 
     pub fn find(&self, name: &str) -> Option<&Location> {
-        self.locations.iter().find(|location| location.name == name)
+        Some(&self.locations[*self.by_name.get(name)?])
     }
 
     /// The bytes that a run's memory needs.

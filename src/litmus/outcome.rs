@@ -10,6 +10,9 @@ use super::system::{Fault, System};
 use crate::event::Event;
 use crate::rvwmo::Config;
 
+/// Roughly the most bytes in one test's final states: some hundred thousand of them.
+const MAX_OUTCOME_BYTES: usize = 32 << 20;
+
 /// How to run each test.
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -56,7 +59,7 @@ impl fmt::Display for Bound {
             Self::Unroll => "a loop still reached new states when --unroll cut the search",
             Self::MaxStates => "--max-states cut the search",
             Self::Timeout => "--timeout cut the test short",
-            Self::Memory => "the states waiting to be searched outgrew their memory limit",
+            Self::Memory => "the states outgrew their memory limit",
             Self::Window => "a hart's buffer or the history of stores was full",
             Self::CsrWrite => "a write to a floating-point CSR held back later stores",
         })
@@ -106,12 +109,15 @@ impl<'a> Collector<'a> {
         self.outcome.bounds.insert(bound);
     }
 
-    pub fn is_out_of_time(&mut self) -> bool {
-        let is_late = self.deadline.is_some_and(|it| Instant::now() > it);
-        if is_late {
-            self.reach(Bound::Timeout);
+    /// The bound that ends the test now, if there is one.
+    pub fn exhausted(&self) -> Option<Bound> {
+        const OVERHEAD: usize = 48;
+        let bytes = self.outcome.states.len() * (size_of_val(&self.state[..]) + OVERHEAD);
+        if bytes > MAX_OUTCOME_BYTES {
+            return Some(Bound::Memory);
         }
-        is_late
+        let is_late = self.deadline.is_some_and(|it| Instant::now() > it);
+        is_late.then_some(Bound::Timeout)
     }
 
     /// Verifies an execution, finished or not, if the options ask for that.

@@ -42,7 +42,10 @@ pub fn run(
             collector.reach(Bound::MaxSteps);
             endless += 1;
         }
-        if endless >= ENDLESS_RUNS && endless > run / 2 || collector.is_out_of_time() {
+        if endless >= ENDLESS_RUNS && endless > run / 2 {
+            break;
+        } else if let Some(bound) = collector.exhausted() {
+            collector.reach(bound);
             break;
         }
     }

@@ -65,6 +65,9 @@ impl<'a> StateParser<'a> {
         };
         let value = self.tokens.eat("=").then(|| self.initial_value());
         let value = value.transpose()?;
+        if places.len() > 1 && matches!(value, Some(Value::Array(_))) {
+            return Err(Mistake::new(at, "a register cannot hold an array"));
+        }
         declarations.extend(places.into_iter().map(|place| Declaration {
             at,
             place,

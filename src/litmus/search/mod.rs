@@ -114,8 +114,8 @@ impl<'a> Search<'a> {
             self.visits += 1;
             if self.visits > options.max_states {
                 return Ok(Some(Bound::MaxStates));
-            } else if self.collector.is_out_of_time() {
-                return Ok(Some(Bound::Timeout));
+            } else if let Some(bound) = self.collector.exhausted() {
+                return Ok(Some(bound));
             } else if (self.waiting.len() + self.looped.len()) * weight(parent) > MAX_WAITING_BYTES
             {
                 return Ok(Some(Bound::Memory));
