@@ -27,6 +27,8 @@ pub(super) enum State {
     Unlinked,
     /// Always stop.
     Slow,
+    /// No instruction: it is illegal, or runs over the end of the page.
+    Undecoded,
     /// No instruction: go on at the linked entry.
     Goto,
 }
@@ -39,8 +41,7 @@ pub(super) struct Page {
     pub entries: Vec<Entry>,
     /// The entry of the instruction at each halfword.
     pub index: Box<[u16; PAGE / 2]>,
-    /// An entry without an instruction is illegal, runs over the end of the page, or is a goto.
-    pub details: Vec<(Option<Inst>, State)>,
+    pub details: Vec<(Inst, State)>,
     frame: Frame,
     /// The bytes that were decoded, while the page waits for a frame that holds them again.
     spare: Option<Box<[u8]>>,
@@ -143,9 +144,10 @@ impl CodeCache {
 
     /// The instruction at `pc`; `None` if it is illegal or does not end within the page.
     #[inline]
-    pub fn instruction(&mut self, id: PageId, pc: u64, ram: &Ram) -> Option<Inst> {
+    pub fn instruction(&mut self, id: PageId, pc: u64, ram: &Ram) -> Option<&Inst> {
         let entry = self.entry(id, (pc % PAGE_SIZE) as usize, ram);
-        self.pages[id as usize].details[entry].0
+        let (inst, state) = &self.pages[id as usize].details[entry];
+        (*state != State::Undecoded).then_some(inst)
     }
 
     /// Lets the fast interpreter run the load or store at `pc` from now on.
@@ -163,7 +165,7 @@ impl CodeCache {
         for (id, entry) in self.warmed.drain(..) {
             let (page, entry) = (&mut self.pages[id as usize], usize::from(entry));
             // The page may have been decoded afresh since.
-            if matches!(page.details.get(entry), Some((Some(inst), _)) if is_access(inst.op)) {
+            if matches!(page.details.get(entry), Some((inst, _)) if is_access(inst.op)) {
                 page.change(entry, State::Ready, State::Cold);
             }
         }
@@ -225,12 +227,12 @@ impl CodeCache {
                     break;
                 }
                 None => {
-                    page.push(None, State::Slow, offset, position);
+                    page.push(None, State::Undecoded, offset, position);
                     break;
                 }
             }
             let Some(inst) = decode(&bytes[offset..], self.isa) else {
-                page.push(None, State::Slow, offset, position);
+                page.push(None, State::Undecoded, offset, position);
                 break;
             };
             page.push(
@@ -268,8 +270,9 @@ impl Page {
     }
 
     fn push(&mut self, inst: Option<Inst>, state: State, offset: usize, position: u16) {
+        let inst = inst.unwrap_or(Inst::new(Op::Addi));
         self.entries
-            .push(Entry::new(inst.as_ref(), offset as u16, position));
+            .push(Entry::new(&inst, offset as u16, position));
         self.details.push((inst, state));
     }
 

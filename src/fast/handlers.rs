@@ -37,8 +37,7 @@ pub(super) struct Entry {
 const _: () = assert!(size_of::<Entry>() <= 24);
 
 impl Entry {
-    pub fn new(inst: Option<&Inst>, offset: u16, position: u16) -> Self {
-        let inst = inst.copied().unwrap_or(Inst::new(Op::Addi));
+    pub fn new(inst: &Inst, offset: u16, position: u16) -> Self {
         let [rd, rs1, rs2, rs3] =
             [inst.rd, inst.rs1, inst.rs2, inst.rs3].map(|r| r.index() as u8 % 64);
         Self {

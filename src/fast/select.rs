@@ -72,7 +72,7 @@ const fn can_feed(first: u8, second: u8, source: usize) -> bool {
 
 pub(super) fn handler(page: &Page, entry: usize) -> Handler {
     let inst = match page.details[entry] {
-        (Some(inst), State::Ready) => inst,
+        (inst, State::Ready) => inst,
         (_, State::Goto) => return handlers::goto,
         (_, State::Unlinked) => return handlers::unlinked,
         _ => return handlers::stop,
@@ -80,7 +80,7 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
     if !is_plain(page, entry, &inst) {
         return special(&inst, page.entries[entry].offset);
     }
-    if let Some(&(Some(next), State::Ready)) = page.details.get(entry + 1)
+    if let Some(&(next, State::Ready)) = page.details.get(entry + 1)
         && is_plain(page, entry + 1, &next)
     {
         let fed = [next.rs1, next.rs2]

@@ -14,6 +14,7 @@ pub(super) fn names_float_csr(inst: &Inst) -> bool {
     matches!(inst.imm, FFLAGS | FRM | FCSR)
 }
 
+#[cold]
 pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, rs1: Operand) -> Attempt {
     let (has_flags, has_frm) = (inst.imm != FRM, inst.imm != FFLAGS);
     let replaces = matches!(inst.op, Op::Csrrw | Op::Csrrwi);

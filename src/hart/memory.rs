@@ -9,7 +9,7 @@ use crate::rvwmo::{Annotation, Operand, Place, Request, World, ppo};
 /// What a failed SC writes to `rd`.
 const SC_FAILED: u64 = 1;
 
-#[inline]
+#[inline(never)]
 pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand) -> Attempt {
     let kind = match inst.op.class() {
         Class::Load => AccessKind::Load,
@@ -70,7 +70,7 @@ fn fail_sc<E: Env>(env: &mut E, inst: &Inst) {
     hart.set(inst.rd, SC_FAILED);
 }
 
-#[inline]
+#[inline(always)]
 fn issue<E: Env>(
     env: &mut E,
     inst: &Inst,

@@ -79,7 +79,7 @@ pub(super) fn commit<E: Env>(env: &mut E, inst: &Inst) {
 }
 
 /// Tries to execute `inst`, the instruction at the hart's `pc`.
-#[inline]
+#[inline(always)]
 pub fn step<E: Env>(env: &mut E, inst: &Inst) -> Step {
     match execute(env, inst) {
         Ok(target) => {
@@ -93,7 +93,7 @@ pub fn step<E: Env>(env: &mut E, inst: &Inst) -> Step {
 }
 
 /// Returns the target if the instruction jumps.
-#[inline]
+#[inline(always)]
 fn execute<E: Env>(env: &mut E, inst: &Inst) -> Attempt<Option<u64>> {
     let hart = env.hart();
     if hart.window.live() != 0 {
@@ -174,7 +174,7 @@ pub(super) fn use_float(hart: &mut Hart, changes_state: bool) -> Attempt {
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn compute<E: Env>(env: &mut E, inst: &Inst, work: Computation, sources: [Operand; 3]) {
     commit(env, inst);
     let hart = env.hart();
@@ -183,7 +183,7 @@ fn compute<E: Env>(env: &mut E, inst: &Inst, work: Computation, sources: [Operan
     hart.fflags |= fflags;
 }
 
-#[inline]
+#[inline(always)]
 fn jump<E: Env>(env: &mut E, inst: &Inst, target: u64) -> Attempt<Option<u64>> {
     if target & 2 != 0 && !env.allows_halfword_pc() {
         return Err(Step::Trap(Intent::Fetch.misaligned(target)));

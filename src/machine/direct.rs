@@ -212,7 +212,7 @@ impl Core {
             self.force(hart, stores.fold(0, |set, slot| set | 1 << slot));
         }
         self.quieten(hart);
-        self.paces[hart].window = 0;
+        (self.paces[hart].window, self.paces[hart].stalled) = (0, false);
         let (fabric, window) = (&mut self.fabric, &self.harts[hart].window);
         for request in slots(window.live()).filter_map(|slot| window.request(slot)) {
             let offset = fabric.ram.offset(request.place.physical);

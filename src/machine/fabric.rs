@@ -6,7 +6,7 @@ use crate::event::{AccessId, Event, HartId};
 use crate::fast::{CodeCache, Lane};
 use crate::memory::{Ram, Revoked, Sharing, Words, frame_of};
 use crate::rvwmo::{Config, History, Time, World, slots};
-use crate::sched::{Storms, Turns};
+use crate::sched::{Progress, Storms, Turns};
 use std::collections::VecDeque;
 
 pub(super) struct Fabric {
@@ -47,6 +47,14 @@ pub(super) struct Fabric {
 impl Fabric {
     pub fn nanos(&self) -> u64 {
         self.stats.instructions.saturating_add(self.skipped)
+    }
+
+    #[inline]
+    pub fn progress(&self) -> Progress {
+        Progress {
+            steps: self.stats.instructions,
+            tracked: self.stats.tracked_instructions,
+        }
     }
 
     /// Makes TLBs forget rights to the page that holds this offset into RAM.

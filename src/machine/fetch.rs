@@ -7,18 +7,20 @@ use crate::isa::{self, Inst};
 use crate::memory::{PAGE_SIZE, frame_of};
 
 impl Slice<'_, '_> {
-    /// The instruction at `pc`, and the decoded page that holds its start.
+    /// Reads the instruction at `pc` into `inst`, which is quicker than returning it. Returns the
+    /// decoded page that holds its start.
     #[inline]
-    pub(super) fn fetch(&mut self, pc: u64) -> Result<(Inst, PageId), Exception> {
+    pub(super) fn fetch(&mut self, pc: u64, inst: &mut Inst) -> Result<PageId, Exception> {
         let page = match self.core.fabric.lanes[self.hart].code_page(pc) {
             Some(page) => page,
             None => self.find_code_page(pc)?,
         };
         let fabric = &mut self.core.fabric;
         match fabric.code.instruction(page, pc, &fabric.ram) {
-            Some(inst) => Ok((inst, page)),
-            None => self.fetch_undecoded(pc).map(|inst| (inst, page)),
+            Some(decoded) => *inst = *decoded,
+            None => *inst = self.fetch_undecoded(pc)?,
         }
+        Ok(page)
     }
 
     #[cold]

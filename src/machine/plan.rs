@@ -128,8 +128,9 @@ impl Slice<'_, '_> {
     #[inline]
     fn join_storm(&mut self, pc: u64, contact: Contact) {
         let (fabric, strict) = (&mut self.core.fabric, self.core.settings.strict);
-        let (storms, steps) = (&mut fabric.storms, fabric.stats.instructions);
-        let mut occasion = storms.provokes(pc, contact, steps, || {
+        let (progress, storms) = (fabric.progress(), &mut fabric.storms);
+        let steps = progress.steps;
+        let mut occasion = storms.provokes(pc, contact, progress, || {
             !strict && self.platform.is_trusted(pc)
         });
         if let Some(guide) = &mut self.hooks.guide
@@ -160,7 +161,11 @@ impl Slice<'_, '_> {
     fn plan_tracked(&mut self, request: &Request, contact: Contact) -> u64 {
         let core = &mut *self.core;
         let decision = (core.fabric.storms).decide(request.pc, request.kind.writes(), contact);
-        self.leaves |= decision.switch;
+        if let Some(pause) = decision.leave {
+            let resumes = core.fabric.stats.instructions + pause;
+            core.fabric.turns.pause(self.hart, resumes);
+            core.switch = true;
+        }
         match core.settings.model {
             Model::Sc => 0,
             _ => core.due_after(decision.hold, request.kind),

@@ -152,14 +152,17 @@ impl Machine {
             }
             let mut whim = None;
             if steps >= turn_ends || self.core.switch || !self.core.is_running(hart) {
-                let (seeded, fabric) = (self.core.is_seeded(), &mut self.core.fabric);
+                let fabric = &mut self.core.fabric;
                 let Some(next) = fabric.turns.pick(self.core.running, hart, steps) else {
                     self.nobody_can_run()?;
                     continue;
                 };
                 fabric.stats.switches += u64::from(next != hart);
                 (hart, turn_ends) = (next, steps.saturating_add(fabric.turns.quantum(steps)));
-                whim = fabric.turns.whim().filter(|_| seeded);
+                whim = fabric
+                    .turns
+                    .whim()
+                    .filter(|_| fabric.storms.can_afford(fabric.progress()));
             }
             self.poll(hart)?;
             self.core.switch = false;
@@ -188,7 +191,6 @@ impl Machine {
             hooks,
             hart,
             budget: budget as i64,
-            leaves: false,
         };
         if let Some(occasion) = whim {
             slice.core.fabric.storms.provoke(occasion);
@@ -250,10 +252,11 @@ impl Machine {
         if let Some(hart) = core.fabric.turns.pick_from(buffering) {
             let window = &core.harts[hart].window;
             let ready = slots(window.live()).filter(|&slot| window.is_ready(slot));
-            let slot = core
-                .fabric
-                .turns
-                .pick_from(ready.fold(0, |set, slot| set | 1 << slot));
+            let ready = ready.fold(0, |set, slot| set | 1 << slot);
+            let slot = match core.fabric.turns.releases_youngest() {
+                true => window.youngest(ready),
+                false => core.fabric.turns.pick_from(ready),
+            };
             core.force(hart, slot.map_or(u64::MAX, |slot| 1 << slot));
             return if core.fabric.attention {
                 self.poll(hart)

@@ -4,7 +4,7 @@ use super::{Core, End, Guide, Hooks, Platform};
 use crate::event::{Event, HartId};
 use crate::hart::{Cause, Exception, Intent, Step, step};
 use crate::isa::{Class, FenceSet, Inst, Op};
-use crate::rvwmo::{After, Slots, slots};
+use crate::rvwmo::{After, Slots};
 use std::ops::ControlFlow::{self, Break, Continue};
 
 pub(super) struct Slice<'a, 'h> {
@@ -14,8 +14,6 @@ pub(super) struct Slice<'a, 'h> {
     pub hart: HartId,
     /// The slice ends at the first taken jump that uses this up.
     pub budget: i64,
-    /// A storm wants another hart to run after this instruction.
-    pub leaves: bool,
 }
 
 impl Slice<'_, '_> {
@@ -32,12 +30,6 @@ impl Slice<'_, '_> {
             _ => self.trap(Intent::Fetch.misaligned(pc)),
         };
         self.core.commit(hart);
-        if self.leaves {
-            let pause = self.core.fabric.storms.pause();
-            let resumes = self.core.fabric.stats.instructions + pause;
-            self.core.fabric.turns.pause(hart, resumes);
-            self.core.switch = true;
-        }
         result
     }
 
@@ -61,7 +53,7 @@ impl Slice<'_, '_> {
 
     fn run_instructions(&mut self) -> Result<(), End> {
         let watched = self.core.fabric.observed || self.hooks.debugger.is_some();
-        while !(self.leaves || self.core.switch || self.core.fabric.attention) {
+        while !(self.core.switch || self.core.fabric.attention) {
             if !watched && self.is_calm() {
                 self.run_fast();
             }
@@ -94,19 +86,23 @@ impl Slice<'_, '_> {
     #[inline]
     fn run_one(&mut self) -> Result<ControlFlow<()>, End> {
         let pc = self.core.harts[self.hart].pc;
-        let fetched = self.fetch(pc);
+        let mut inst = Inst::new(Op::Addi);
+        let fetched = self.fetch(pc, &mut inst);
         if self.hooks.debugger.is_some() {
-            self.announce(fetched.as_ref().ok().map(|(inst, _)| inst))?;
+            self.announce(fetched.is_ok().then_some(&inst))?;
             // The debugger's user may have sent the hart elsewhere.
             if self.core.harts[self.hart].pc != pc {
                 return Ok(Continue(()));
             }
         }
-        let (inst, page) = match fetched {
-            Ok(fetched) => fetched,
+        let page = match fetched {
+            Ok(page) => page,
             Err(exception) => return self.trap(exception).map(Break),
         };
         self.inject_fences(pc, false);
+        if self.core.harts[self.hart].window.live() != 0 && self.guards_held_stores(&inst) {
+            return Ok(Break(()));
+        }
         let outcome = self.step(&inst);
         match outcome {
             Step::Next | Step::Jumped => self.inject_fences(pc, true),
@@ -131,7 +127,7 @@ impl Slice<'_, '_> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn step(&mut self, inst: &Inst) -> Step {
         if inst.op == Op::Pause {
             self.core.yield_hart(self.hart);
@@ -151,27 +147,51 @@ impl Slice<'_, '_> {
         if pace.window == 0 {
             return core.quieten(hart);
         }
-        pace.stalled = false;
         core.fabric.stats.tracked_instructions += 1;
-        match pace.window {
-            1 => core.close_window(hart),
-            _ => {
-                pace.window -= 1;
-                core.perform_overdue();
-            }
+        if pace.window > 1 {
+            (pace.window, pace.stalled) = (pace.window - 1, false);
+            core.perform_overdue();
+        } else if !self.waits_for(self.core.harts[hart].window.unquiet()) {
+            self.core.close_window(hart);
         }
     }
 
-    /// The front end needs one of these entries. Others may get to run first, once.
-    fn stall(&mut self, entries: Slots) {
-        let (core, hart) = (&mut *self.core, self.hart);
-        if !std::mem::replace(&mut core.paces[hart].stalled, true)
-            && core.fabric.storms.switches_at_stall()
-        {
-            self.leaves = true;
-        } else {
-            core.force(hart, slots(entries).next().map_or(0, |slot| 1 << slot));
+    /// Keeps an instruction that may drain the buffer from cutting every hold short. Tells whether
+    /// the hart waits before it.
+    #[inline]
+    fn guards_held_stores(&mut self, inst: &Inst) -> bool {
+        match inst.op.class() {
+            Class::System => return self.waits_for(self.core.harts[self.hart].window.live()),
+            Class::Fence | Class::Amo | Class::Sc if self.is_calm() => self.keep_window_open(),
+            _ => {}
         }
+        false
+    }
+
+    /// The front end needs one of these entries.
+    #[inline(never)]
+    fn stall(&mut self, entries: Slots) {
+        let first = entries & entries.wrapping_neg();
+        if !self.waits_for(first) {
+            self.core.force(self.hart, first);
+        }
+    }
+
+    /// Perhaps lets others run until these entries are due. A hart does that once for each need.
+    fn waits_for(&mut self, entries: Slots) -> bool {
+        let (core, hart) = (&mut *self.core, self.hart);
+        let waits =
+            entries != 0 && !core.paces[hart].stalled && core.fabric.storms.waits_at_stall();
+        if entries != 0 {
+            core.paces[hart].stalled = true;
+        }
+        if waits {
+            core.fabric
+                .turns
+                .pause(hart, core.harts[hart].window.all_due(entries));
+            core.switch = true;
+        }
+        waits
     }
 
     #[inline(always)]
@@ -194,6 +214,7 @@ impl Slice<'_, '_> {
     }
 
     /// Shows a debugger each instruction once, as soon as its address or target is known.
+    #[cold]
     fn announce(&mut self, inst: Option<&Inst>) -> Result<(), End> {
         let hart = &self.core.harts[self.hart];
         let waits = |inst: &Inst| match inst.op.class() {
@@ -227,8 +248,10 @@ impl Slice<'_, '_> {
         self.platform.trap(self.core, self.hart, exception)
     }
 
+    #[inline(never)]
     fn system(&mut self, inst: &Inst) -> Result<(), End> {
         let (core, id) = (&mut *self.core, self.hart);
+        core.paces[id].stalled = false;
         core.commit(id);
         core.settle(id);
         let (pc, source) = (

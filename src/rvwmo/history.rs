@@ -76,6 +76,7 @@ impl History {
     }
 
     /// Takes the next time for a store.
+    #[inline]
     pub(super) fn record(&mut self, bytes: Bytes, old: u64, writer: HartId, index: u64) -> Time {
         let bucket = self.bucket(bytes.word);
         let previous = std::mem::replace(&mut self.buckets[bucket], self.now + 1);
@@ -89,6 +90,7 @@ impl History {
     }
 
     /// The stores to `word` that came after `since` and the horizon, newest first.
+    #[inline]
     pub(super) fn since(&self, word: u64, since: Time) -> impl Iterator<Item = (Time, &Version)> {
         let since = since.max(self.horizon());
         let mut next = self.buckets[self.bucket(word)];

@@ -60,7 +60,7 @@ impl Window {
     }
 
     /// Computes `rd` now, or later if an operand is pending. Returns the value and its flags.
-    #[inline]
+    #[inline(always)]
     pub fn compute(&mut self, work: Computation, rd: Reg, sources: [Operand; 3]) -> (u64, u8) {
         let mut after = sources[0].after;
         after.join(sources[1].after);
@@ -71,20 +71,25 @@ impl Window {
             result = work.evaluate(operands);
         }
         if after.slots != 0 {
-            after = After::slot(self.insert(Entry {
-                work: Work::Compute(work),
-                after,
-                rd,
-                operands,
-                producers: sources.map(|source| source.after.slots),
-                due: 0,
-            }));
+            after = self.defer(work, rd, after, &sources);
         }
         self.set_dependency(rd, after);
         if work.accrues_flags() {
             self.fflags.join(after);
         }
         result
+    }
+
+    #[inline(never)]
+    fn defer(&mut self, work: Computation, rd: Reg, after: After, sources: &[Operand; 3]) -> After {
+        After::slot(self.insert(Entry {
+            work: Work::Compute(work),
+            after,
+            rd,
+            operands: sources.map(|source| source.value),
+            producers: sources.map(|source| source.after.slots),
+            due: 0,
+        }))
     }
 
     /// Makes `rd` the bytes of a misaligned load, which `parts` holds or will hold.
@@ -134,7 +139,7 @@ impl Window {
 
     /// Takes a new access, and performs it at once if `due` is 0 and the rules allow.
     /// Returns what it gives `rd`.
-    #[inline]
+    #[inline(never)]
     pub fn issue<W: World>(
         &mut self,
         request: &Request,

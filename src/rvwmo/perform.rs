@@ -37,7 +37,7 @@ impl Outcome {
 }
 
 impl Computation {
-    #[inline]
+    #[inline(always)]
     pub(super) fn evaluate(self, [rs1, rs2, rs3]: [u64; 3]) -> (u64, u8) {
         match self {
             Self::Integer { op, imm } => (meaning::integer(op, rs1, rs2, imm), 0),

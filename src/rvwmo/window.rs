@@ -242,6 +242,22 @@ impl Window {
         self.entries[slot].access().map(|access| &access.request)
     }
 
+    /// Of these accesses, the last in program order.
+    pub fn youngest(&self, among: Slots) -> Option<Slot> {
+        slots(among).max_by_key(|&slot| self.entries[slot].access().map(|access| access.index))
+    }
+
+    /// When all of these entries, and all that they wait for, will be due.
+    pub fn all_due(&self, mut entries: Slots) -> u64 {
+        let (mut seen, mut due) = (0, 0);
+        while let Some(slot) = slots(entries & !seen).next() {
+            seen |= 1 << slot;
+            entries |= self.blockers(slot);
+            due = due.max(self.due(slot));
+        }
+        due
+    }
+
     /// A computation whose operands have all arrived.
     pub fn ready_computation(&self) -> Option<Slot> {
         slots(self.computations).find(|&slot| self.is_ready(slot))

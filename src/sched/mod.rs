@@ -13,6 +13,6 @@ mod strategy;
 mod turns;
 
 pub use dice::Dice;
-pub use storm::Storms;
+pub use storm::{Progress, Storms};
 pub use strategy::Strategy;
 pub use turns::Turns;

@@ -1,23 +1,24 @@
 //! When storms start, and what happens to the accesses in them.
 
-use super::dice::{ALWAYS, Chance, keyed_chance, mix};
+use super::dice::{Chance, keyed_chance, mix};
 use super::sites::Sites;
 use super::strategy::Selection;
 use super::{Dice, Strategy};
 use crate::memory::Contact;
 
-/// The steady rate of storms halves once a run has lasted this long, and goes on falling to
-/// [`THINNEST`]. A long run repeats itself, and its new sites still get their storms.
-const THINNING_STEPS: u64 = 1 << 20;
-const THINNEST: u64 = 16;
+/// How often a site may have run, or carried news, and still be *rare*: it may be a bug's one chance.
+const RARE: u32 = 2;
+
+/// A storm that a dull site calls for starts one time in this many.
+const DULLNESS: u64 = 64;
 
 /// What a window does with one access.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Decision {
     /// For how many instructions to hold it back.
     pub hold: u64,
-    /// Whether another hart goes next.
-    pub switch: bool,
+    /// If another hart goes next, for how many instructions this one stays away.
+    pub leave: Option<u64>,
 }
 
 pub struct Storms {
@@ -29,6 +30,15 @@ pub struct Storms {
     heat: u32,
     opening_storm_ends: u64,
     started: u64,
+    /// The latest access's site is rare.
+    rare: bool,
+}
+
+/// How far a run has come.
+#[derive(Clone, Copy)]
+pub struct Progress {
+    pub steps: u64,
+    pub tracked: u64,
 }
 
 impl Storms {
@@ -41,6 +51,7 @@ impl Storms {
             heat: 0,
             opening_storm_ends: 0,
             started: 0,
+            rare: false,
         }
     }
 
@@ -76,8 +87,8 @@ impl Storms {
         &mut self,
         pc: u64,
         contact: Contact,
-        steps: u64,
-        dull: impl FnOnce() -> bool,
+        progress: Progress,
+        dull: impl Fn() -> bool,
     ) -> Option<u64> {
         let strategy = &self.strategy;
         let site = self.sites.count(pc, contact == Contact::News);
@@ -86,15 +97,27 @@ impl Storms {
             Contact::Private | Contact::Possible if site.runs <= strategy.cold_runs => {
                 (strategy.cold, site.runs)
             }
-            Contact::Private => return None,
-            Contact::Possible | Contact::Repeat => (strategy.shared / 2, site.runs),
+            Contact::Private => (0, u32::MAX),
+            Contact::Possible | Contact::Repeat => (strategy.shared / 4, site.runs),
         };
+        self.rare = times <= RARE && !dull();
+        if rate == 0 || !self.rare && (self.heat != 0 || !self.can_afford(progress)) {
+            return None;
+        }
         let occasion = mix(strategy.key ^ pc, u64::from(site.runs));
         let roll = occasion >> 48;
-        let age = ((steps - self.started) / THINNING_STEPS + 1).min(THINNEST);
         let provoked =
-            roll * u64::from(times) < u64::from(rate) || roll * age < u64::from(strategy.steady);
-        (provoked && (occasion % 8 == 0 || !dull())).then_some(occasion)
+            roll * u64::from(times) < u64::from(rate) || roll < u64::from(strategy.steady);
+        (provoked && (self.rare || occasion.is_multiple_of(DULLNESS) || !dull()))
+            .then_some(occasion)
+    }
+
+    /// Tracking is slow, so beyond its rare sites a run gets an allowance of it, and then a share.
+    #[inline]
+    pub fn can_afford(&self, progress: Progress) -> bool {
+        let strategy = &self.strategy;
+        let share = (progress.steps - self.started) >> strategy.thrift;
+        strategy.allowance != 0 && progress.tracked < strategy.allowance + share
     }
 
     /// Starts a storm, unless one is raging.
@@ -144,10 +167,24 @@ impl Storms {
             Contact::Private => self.strategy.switch / 4,
             _ => self.strategy.switch,
         };
-        Decision {
-            hold: self.hold(pc, store),
-            switch: self.dice.chance(switch),
-        }
+        let Strategy {
+            hold,
+            rare_hold,
+            pause,
+            pause_rare,
+            ..
+        } = self.strategy;
+        let leave = if self.rare && self.dice.chance(pause_rare) {
+            Some(self.dice.magnitude(rare_hold - 4, rare_hold))
+        } else if !self.dice.chance(switch) {
+            None
+        } else if self.dice.chance(pause) {
+            Some(self.dice.magnitude(hold / 2, hold + 1))
+        } else {
+            Some(0)
+        };
+        let hold = self.hold(pc, store);
+        Decision { hold, leave }
     }
 
     /// For how many instructions to hold back an access of this site.
@@ -158,11 +195,18 @@ impl Storms {
         } else {
             self.strategy.late_loads
         };
-        match self.selects(late, pc) {
-            true => self
-                .dice
-                .magnitude(self.strategy.hold / 2, self.strategy.hold),
-            false => 0,
+        let Strategy {
+            hold,
+            rare_hold,
+            late_rare,
+            ..
+        } = self.strategy;
+        if self.rare && self.dice.chance(late_rare) {
+            self.dice.magnitude(rare_hold - 4, rare_hold)
+        } else if self.selects(late, pc) {
+            self.dice.magnitude(hold / 2, hold)
+        } else {
+            0
         }
     }
 
@@ -178,19 +222,9 @@ impl Storms {
         }
     }
 
-    /// Whether a hart that needs a held access lets others run before it is performed.
-    pub fn switches_at_stall(&mut self) -> bool {
-        self.dice.chance(ALWAYS * 3 / 4)
-    }
-
-    /// For how many instructions a hart that switches in a window stays away.
-    pub fn pause(&mut self) -> u64 {
-        match self.dice.chance(self.strategy.pause) {
-            true => self
-                .dice
-                .magnitude(self.strategy.hold / 2, self.strategy.hold + 1),
-            false => 0,
-        }
+    /// Whether a hart that needs a held access waits until it is due, while others run.
+    pub fn waits_at_stall(&mut self) -> bool {
+        self.dice.chance(self.strategy.wait)
     }
 
     pub fn sc_fails(&mut self) -> bool {

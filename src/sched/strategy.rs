@@ -34,6 +34,10 @@ pub struct Strategy {
     /// The chance of a storm at a site's `n`th shared access is this over `n`, plus `steady`.
     pub(super) shared: Chance,
     pub(super) steady: Chance,
+    /// Sites that are not rare start storms while the tracked instructions number less than
+    /// `allowance`, plus one in 2^`thrift` of all.
+    pub(super) allowance: u64,
+    pub(super) thrift: u32,
     /// One storm lasts until this many instructions have run.
     pub(super) opening_storm: u64,
     /// Storms last below 2^`heat` shared accesses.
@@ -49,6 +53,13 @@ pub struct Strategy {
     pub(super) early_loads: Selection,
     /// An access is held for below 2^`hold` instructions.
     pub(super) hold: u32,
+    /// The further chance that an access of a rare site is held, for below 2^`rare_hold`.
+    pub(super) late_rare: Chance,
+    pub(super) rare_hold: u32,
+    /// The chance that a hart stays away as long after such an access: a change point, as in PCT.
+    pub(super) pause_rare: Chance,
+    /// The chance that a hart waits for a held access that it needs, rather than cut the hold short.
+    pub(super) wait: Chance,
     /// Whether stores to the stack are held beyond their window, which slows the hart.
     pub holds_stack: bool,
     /// The chance that a window takes back the direct stores just before it.
@@ -67,28 +78,34 @@ impl Strategy {
         let fraction = |dice: &mut Dice, of: &[u32]| ALWAYS.checked_div(dice.pick(of)).unwrap_or(0);
         Self {
             key: dice.bits(),
-            quantum: dice.pick(&[7, 9, 11, 13, 15, 18]),
+            quantum: dice.pick(&[8, 11, 13, 15, 16, 18]),
             cold_runs: dice.pick(&[1, 2, 2, 4, 16]),
-            cold: fraction(dice, &[1, 2, 4, 16]),
-            shared: fraction(dice, &[1, 2]) * dice.pick(&[1, 1, 2]),
-            steady: fraction(dice, &[64, 256, 1024, 4096]),
+            cold: fraction(dice, &[1, 1, 2, 8]),
+            shared: fraction(dice, &[1, 2]),
+            steady: fraction(dice, &[8, 32, 128]),
+            allowance: dice.pick(&[1024, 2048, 4096]),
+            thrift: dice.pick(&[5, 6, 6, 7]),
             // No bound, so that every execution has a seed; but long ones are rare, being slow.
-            opening_storm: match dice.chance(ALWAYS / 16) {
-                true => 4096 << dice.bits().leading_zeros().min(48),
+            opening_storm: match dice.chance(ALWAYS / 32) {
+                true => 1024 << dice.bits().leading_zeros().min(48),
                 false => 0,
             },
-            heat: dice.pick(&[4, 5, 6, 7]),
-            window: dice.pick(&[16, 32, 32, 96]),
+            heat: dice.pick(&[4, 5, 5, 6]),
+            window: dice.pick(&[16, 24, 32, 96]),
             switch: fraction(dice, &[2, 3, 4, 8]),
             pause: fraction(dice, &[0, 0, 16, 4, 2]),
             late_stores: Selection::draw(dice, &[(0, 0), (4, 0), (8, 0), (6, 1), (0, 4), (0, 8)]),
-            late_loads: Selection::draw(dice, &[(0, 0), (0, 0), (4, 0), (8, 0), (0, 4), (0, 8)]),
+            late_loads: Selection::draw(dice, &[(0, 0), (4, 1), (8, 0), (0, 4), (0, 8)]),
             early_loads: Selection::draw(dice, &[(0, 1), (8, 0), (6, 2), (0, 8), (0, 12)]),
-            hold: dice.pick(&[8, 11, 14, 18, 23]),
+            hold: dice.pick(&[8, 11, 14, 18, 22]),
+            late_rare: fraction(dice, &[0, 4, 2, 2]),
+            rare_hold: dice.pick(&[14, 20, 24, 24]),
+            pause_rare: fraction(dice, &[0, 16, 6, 3]),
+            wait: dice.pick(&[1, 3, 4, 4]) * ALWAYS / 4,
             holds_stack: dice.chance(ALWAYS / 8),
             recall: fraction(dice, &[1, 1, 2, 0]),
             sc_failure: fraction(dice, &[0, 32, 8]),
-            patience: dice.pick(&[16, 64, 64, 1024]),
+            patience: dice.pick(&[16, 32, 64, 256]),
         }
     }
 }

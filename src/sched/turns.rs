@@ -48,8 +48,9 @@ impl Turns {
     }
 
     pub fn pause(&mut self, hart: HartId, until: u64) {
+        let was_paused = self.paused & 1 << hart != 0;
         self.paused |= 1 << hart;
-        self.resumes[hart] = until;
+        self.resumes[hart] = until.max(if was_paused { self.resumes[hart] } else { 0 });
     }
 
     /// Picks among the `running` harts that do not wait, one other than `previous` if there is
@@ -82,17 +83,22 @@ impl Turns {
         slots(set).nth(skipped)
     }
 
+    /// Whether to release a hart's youngest entry, which reorders the most, rather than any.
+    pub fn releases_youngest(&mut self) -> bool {
+        self.dice.chance(ALWAYS * 3 / 4)
+    }
+
     /// How many instructions a turn lasts, if nothing ends it sooner.
     pub fn quantum(&mut self, steps: u64) -> u64 {
         if self.quantum == 0 {
             return u64::MAX;
         }
-        let least = ((steps - self.started) / 256).min(LONG_RUN_QUANTUM);
+        let least = ((steps - self.started) / 32).min(LONG_RUN_QUANTUM);
         self.dice.magnitude(self.quantum - 3, self.quantum) + least
     }
 
     /// Now and then a turn starts a storm for no reason, to reach hot code on private pages.
     pub fn whim(&mut self) -> Option<u64> {
-        self.dice.chance(ALWAYS / 256).then(|| self.dice.bits())
+        self.dice.chance(ALWAYS / 64).then(|| self.dice.bits())
     }
 }
