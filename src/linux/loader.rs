@@ -16,6 +16,7 @@ use crate::machine::Core;
 
 /// Linux allows a quarter of the stack.
 pub const MAX_STRINGS: u64 = STACK_SIZE / 4;
+const FIRST_STACK_ALIGNMENT: u64 = 64 << 10;
 const PIE_BASE: u64 = 0x5555_0000_0000;
 const INTERPRETER_BASE: u64 = 0x7fff_f100_0000;
 
@@ -75,8 +76,7 @@ pub fn load(
         reserved: false,
         ..area
     });
-    let bottom = STACK_TOP - stack.len() as u64;
-    for (address, page) in (bottom..)
+    for (address, page) in (sp..)
         .step_by(PAGE as usize)
         .zip(stack.chunks(PAGE as usize))
     {
@@ -238,12 +238,11 @@ fn first_stack(
         &last,
     ]
     .concat();
-    let sp = (start - 8 * words.len() as u64) & !15;
-    let bottom = sp - sp % PAGE;
-    let mut stack = vec![0; (sp - bottom) as usize];
-    stack.extend(words.iter().flat_map(|word| word.to_le_bytes()));
-    stack.resize((start - bottom) as usize, 0);
+    // A longer environment then rarely moves the stack, and a seed stays the same run.
+    let sp = (start - 8 * words.len() as u64) & !(FIRST_STACK_ALIGNMENT - 1);
+    let mut stack: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
+    stack.resize((start - sp) as usize, 0);
     stack.extend(strings);
-    stack.resize((STACK_TOP - bottom) as usize, 0);
+    stack.resize((STACK_TOP - sp) as usize, 0);
     Ok((sp, stack))
 }

@@ -18,6 +18,10 @@ const HISTORY_BUCKETS: usize = 1024;
 /// The stream of the seed that the guest's own randomness comes from.
 const GUEST_STREAM: u64 = 2;
 
+/// The seeded part of a run starts at a round time, so that it hardly depends on how long the
+/// guest took to read its environment.
+const SEEDING_NANOS: u64 = 10_000_000;
+
 #[derive(Clone)]
 pub(super) enum Seeding {
     Unseeded,
@@ -231,6 +235,11 @@ impl Core {
     /// Starts the part of a run that depends on the seed. Every hart must have been fenced, and
     /// everything that could tell one job's past runs from another's is wiped here.
     pub(super) fn seed(&mut self, seed: u64) {
+        self.skip_to(
+            self.nanos()
+                .checked_next_multiple_of(SEEDING_NANOS)
+                .unwrap_or(0),
+        );
         let fabric = &mut self.fabric;
         let (strategy, steps) = (Strategy::draw(seed), fabric.stats.instructions);
         fabric.storms.start(seed, strategy, steps);

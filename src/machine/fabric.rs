@@ -5,7 +5,7 @@ use crate::devices::Devices;
 use crate::event::{AccessId, Event, HartId};
 use crate::fast::{CodeCache, Lane};
 use crate::memory::{Ram, Revoked, Sharing, Words, frame_of};
-use crate::rvwmo::{Config, History, Time, World, slots};
+use crate::rvwmo::{Config, History, Request, Time, World, slots};
 use crate::sched::{Progress, Storms, Turns};
 use std::collections::VecDeque;
 
@@ -104,11 +104,8 @@ impl World for Fabric {
         let (known_since, revoked) =
             (self.sharing).claim(frame_of(offset), hart, write, &mut self.history);
         self.revoke(offset, revoked);
-        if write {
-            self.words.publish(word, hart);
-            if self.watched == Some(word) {
-                (self.watched_store, self.attention) = (Some(hart), true);
-            }
+        if write && self.watched == Some(word) {
+            (self.watched_store, self.attention) = (Some(hart), true);
         }
         known_since
     }
@@ -151,6 +148,10 @@ impl World for Fabric {
 
     fn sibling(&self, hart: HartId) -> Option<HartId> {
         Some(hart ^ self.sibling_bits)
+    }
+
+    fn left_buffer(&mut self, hart: HartId, store: &Request) {
+        self.words.publish(store.address & !7, hart);
     }
 
     #[inline]

@@ -113,8 +113,12 @@ impl Slice<'_, '_> {
         let (fabric, Place { physical, device }) = (&mut self.core.fabric, request.place);
         let contested = device.is_some()
             || (fabric.sharing).is_contested(frame_of(fabric.ram.offset(physical)), self.hart);
-        let contact =
-            (fabric.words).note(physical & !7, self.hart, request.kind.writes(), contested);
+        let contact = (fabric.words).note(
+            request.address & !7,
+            self.hart,
+            request.kind.writes(),
+            contested,
+        );
         if contact == Contact::News && !fabric.storms.is_shared(request.pc) {
             fabric.coverage.shared_sites.insert(request.pc);
         }

@@ -28,7 +28,8 @@ struct Entry {
     shared: bool,
 }
 
-/// A small table of recently used doublewords.
+/// A small table of recently used doublewords. They go by virtual address, so that the order in
+/// which a kernel hands out frames does not change a run.
 pub struct Words {
     entries: Box<[Entry]>,
     /// Entries of other runs are empty.

@@ -101,6 +101,9 @@ pub trait World {
         None
     }
 
+    /// Notes that a store, AMO or SC that had to wait has been performed.
+    fn left_buffer(&mut self, _hart: HartId, _store: &Request) {}
+
     /// Notes that the access at `later` took effect before the one at `earlier`.
     fn reordered(&mut self, _earlier: u64, _later: u64) {}
 

@@ -96,6 +96,9 @@ impl Window {
         self.release(slot, &outcome);
         if let Work::Access(access, _) = entry.work {
             self.keep_borrowed(&access, outcome.borrowed);
+            if access.request.kind.writes() {
+                world.left_buffer(self.hart, &access.request);
+            }
         }
         self.offer_ready_stores(world);
         Completion {
