@@ -19,7 +19,7 @@ export PATH := $(PATH):$(GO_PREFIX)/bin
 # Debian's names. A folder's rules.mk may add to them.
 PACKAGES := build-essential chromium clang cmake device-tree-compiler g++-riscv64-linux-gnu \
   gcc-riscv64-linux-gnu gcc-riscv64-unknown-elf gdb-multiarch graphviz libc6-dev-riscv64-cross lld \
-  opensbi parallel qemu-user
+  libxml2-utils opensbi parallel python3 qemu-user time
 
 # Each rules.mk makes its guests prerequisites of `programs`.
 include programs/toolchains.mk

@@ -6,3 +6,9 @@ GALLERY := $(call stem,$(GALLERY_SOURCES))
 $(foreach compiler,$(COMPILERS),$(foreach source,$(GALLERY_SOURCES), \
   $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source)),$(source),$(compiler),-static)) \
   $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source))-fixed,$(source),$(compiler),-static -DFIXED))))
+
+.PHONY: hunt
+HUNTED := $(addprefix $(BUILD)/gallery/gcc/,$(GALLERY))
+hunt: deps
+	@$(MAKE) --silent emulator $(HUNTED)
+	@programs/gallery/hunt $(EMULATOR) $(HUNTED)
