@@ -8,6 +8,7 @@ pub mod cli;
 mod devices;
 mod elf;
 mod event;
+mod explain;
 mod fast;
 mod float;
 mod gdb;

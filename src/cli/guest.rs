@@ -5,6 +5,7 @@ use crate::bare::ExtraImage;
 use crate::event::MAX_HARTS;
 use crate::isa::Isa;
 use crate::linux::{self, Input};
+use crate::run::fence::FenceSpec;
 use crate::run::{Error, Guest, Kind};
 use std::ffi::{OsStr, OsString};
 use std::io::Read;
@@ -25,6 +26,9 @@ pub struct GuestArgs {
     /// Make no allowance for known faults in toolchains and their runtimes
     #[arg(long)]
     pub strict: bool,
+    /// Run as if this fence came before FILE:LINE, an ADDRESS or a SYMBOL+OFFSET, such as ring.c:41=w,w
+    #[arg(long, value_name = "[after:]PLACE=SETS")]
+    pub fence: Vec<FenceSpec>,
     /// Narrow the instruction set, such as rv64imac or rv64gc_zba
     #[arg(long, value_name = "STRING")]
     pub isa: Option<Isa>,
@@ -105,6 +109,17 @@ impl GuestArgs {
     }
 
     pub fn guest(
+        &self,
+        program: &Path,
+        arguments: &[OsString],
+        runs: Runs,
+    ) -> Result<Guest, Error> {
+        let mut guest = self.unfenced_guest(program, arguments, runs)?;
+        guest.add_fences(&self.fence)?;
+        Ok(guest)
+    }
+
+    pub fn unfenced_guest(
         &self,
         program: &Path,
         arguments: &[OsString],

@@ -1,6 +1,7 @@
 //! The command line. It parses arguments and prints; the work is done elsewhere.
 
 mod demo;
+mod explain;
 mod guest;
 mod inspect;
 mod litmus;
@@ -44,6 +45,7 @@ enum Command {
     Run(run::RunArgs),
     Exec(run::ExecArgs),
     Stress(stress::Args),
+    Explain(explain::Args),
     Litmus(litmus::Args),
     Suite(suite::Args),
     Demo(demo::Args),
@@ -65,6 +67,7 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(args),
         Command::Exec(args) => run::exec(args),
         Command::Stress(args) => stress::run(args),
+        Command::Explain(args) => explain::run(args),
         Command::Litmus(args) => litmus::run(&args),
         Command::Suite(args) => suite::run(&args),
         Command::Demo(args) => demo::run(&args),

@@ -12,9 +12,10 @@ use std::ffi::{OsStr, OsString};
 use std::fmt::Write as _;
 use std::io::{self, Write as _};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// Everything of the command but its name and seed.
+#[derive(Clone)]
 pub struct Replay {
     program: String,
     options: Vec<String>,
@@ -23,21 +24,41 @@ pub struct Replay {
 
 impl Replay {
     pub fn new(args: &GuestArgs, guest: &Guest) -> Self {
-        let path = guest.elf.path();
-        let mut replay = Self {
-            program: match path.as_os_str().as_bytes().starts_with(b"-") {
-                true => quote(PathBuf::from(".").join(path).as_os_str()),
-                false => quote(path.as_os_str()),
-            },
-            options: Vec::new(),
-            arguments: Vec::new(),
-        };
+        let mut replay = Self::of_program(guest);
         replay.add_machine(args, guest);
         match &guest.kind {
             Kind::Bare(_) => replay.add_board(args),
             Kind::Linux(options) => replay.add_process(args, options),
         }
         replay
+    }
+
+    /// For a run that `explain --save` has put in a file, with all else that decides it.
+    pub fn of_file(file: &Path, args: &GuestArgs, guest: &Guest) -> Self {
+        let mut replay = Self::of_program(guest);
+        replay.add_directory(args);
+        replay.value("--replay", Some(file));
+        replay.add_fences(args);
+        replay
+    }
+
+    /// Adds an option that only some commands take.
+    pub fn with(&self, name: &str, value: Option<impl AsRef<OsStr>>) -> Self {
+        let mut replay = self.clone();
+        replay.value(name, value);
+        replay
+    }
+
+    fn of_program(guest: &Guest) -> Self {
+        let path = guest.elf.path();
+        Self {
+            program: match path.as_os_str().as_bytes().starts_with(b"-") {
+                true => quote(PathBuf::from(".").join(path).as_os_str()),
+                false => quote(path.as_os_str()),
+            },
+            options: Vec::new(),
+            arguments: Vec::new(),
+        }
     }
 
     /// The shell command for `rvwmo-emu run`, or for another command, with this seed.
@@ -62,6 +83,7 @@ impl Replay {
         self.flag("--nmca-amo-bypass", args.model.nmca_amo_bypass);
         self.flag("--check", args.model.check);
         self.flag("--strict", args.strict);
+        self.add_fences(args);
         self.value("--isa", args.isa.map(|isa| isa.to_string()));
         self.value(
             "--memory",
@@ -80,12 +102,22 @@ impl Replay {
         );
     }
 
-    fn add_board(&mut self, args: &GuestArgs) {
+    fn add_fences(&mut self, args: &GuestArgs) {
+        for fence in &args.fence {
+            self.value("--fence", Some(fence.to_string()));
+        }
+    }
+
+    fn add_directory(&mut self, args: &GuestArgs) {
         let here = args
             .directory
             .as_ref()
             .and_then(|_| std::env::current_dir().ok());
         self.value("-C", here);
+    }
+
+    fn add_board(&mut self, args: &GuestArgs) {
+        self.add_directory(args);
         for image in &args.load {
             let mut written = OsString::from(&image.path);
             written.extend(
@@ -190,7 +222,7 @@ fn save(extension: &str, contents: &[u8]) -> io::Result<PathBuf> {
 }
 
 /// One word of a POSIX shell. Bytes that are not printable text come from `printf`.
-fn quote(word: &OsStr) -> String {
+pub fn quote(word: &OsStr) -> String {
     let plain = |c: char| c.is_ascii_alphanumeric() || "+,-./:=@_".contains(c);
     let mut quoted = String::new();
     for chunk in word.as_bytes().utf8_chunks() {

@@ -4,8 +4,9 @@ use super::guest::{GuestArgs, Runs};
 use super::inspect::InspectArgs;
 use super::replay::Replay;
 use super::watch::{self, WatchArgs};
-use super::{Exit, output, stress, values};
+use super::{Exit, explain, output, stress, values};
 use crate::causality::RaceReport;
+use crate::explain::{Saved, Trial};
 use crate::machine::Hooks;
 use crate::run::{Ending, Guest, Outcome, Runner};
 use crate::stress::Campaign;
@@ -47,7 +48,7 @@ pub struct ExecArgs {
     )]
     command: Vec<OsString>,
     /// Try this many seeds, and fail as the first bad one does
-    #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with_all = ["WatchArgs", "InspectArgs"])]
+    #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with_all = ["WatchArgs", "InspectArgs", "replay"])]
     runs: Option<u64>,
     /// How many host threads run the seeds [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
@@ -61,6 +62,9 @@ struct Options {
     /// The seed that decides the run [default: a fresh one; with --runs, the first seed, 0]
     #[arg(long, value_name = "N", value_parser = values::number)]
     seed: Option<u64>,
+    /// Repeat the shrunk run that `explain --save` wrote to this file
+    #[arg(long, value_name = "FILE")]
+    replay: Option<PathBuf>,
     /// Count the instructions and reorderings, on standard error
     #[arg(long)]
     stats: bool,
@@ -109,17 +113,28 @@ pub fn exec(args: ExecArgs) -> Exit {
 
 fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
     options.guest.enter()?;
-    let mut guest = options.guest.guest(program, arguments, Runs::One)?;
+    let saved = options.replay.as_deref().map(Saved::read).transpose()?;
+    let (mut guest, trial) = match saved.as_ref().zip(options.replay.as_deref()) {
+        Some(saved) => explain::restore(saved, &options.guest, program, arguments, Runs::One)?,
+        None => (
+            options.guest.guest(program, arguments, Runs::One)?,
+            Trial::plain(options.seed.map_or_else(fresh_seed, Ok)?),
+        ),
+    };
     guest.settings.capture = options.json;
     guest
         .settings
         .timeout
         .take_if(|_| options.inspect.gdb.is_some());
-    let (seed, started) = (options.seed.map_or_else(fresh_seed, Ok)?, Instant::now());
+    let (seed, started) = (trial.seed, Instant::now());
     let mut runner = Runner::new(&guest)?;
     let mut watch = options.watch.start(&guest)?;
     let mut inspection = options.inspect.start(&guest, &runner.machine)?;
-    let mut hooks = Hooks::default();
+    let mut guide = saved.is_some().then(|| trial.guide());
+    let mut hooks = Hooks {
+        guide: guide.as_mut().map(|guide| guide as _),
+        ..Hooks::default()
+    };
     watch.attach(&mut hooks);
     inspection.attach(&mut hooks);
     let end = runner.run(seed, &mut hooks);
@@ -141,7 +156,13 @@ pub fn fresh_seed() -> Result<u64, Box<dyn std::error::Error>> {
 
 /// Passes on any output that was kept, and says how to replay a run that failed.
 fn finish(outcome: &Outcome, options: &Options, guest: &Guest, races: Option<&RaceReport>) -> Exit {
-    let replay = || Replay::new(&options.guest, guest).command("run", outcome.seed);
+    let replay = || {
+        let replay = match &options.replay {
+            Some(file) => Replay::of_file(file, &options.guest, guest),
+            None => Replay::new(&options.guest, guest),
+        };
+        replay.command("run", outcome.seed)
+    };
     if options.json {
         let mut object = json!({
             "seed": outcome.seed,

@@ -126,9 +126,9 @@ pub fn run(args: Args) -> Exit {
     }
     let replay = (!report.failures.is_empty()).then(|| Replay::new(&args.guest, &guest));
     let command = |name: &str, seed: u64| {
-        replay
-            .as_ref()
-            .map_or_else(String::new, |replay| replay.command(name, seed))
+        let expected = args.expect_output.as_ref().filter(|_| name == "explain");
+        let command = |it: &Replay| it.with("--expect-output", expected).command(name, seed);
+        replay.as_ref().map_or_else(String::new, command)
     };
     warn_of_timeouts(&report);
     if report.failures.is_empty() && report.runs != 0 && !report.shares_memory {
@@ -198,6 +198,7 @@ fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Res
             "exit_code": failure.exit_code,
             "reason": failure.reason,
             "replay": command("run", failure.seed),
+            "explain": command("explain", failure.seed),
         })
     };
     let group = |group: &Vec<&Failure>| {
@@ -308,7 +309,8 @@ fn print_group(
             seeds.join(", ")
         )?;
     }
-    writeln!(out, "  replay:  {}", command("run", first.seed))
+    writeln!(out, "  replay:  {}", command("run", first.seed))?;
+    writeln!(out, "  explain: {}", command("explain", first.seed))
 }
 
 /// The end of a guest's output, with nothing in it that a terminal would obey.

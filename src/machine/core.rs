@@ -91,6 +91,11 @@ impl Core {
         &self.settings
     }
 
+    /// Changes the step limit for later runs.
+    pub fn limit_steps(&mut self, steps: u64) {
+        self.settings.max_steps = Some(steps);
+    }
+
     pub fn devices(&self) -> Option<&Devices> {
         self.fabric.devices.as_ref()
     }

@@ -117,7 +117,11 @@ impl Machine {
     fn run_unseeded(&mut self, hooks: &mut Hooks, started: Instant) -> Result<(), End> {
         self.core.fabric.observed = hooks.wants_events();
         self.announce_threads();
-        self.take_turns(hooks, started)?;
+        // A guide counts from the snapshot, whether or not one is taken.
+        let guide = hooks.guide.take();
+        let turns = self.take_turns(hooks, started);
+        hooks.guide = guide;
+        turns?;
         self.core.fence_all();
         hooks.deliver(&mut self.core.fabric.events, &*self.platform)
     }

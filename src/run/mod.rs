@@ -1,6 +1,7 @@
 //! The library's way in: load a program, choose its options, and run a seed.
 
 mod error;
+pub(crate) mod fence;
 mod guest;
 mod outcome;
 mod runner;

@@ -66,10 +66,6 @@ pub struct Outcome {
 impl Outcome {
     /// Fails with the message of our own error, if that is what ended the run.
     pub(super) fn new(machine: &Machine, seed: u64, end: End) -> Result<Self, String> {
-        let whereabouts = match end {
-            End::Exit(_) | End::Error(_) => String::new(),
-            _ => machine.platform.whereabouts(&machine.core, &end),
-        };
         let ending = match end {
             End::Exit(code) => Ending::Exit(code),
             End::Signal { number, .. } => Ending::Signal(number),
@@ -84,7 +80,7 @@ impl Outcome {
         Ok(Self {
             seed,
             ending,
-            whereabouts,
+            whereabouts: String::new(),
             stdout: console.kept(Stream::Out).to_vec(),
             stderr: console.kept(Stream::Err).to_vec(),
             stats: machine.stats(),

@@ -35,6 +35,15 @@ impl<'g> Runner<'g> {
 
     /// Describes the run that has just ended.
     pub fn outcome(&self, seed: u64, end: End) -> Result<Outcome, Error> {
+        let mut outcome = self.brief_outcome(seed, end.clone())?;
+        if !matches!(end, End::Exit(_)) {
+            outcome.whereabouts = (self.machine.platform).whereabouts(&self.machine.core, &end);
+        }
+        Ok(outcome)
+    }
+
+    /// The same without its whereabouts, which take long to find.
+    pub fn brief_outcome(&self, seed: u64, end: End) -> Result<Outcome, Error> {
         Outcome::new(&self.machine, seed, end).map_err(|message| {
             let path = self.guest.elf.path().display();
             Error::new(format!("{path}: seed {seed}: {message}"))

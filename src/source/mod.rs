@@ -6,6 +6,7 @@
 mod debug_info;
 mod frame;
 mod names;
+mod outline;
 #[cfg(test)]
 mod tests;
 mod types;
@@ -16,9 +17,11 @@ use std::cell::OnceCell;
 use std::path::Path;
 
 use crate::elf::Image;
+use crate::isa::Inst;
 use debug_info::{DebugInfo, instruction_at};
 pub use frame::{Frame, Location, Site};
 pub use names::demangle;
+pub use outline::{Language, Outline, Statement};
 pub use types::Variable;
 use unwind::CallFrames;
 
@@ -115,6 +118,12 @@ impl Symbolizer {
         }
         found.sort_unstable();
         found
+    }
+
+    /// The instruction at `pc`, as the file has it.
+    pub fn instruction(&self, pc: u64) -> Option<Inst> {
+        let (module, pc) = self.find(pc)?;
+        instruction_at(&module.image.elf, pc)
     }
 
     /// The compiler that built the code at `pc`, without its options: `GNU C17 12.2.0`.

@@ -9,3 +9,4 @@ pub use campaign::Campaign;
 pub(crate) use campaign::DEFAULT_MAX_STEPS;
 pub use junit::junit;
 pub use report::{Failure, Report};
+pub(crate) use worker::first_difference;

@@ -158,7 +158,7 @@ impl<'a> Worker<'a> {
 }
 
 /// The number of the first line of output that is not as expected.
-fn first_difference(expected: &[u8], kept: &[u8], dropped: u64) -> Option<usize> {
+pub fn first_difference(expected: &[u8], kept: &[u8], dropped: u64) -> Option<usize> {
     fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
         let text = text.strip_suffix(b"\n").unwrap_or(text);
         (text.split(|&byte| byte == b'\n')).map(|line| line.strip_suffix(b"\r").unwrap_or(line))

@@ -1,0 +1,196 @@
+//! `rvwmo-emu explain`, and the replay of what it saves.
+
+use super::guest::{GuestArgs, Runs};
+use super::{Exit, output, replay, stress, values};
+use crate::explain::{Answer, Explainer, Saved, Stage, Trial};
+use crate::run::{Error, Guest, Kind};
+use crate::text::{ReportFile, TextError};
+use serde_json::json;
+use std::ffi::OsString;
+use std::io::Write;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const SPINNER_TICK: Duration = Duration::from_millis(100);
+
+/// Say why a seed fails, and find and test the fence that mends it
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  rvwmo-emu explain ./queue --seed 7
+  rvwmo-emu explain ./queue --seed 7 --html bug.html --save bug.json
+  rvwmo-emu explain ./queue --replay bug.json")]
+pub struct Args {
+    /// An RV64 ELF executable, for Linux or bare metal
+    #[arg(value_name = "PROG", required_unless_present = "replay")]
+    program: Option<PathBuf>,
+    /// A Linux guest's arguments
+    #[arg(last = true, value_name = "GUEST_ARGUMENTS")]
+    arguments: Vec<OsString>,
+    /// The seed that fails
+    #[arg(long, value_name = "N", value_parser = values::number, required_unless_present = "replay")]
+    seed: Option<u64>,
+    /// Explain the run in this file, which --save wrote
+    #[arg(long, value_name = "FILE")]
+    replay: Option<PathBuf>,
+    /// How many seeds test the fix [default: 1000, or fewer if runs are long]
+    #[arg(long, value_name = "N", value_parser = values::positive)]
+    runs: Option<u64>,
+    /// How many host threads [default: one for each core]
+    #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
+    jobs: Option<u16>,
+    /// Fail a run whose standard output differs from this file
+    #[arg(long, value_name = "FILE")]
+    expect_output: Option<PathBuf>,
+    /// Write a page with a timeline and the source
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write a graph for Graphviz
+    #[arg(long, value_name = "FILE")]
+    dot: Option<PathBuf>,
+    /// Keep the shrunk run, with the guest's environment and input, for --replay
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+    /// Print one JSON object instead of the report
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    guest: GuestArgs,
+}
+
+pub fn run(args: Args) -> Exit {
+    args.guest.enter()?;
+    let saved = args.replay.as_deref().map(Saved::read).transpose()?;
+    let program = (args.program.clone()).or_else(|| saved.as_ref().map(Saved::program));
+    let (program, jobs) = (
+        program.unwrap_or_default(),
+        args.jobs.map_or_else(cores, usize::from),
+    );
+    let (guest, trial) = match saved.as_ref().zip(args.replay.as_deref()) {
+        Some(saved) => restore(saved, &args.guest, &program, &args.arguments, Runs::Many)?,
+        None => (
+            args.guest.guest(&program, &args.arguments, Runs::Many)?,
+            Trial::plain(args.seed.unwrap_or(0)),
+        ),
+    };
+    let expected = args
+        .expect_output
+        .as_deref()
+        .map(stress::expected_output)
+        .transpose()?;
+    // An unwritable path should not cost a whole search.
+    let create = |path: &Option<PathBuf>| path.as_deref().map(ReportFile::create).transpose();
+    let (html, dot) = (create(&args.html)?, create(&args.dot)?);
+    drop(create(&args.save)?);
+
+    let spinner = indicatif::ProgressBar::new_spinner();
+    spinner.enable_steady_tick(SPINNER_TICK);
+    let explainer = Explainer {
+        guest: &guest,
+        expected_output: (expected.as_deref()).or(saved.as_ref().and_then(Saved::expected_output)),
+        jobs,
+        runs: args.runs,
+        progress: &|stage| {
+            spinner.set_message(match stage {
+                Stage::Reproducing => "reproducing the failure",
+                Stage::Shrinking => "shrinking a failing run",
+                Stage::Verifying => "testing a fix",
+            });
+        },
+    };
+    let seed = trial.seed;
+    let answer = explainer.explain(trial);
+    spinner.finish_and_clear();
+    let (explanation, shrunk) = match answer? {
+        Answer::Fails(found) => *found,
+        Answer::Passes => return no_failure(&args, seed, "does not fail"),
+        Answer::TimesOut => return no_failure(&args, seed, "reached --timeout before it failed"),
+    };
+    write(html, || explanation.html())?;
+    write(dot, || explanation.dot())?;
+    args.save.iter().try_for_each(|path| shrunk.write(path))?;
+    match args.json {
+        true => output::json(&explanation.json()),
+        false => explanation.write_text(&mut output::report(), &|it| replay::quote(it.as_ref())),
+    }?;
+    Ok(0)
+}
+
+fn no_failure(args: &Args, seed: u64, what: &str) -> Exit {
+    match args.json {
+        true => output::json(&json!({
+            "seed": seed,
+            "fails": false,
+            "reason": what,
+            "needs_weak_memory": false,
+            "reorderings": [],
+            "fixes": [],
+        })),
+        false => writeln!(
+            output::report(),
+            "seed {seed} {what}. A run also depends on the options, arguments, environment and \
+             input; `stress` prints a command that has them all."
+        ),
+    }?;
+    Ok(1)
+}
+
+fn write(file: Option<ReportFile>, contents: impl FnOnce() -> String) -> Result<(), TextError> {
+    let Some(mut file) = file else {
+        return Ok(());
+    };
+    (file.write_all(contents().as_bytes())).map_err(|error| file.error(error))?;
+    file.finish()
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
+
+/// The guest as it was saved, and the trial that makes it fail. With a `--fence` of the user's,
+/// the saved trial is taken as it is.
+pub fn restore(
+    (saved, path): (&Saved, &Path),
+    args: &GuestArgs,
+    program: &Path,
+    arguments: &[OsString],
+    runs: Runs,
+) -> Result<(Guest, Trial), Error> {
+    let mut guest = args.unfenced_guest(program, arguments, runs)?;
+    saved.apply(path, &mut guest)?;
+    let settings = &guest.settings;
+    let other_arguments = match &guest.kind {
+        Kind::Linux(options) => {
+            !arguments.is_empty() && options.arguments.get(1..) != Some(arguments)
+        }
+        Kind::Bare(_) => false,
+    };
+    if other_arguments
+        || args
+            .harts
+            .is_some_and(|harts| usize::from(harts) != settings.harts)
+        || args
+            .model
+            .model
+            .is_some_and(|model| model != settings.model)
+        || (args.strict && !settings.strict)
+    {
+        output::note("warning: a replay has the options and arguments that were saved, not these");
+    }
+    if !args.fence.is_empty() {
+        guest.add_fences(&args.fence)?;
+        return Ok((guest, saved.trial().clone()));
+    }
+    let trial = saved.revive(&guest, cores())?;
+    if trial.as_ref() != Some(saved.trial()) {
+        let found = match trial {
+            Some(_) => "this is another run, aimed at the same instructions, that does",
+            None => "nor do other runs aimed at the same instructions",
+        };
+        output::note(format_args!(
+            "the run in {} no longer fails as it did (the emulator, or a file that the guest reads, has changed); {found}",
+            path.display()
+        ));
+    }
+    Ok((guest, trial.unwrap_or_else(|| saved.trial().clone())))
+}

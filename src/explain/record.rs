@@ -1,0 +1,106 @@
+//! Records the part of a run that lies around its reorderings, in bounded memory.
+
+use super::lab::{Lab, Run};
+use super::trial::{Instance, Steering};
+use crate::event::{AccessId, Event, Observer};
+use crate::machine::Guide;
+use crate::run::Error;
+use crate::trace::{Execution, Recorder, Step};
+use rustc_hash::FxHashMap;
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// How many accesses a recording keeps, which take about 200 MiB, and how many of those may
+/// follow the last one that could be overtaken.
+const MAX_ACCESSES: u64 = 1_500_000;
+const MAX_ACCESSES_AFTER: u64 = 700_000;
+
+/// With no such access to wait for, recording ends after this many.
+const MAX_ACCESSES_IN_ORDER: u64 = 30_000_000;
+
+pub struct Recording {
+    pub execution: Execution,
+    /// The accesses that could be overtaken.
+    pub permitted: FxHashMap<AccessId, Instance>,
+    /// Whether it holds the whole of the seeded run.
+    pub is_whole: bool,
+}
+
+pub fn record(lab: &mut Lab, run: &Run) -> Result<Recording, Error> {
+    let (all_granted, stop) = (Cell::new(false), AtomicBool::new(false));
+    let mut guide = Countdown {
+        steering: run.trial.guide(),
+        total: run.granted,
+        all_granted: &all_granted,
+    };
+    let mut window = Window {
+        recorder: Recorder::default(),
+        issued: 0,
+        kept: 0,
+        last: match run.granted {
+            0 => MAX_ACCESSES_IN_ORDER,
+            _ => u64::MAX,
+        },
+        all_granted: &all_granted,
+        stop: &stop,
+    };
+    lab.observe(run.trial.seed, &mut guide, &mut window, &stop)?;
+    let grants = guide.steering.grants.iter();
+    Ok(Recording {
+        is_whole: window.kept == window.issued && !stop.load(Relaxed),
+        execution: window.recorder.into_execution(),
+        permitted: grants.map(|&(instance, id)| (id, instance)).collect(),
+    })
+}
+
+struct Countdown<'a> {
+    steering: Steering,
+    total: u64,
+    all_granted: &'a Cell<bool>,
+}
+
+impl Guide for Countdown<'_> {
+    fn may_be_overtaken(&mut self, id: AccessId, pc: u64) -> bool {
+        let granted = self.steering.may_be_overtaken(id, pc);
+        if granted && self.steering.granted == self.total {
+            self.all_granted.set(true);
+        }
+        granted
+    }
+
+    fn provokes(&mut self, pc: u64) -> bool {
+        self.steering.provokes(pc)
+    }
+}
+
+struct Window<'a> {
+    recorder: Recorder,
+    issued: u64,
+    kept: u64,
+    /// The run stops once this many accesses have been issued.
+    last: u64,
+    all_granted: &'a Cell<bool>,
+    stop: &'a AtomicBool,
+}
+
+impl Observer for Window<'_> {
+    fn observe(&mut self, event: &Event) -> Result<(), String> {
+        self.recorder.record(event);
+        if !matches!(event, Event::Issue { .. } | Event::HostStore { .. }) {
+            return Ok(());
+        }
+        (self.issued, self.kept) = (self.issued + 1, self.kept + 1);
+        if self.all_granted.take() {
+            self.last = self.issued + MAX_ACCESSES_AFTER;
+        }
+        if self.issued >= self.last {
+            self.stop.store(true, Relaxed);
+        }
+        while self.kept > MAX_ACCESSES
+            && let Some((_, step)) = self.recorder.take_settled()
+        {
+            self.kept -= u64::from(matches!(step, Step::Access(_) | Step::FailedSc));
+        }
+        Ok(())
+    }
+}

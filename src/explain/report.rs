@@ -1,0 +1,311 @@
+//! What `explain` found, and its JSON form.
+
+use super::cycle::Bond;
+use super::fix::{Fault, Fix};
+use crate::causality::Missing;
+use crate::event::HartId;
+use crate::trace::Node;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+/// An access, as its author knows it.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Sighting {
+    pub kind: &'static str,
+    pub pc: u64,
+    pub address: u64,
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    pub path: Option<String>,
+    pub function: Option<String>,
+    /// The lines that led here, the innermost first.
+    pub callers: Vec<String>,
+    pub symbol: String,
+    pub variable: Option<String>,
+    pub instruction: String,
+    pub hart: HartId,
+    pub thread: u32,
+    pub size: u8,
+    pub read: Option<u64>,
+    pub written: Option<u64>,
+    /// Also true of a swap whose result is unused, which is GCC's atomic store.
+    #[serde(skip)]
+    pub is_store: bool,
+    /// Its place in program order, and its name within a scene.
+    #[serde(skip)]
+    pub order: Node,
+    #[serde(skip)]
+    pub excerpt: Vec<(u32, String)>,
+}
+
+impl Sighting {
+    /// `ring.c:41 in push`, or else a symbol or an address.
+    pub fn place(&self) -> String {
+        match (self.file.as_ref().zip(self.line), &self.function) {
+            (Some((file, line)), Some(function)) => format!("{file}:{line} in {function}"),
+            (Some((file, line)), None) => format!("{file}:{line}"),
+            (None, _) => self.symbol.clone(),
+        }
+    }
+
+    pub fn object(&self) -> String {
+        (self.variable.clone()).unwrap_or_else(|| format!("[{:#x}]", self.address))
+    }
+
+    pub fn noun(&self) -> &'static str {
+        match self.kind {
+            _ if self.is_store => "store",
+            "amo" => "update",
+            kind => kind,
+        }
+    }
+
+    /// `store head = 5`.
+    pub fn deed(&self) -> String {
+        let values = [self.read, self.written].into_iter().flatten();
+        let values: Vec<_> = values.map(|value| number(value, self.size)).collect();
+        match values.is_empty() {
+            true => format!(
+                "{} {} (still pending at the end)",
+                self.noun(),
+                self.object()
+            ),
+            false => format!(
+                "{} {} = {}",
+                self.noun(),
+                self.object(),
+                values.join(" -> ")
+            ),
+        }
+    }
+
+    /// Its own line of source.
+    pub fn source(&self) -> Option<&(u32, String)> {
+        self.excerpt.iter().find(|it| Some(it.0) == self.line)
+    }
+}
+
+/// In decimal if it is small as a signed number of this size.
+fn number(value: u64, size: u8) -> String {
+    let unused = 64 - 8 * u32::from(size.clamp(1, 8));
+    match (value << unused) as i64 >> unused {
+        _ if value < 65536 => value.to_string(),
+        small @ -65536..0 => small.to_string(),
+        _ => format!("{value:#x}"),
+    }
+}
+
+/// From one access of a scene to another, by [`Sighting::order`].
+#[derive(Clone, Copy, Debug)]
+pub struct Arrow {
+    pub from: Node,
+    pub to: Node,
+    /// With none, `to` follows `from` in program order and overtook it.
+    pub bond: Option<Bond>,
+}
+
+/// A few accesses of one run, in global memory order.
+#[derive(Clone, Debug)]
+pub struct Scene {
+    pub accesses: Vec<Sighting>,
+    pub arrows: Vec<Arrow>,
+}
+
+impl Scene {
+    /// Each thread's accesses, in program order.
+    pub fn lanes(&self) -> Vec<Vec<&Sighting>> {
+        let mut accesses: Vec<_> = self.accesses.iter().collect();
+        accesses.sort_by_key(|access| (access.thread, access.order));
+        let lanes = accesses.chunk_by(|a, b| a.thread == b.thread);
+        let mut lanes: Vec<_> = lanes.map(<[_]>::to_vec).collect();
+        lanes.sort_by_key(|lane| lane[0].hart);
+        lanes
+    }
+
+    pub fn is_reordered(&self, access: &Sighting) -> bool {
+        let ends = |arrow: &Arrow| [arrow.from, arrow.to].contains(&access.order);
+        self.arrows
+            .iter()
+            .any(|arrow| arrow.bond.is_none() && ends(arrow))
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Reordering {
+    pub hart: HartId,
+    pub earlier: Sighting,
+    pub later: Sighting,
+    /// What other threads did between the later access and the earlier one.
+    pub seen_by: Vec<Sighting>,
+    /// Why no rule of preserved program order applies, in clauses.
+    pub why: Vec<String>,
+    pub missing: Missing,
+    /// The same in C11's terms, unless a device takes part.
+    pub missing_edge: Option<String>,
+    /// How many fixes were in place in the run that shows it, and how that run failed.
+    pub fixes_before: usize,
+    pub reason: String,
+    #[serde(skip)]
+    pub scene: Scene,
+}
+
+impl Reordering {
+    pub fn title(&self) -> String {
+        let (earlier, later) = (self.earlier.noun(), self.later.noun());
+        let article = if later == "update" { "an" } else { "a" };
+        format!(
+            "hart {}: {article} {later} overtook an earlier {earlier}",
+            self.hart
+        )
+    }
+
+    pub fn why(&self) -> String {
+        self.why.join("; ")
+    }
+}
+
+/// A thread switch that matters in an ordinary race.
+#[derive(Clone, Debug)]
+pub struct Switch {
+    pub title: String,
+    pub scene: Scene,
+}
+
+/// How the fixes fared.
+#[derive(Clone, Debug, Default)]
+pub struct Verification {
+    /// How many plain seeds passed, and how many runs that were aimed at the reordered lines.
+    pub runs: u64,
+    pub aimed_runs: u64,
+    /// Why they do not hold.
+    pub trouble: Option<String>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Explanation {
+    pub program: String,
+    pub seed: u64,
+    pub reason: String,
+    pub needs_weak_memory: bool,
+    /// The seed that the shown run comes from, and how that run fails.
+    pub shown_seed: u64,
+    pub shown_reason: String,
+    /// Whether `--model sc` gives that run.
+    pub is_shown_under_sc: bool,
+    pub is_minimal: bool,
+    pub reorderings: Vec<Reordering>,
+    pub switches: Vec<Switch>,
+    pub fixes: Vec<Fix>,
+    pub verification: Verification,
+}
+
+impl Explanation {
+    /// What kind of failure it is, in a sentence or two.
+    pub fn verdict(&self) -> String {
+        let (seed, is_other) = (self.shown_seed, self.shown_seed != self.seed);
+        if !self.needs_weak_memory {
+            let kind = match self.switches.is_empty() {
+                true => "Weak memory is not the cause, and no two threads conflict",
+                false => "This is an ordinary race, which no fence will mend",
+            };
+            return match self.is_shown_under_sc {
+                true => {
+                    format!("{kind}: it also fails with no reordering (--model sc --seed {seed}).")
+                }
+                false => format!("{kind}: it also fails with no reordering."),
+            };
+        }
+        let count = self
+            .reorderings
+            .iter()
+            .filter(|it| it.fixes_before == 0)
+            .count();
+        let mut verdict = match count {
+            0 => "It was seen only with weak memory, but no reordered pair could be singled out."
+                .into(),
+            1 => "It needs weak memory, and shrinks to 1 reordering.".into(),
+            _ => format!("It needs weak memory, and shrinks to {count} reorderings."),
+        };
+        if is_other && count != 0 {
+            verdict += " The run below is another seed's, aimed at the same lines; it fails alike.";
+        }
+        if !self.is_minimal && count != 0 {
+            verdict += " Shrinking stopped at its limit, so the run has other reorderings too.";
+        }
+        verdict
+    }
+
+    /// How the fixes fared, in a sentence.
+    pub fn outcome(&self) -> String {
+        let Verification {
+            runs,
+            aimed_runs,
+            trouble,
+        } = &self.verification;
+        let (these, hold) = match self.fixes.len() {
+            1 => ("this fence", "does"),
+            _ => ("these fences", "do"),
+        };
+        let (runs, aimed_runs) = (
+            indicatif::HumanCount(*runs),
+            indicatif::HumanCount(*aimed_runs),
+        );
+        match trouble {
+            Some(trouble) => format!("{these} {hold} not hold: {trouble}"),
+            None => format!(
+                "no failure in {runs} runs with {these}, nor in {aimed_runs} more aimed at these lines"
+            ),
+        }
+    }
+
+    pub fn holds(&self) -> bool {
+        !self.fixes.is_empty() && self.verification.trouble.is_none()
+    }
+
+    /// Every picture, with its title.
+    pub fn scenes(&self) -> impl Iterator<Item = (String, &Scene)> {
+        let switches = self.switches.iter().map(|it| (it.title.clone(), &it.scene));
+        (self.reorderings.iter().map(|it| (it.title(), &it.scene))).chain(switches)
+    }
+
+    pub fn json(&self) -> Value {
+        let verified = |runs: u64| if self.holds() { runs } else { 0 };
+        let fix = |fix: &Fix| {
+            let location = fix.place.location.as_ref();
+            json!({
+                "file": location.map(|it| it.file_name()),
+                "line": location.map(|it| it.line),
+                "path": location.map(|it| it.file.display().to_string()),
+                "pc": fix.place.pc,
+                "place": fix.side(),
+                "fence": fix.sets(),
+                "verified_runs": verified(self.verification.runs),
+                "aimed_runs": verified(self.verification.aimed_runs),
+                "between_lines": fix.place.fits_between_lines,
+                "options": fix.specs(),
+                "annotation": fix.annotation(),
+                "statement": fix.statement(),
+                "advice": fix.advice(),
+                "fault": match fix.fault {
+                    Fault::Program => "program",
+                    Fault::Compiler(_) => "compiler",
+                    Fault::Library(_) => "library",
+                },
+            })
+        };
+        let switch = |it: &Switch| json!({ "title": it.title, "accesses": it.scene.accesses });
+        json!({
+            "seed": self.seed,
+            "fails": true,
+            "reason": self.reason,
+            "needs_weak_memory": self.needs_weak_memory,
+            "shown_seed": self.shown_seed,
+            "minimal": self.is_minimal,
+            "reorderings": self.reorderings,
+            "switches": self.switches.iter().map(switch).collect::<Vec<_>>(),
+            "fixes": self.fixes.iter().map(fix).collect::<Vec<_>>(),
+            "holds": self.holds(),
+            "trouble": self.verification.trouble,
+        })
+    }
+}

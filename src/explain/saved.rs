@@ -1,0 +1,385 @@
+//! The file of `--save` and `--replay`: a shrunk run, with all that decides it.
+//!
+//! The file is JSON. Its exact run depends on the scheduler, which may change, so it also holds the
+//! reordered instructions and the failure. From those a later version can find the bug again.
+
+use super::lab::{Failure, Lab, Run};
+use super::shrink::Aim;
+use super::trial::{Permits, Sites, Trial};
+use crate::bare::ExtraImage;
+use crate::event::{MAX_HARTS, Model};
+use crate::isa::FenceSet;
+use crate::linux::Input;
+use crate::machine::{End, InjectedFence};
+use crate::run::{Error, Guest, Kind};
+use crate::stress::DEFAULT_MAX_STEPS;
+use crate::text;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use std::ffi::{OsStr, OsString};
+use std::io::Write;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+const FORMAT: &str = "rvwmo-emu replay";
+const VERSION: u64 = 1;
+const MAX_FILE_SIZE: u64 = 2 << 30;
+
+/// How many seeds, at what cost, look for a failure that the saved run no longer gives.
+const SEARCH_RUNS: u64 = 4000;
+const SEARCH_BUDGET: u64 = 8_000_000_000;
+
+#[derive(Debug, thiserror::Error)]
+enum SavedError {
+    #[error("it is not a file that `explain --save` wrote")]
+    Foreign,
+    #[error("it has format version {0}, and this rvwmo-emu reads only up to {VERSION}")]
+    Newer(u64),
+    #[error("it is damaged: {0}")]
+    Damaged(String),
+    #[error("it was saved from another binary: {path} has SHA-256 {found}, not {saved}")]
+    OtherBinary {
+        path: String,
+        found: String,
+        saved: String,
+    },
+}
+
+/// Text if it can be, so that the file can be read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Bytes {
+    Text(String),
+    Raw(Vec<u8>),
+}
+
+impl Bytes {
+    fn new(bytes: &[u8]) -> Self {
+        String::from_utf8(bytes.into()).map_or_else(|raw| Self::Raw(raw.into_bytes()), Self::Text)
+    }
+
+    fn of(text: impl AsRef<OsStr>) -> Self {
+        Self::new(text.as_ref().as_bytes())
+    }
+
+    fn get(&self) -> &[u8] {
+        match self {
+            Self::Text(text) => text.as_bytes(),
+            Self::Raw(bytes) => bytes,
+        }
+    }
+
+    fn to<T: From<OsString>>(&self) -> T {
+        OsString::from_vec(self.get().into()).into()
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Binary {
+    path: Bytes,
+    sha256: String,
+}
+
+impl Binary {
+    fn new(path: &Path, contents: &[u8]) -> Self {
+        let digest = Sha256::digest(contents);
+        Self {
+            path: Bytes::of(std::path::absolute(path).as_deref().unwrap_or(path)),
+            sha256: digest.iter().map(|byte| format!("{byte:02x}")).collect(),
+        }
+    }
+
+    fn open(path: &Path) -> Result<Self, Error> {
+        Ok(Self::new(path, &read(path)?))
+    }
+
+    fn expect(&self, found: Self) -> Result<(), SavedError> {
+        (found.sha256 == self.sha256)
+            .then_some(())
+            .ok_or(SavedError::OtherBinary {
+                path: found.path.to::<PathBuf>().display().to_string(),
+                found: found.sha256,
+                saved: self.sha256.clone(),
+            })
+    }
+}
+
+/// A file that the guest has already been booted with, or that a replay file names.
+fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    let contents = match path.is_file() {
+        true => std::fs::read(path),
+        false => Err(std::io::Error::other("there is no such regular file")),
+    };
+    contents.map_err(|error| Error::new(format!("cannot read {}: {error}", path.display())))
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Options {
+    harts: usize,
+    model: Model,
+    isa: String,
+    strict: bool,
+    nmca_no_rule3: bool,
+    nmca_amo_bypass: bool,
+    memory: u64,
+    max_steps: Option<u64>,
+    fences: Vec<Fence>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Fence {
+    pc: u64,
+    after: bool,
+    predecessors: String,
+    successors: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Surroundings {
+    Bare {
+        images: Vec<(Binary, Option<u64>)>,
+        kernel: Option<Binary>,
+    },
+    Linux {
+        arguments: Vec<Bytes>,
+        environment: Vec<Bytes>,
+        directory: Bytes,
+        sysroot: Option<Bytes>,
+        trust: Vec<String>,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Saved {
+    format: String,
+    version: u64,
+    written_by: String,
+    program: Binary,
+    options: Options,
+    surroundings: Surroundings,
+    input: Bytes,
+    expected_output: Option<Bytes>,
+    run: Trial,
+    failure: Failure,
+    overtaken_sites: Sites,
+    provoked_sites: Sites,
+}
+
+impl Saved {
+    pub(super) fn new(lab: &Lab, run: &Run, aim: Aim) -> Result<Self, Error> {
+        let (conditions, guest) = (&lab.conditions, lab.conditions.guest);
+        let (surroundings, memory, input) = describe(&guest.kind)?;
+        let fence = |fence: &InjectedFence| Fence {
+            pc: fence.pc,
+            after: fence.after,
+            predecessors: fence.predecessors.to_string(),
+            successors: fence.successors.to_string(),
+        };
+        let settings = &guest.settings;
+        Ok(Self {
+            format: FORMAT.into(),
+            version: VERSION,
+            written_by: env!("CARGO_PKG_VERSION").into(),
+            program: Binary::new(guest.elf.path(), guest.elf.bytes()),
+            options: Options {
+                harts: settings.harts,
+                model: settings.model,
+                isa: settings.isa.to_string(),
+                strict: settings.strict,
+                nmca_no_rule3: settings.nmca_no_rule3,
+                nmca_amo_bypass: settings.nmca_amo_bypass,
+                memory,
+                max_steps: (run.end == End::StepLimit).then_some(conditions.max_steps),
+                fences: conditions.fences.iter().map(fence).collect(),
+            },
+            surroundings,
+            input: Bytes::new(&input),
+            expected_output: conditions.expected_output.map(Bytes::new),
+            run: run.trial.clone(),
+            failure: run.failure.clone().unwrap_or_default(),
+            overtaken_sites: aim.overtaken,
+            provoked_sites: aim.provoked,
+        })
+    }
+
+    /// A new file is for the user's eyes only, since an environment may hold secrets.
+    pub fn write(&self, path: &Path) -> Result<(), Error> {
+        let mut options = std::fs::File::options();
+        let file = options
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(path);
+        file.and_then(|mut file| writeln!(file, "{}", serde_json::to_string_pretty(self)?))
+            .map_err(|error| Error::new(format!("cannot write {}: {error}", path.display())))
+    }
+
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let text = text::read(path, MAX_FILE_SIZE).map_err(Error::new)?;
+        Self::parse(&text).map_err(|error| refusal(path, error))
+    }
+
+    fn parse(text: &str) -> Result<Self, SavedError> {
+        #[derive(Deserialize)]
+        struct Header {
+            format: String,
+            version: u64,
+        }
+        let damaged = |error: serde_json::Error| SavedError::Damaged(error.to_string());
+        match serde_json::from_str::<Header>(text) {
+            Ok(Header { format, .. }) if format != FORMAT => Err(SavedError::Foreign),
+            Ok(Header { version, .. }) if version > VERSION => Err(SavedError::Newer(version)),
+            Err(_) if !text.contains(FORMAT) => Err(SavedError::Foreign),
+            _ => serde_json::from_str(text).map_err(damaged),
+        }
+    }
+
+    pub fn program(&self) -> PathBuf {
+        self.program.path.to()
+    }
+
+    pub fn expected_output(&self) -> Option<&[u8]> {
+        self.expected_output.as_ref().map(Bytes::get)
+    }
+
+    /// Gives the guest the saved options and surroundings. It keeps a sysroot and fences of its
+    /// own, and its directory if the saved one is gone.
+    pub fn apply(&self, path: &Path, guest: &mut Guest) -> Result<(), Error> {
+        let found = Binary::new(guest.elf.path(), guest.elf.bytes());
+        let applied = self
+            .program
+            .expect(found)
+            .and_then(|()| self.options.apply(guest));
+        applied.map_err(|error| refusal(path, error))?;
+        match (&mut guest.kind, &self.surroundings) {
+            (Kind::Bare(options), Surroundings::Bare { images, kernel }) => {
+                let checked = |saved: &Binary| -> Result<PathBuf, Error> {
+                    let file: PathBuf = saved.path.to();
+                    saved
+                        .expect(Binary::open(&file)?)
+                        .map_err(|it| refusal(path, it))?;
+                    Ok(file)
+                };
+                let image = |&(ref saved, address): &(Binary, _)| {
+                    checked(saved).map(|path| ExtraImage { path, address })
+                };
+                options.ram_size = self.options.memory;
+                options.images = images.iter().map(image).collect::<Result<_, _>>()?;
+                options.kernel = kernel.as_ref().map(checked).transpose()?;
+                options.input = self.input.get().into();
+            }
+            (
+                Kind::Linux(options),
+                Surroundings::Linux {
+                    arguments,
+                    environment,
+                    directory,
+                    sysroot,
+                    trust,
+                },
+            ) => {
+                options.memory = self.options.memory;
+                options.arguments = arguments.iter().map(Bytes::to).collect();
+                options.environment = environment.iter().map(Bytes::to).collect();
+                if directory.to::<PathBuf>().is_dir() {
+                    options.directory = directory.to();
+                }
+                options.sysroot = options.sysroot.take().or(sysroot.as_ref().map(Bytes::to));
+                options.trust.clone_from(trust);
+                (options.overlay, options.input) = (true, Input::fixed(self.input.get().into()));
+            }
+            _ => {
+                return Err(refusal(
+                    path,
+                    SavedError::Damaged("wrong kind of guest".into()),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn trial(&self) -> &Trial {
+        &self.run
+    }
+
+    /// The saved trial if it still fails as it did, or else another that does, if one is found.
+    pub fn revive(&self, guest: &Guest, jobs: usize) -> Result<Option<Trial>, Error> {
+        let mut guest = guest.clone().check(false).on_linux(|it| it.strace = false);
+        guest.settings.capture = true;
+        guest.settings.max_steps.get_or_insert(DEFAULT_MAX_STEPS);
+        let aim = Aim {
+            overtaken: self.overtaken_sites.clone(),
+            provoked: self.provoked_sites.clone(),
+        };
+        let trial = |turn| match turn {
+            0 => self.run.clone(),
+            _ if turn % 2 == 1 => aim.trial(turn),
+            _ if aim.overtaken.is_empty() => Trial::plain(turn).with(Permits::NONE),
+            _ => Trial::aimed(turn, Permits::ALL, &aim.provoked),
+        };
+        let mut lab = Lab::new(&guest, self.expected_output(), jobs)?;
+        let fails = |run: &Run| run.fails_as(&self.failure.cause);
+        let search = lab.search((SEARCH_RUNS, SEARCH_BUDGET), trial, fails)?;
+        Ok(search.hit.map(|run| run.trial))
+    }
+}
+
+impl Options {
+    fn apply(&self, guest: &mut Guest) -> Result<(), SavedError> {
+        let damaged = |what: &str| SavedError::Damaged(format!("bad {what}"));
+        let settings = &mut guest.settings;
+        let harts = Some(self.harts).filter(|harts| (1..=MAX_HARTS).contains(harts));
+        settings.harts = harts.ok_or_else(|| damaged("number of harts"))?;
+        settings.isa = self.isa.parse().map_err(|_| damaged("instruction set"))?;
+        (settings.model, settings.strict) = (self.model, self.strict);
+        settings.nmca_no_rule3 = self.nmca_no_rule3;
+        settings.nmca_amo_bypass = self.nmca_amo_bypass;
+        settings.max_steps = self.max_steps.or(settings.max_steps);
+        for fence in &self.fences {
+            let set = |text| FenceSet::parse(text).ok_or_else(|| damaged("fence"));
+            guest.fences.push(InjectedFence {
+                pc: fence.pc,
+                after: fence.after,
+                predecessors: set(&fence.predecessors)?,
+                successors: set(&fence.successors)?,
+            });
+        }
+        Ok(())
+    }
+}
+
+/// What stands around the harts, with the size of memory and the input.
+fn describe(kind: &Kind) -> Result<(Surroundings, u64, Vec<u8>), Error> {
+    Ok(match kind {
+        Kind::Bare(options) => {
+            let image = |it: &ExtraImage| Ok((Binary::open(&it.path)?, it.address));
+            let board = Surroundings::Bare {
+                images: options
+                    .images
+                    .iter()
+                    .map(image)
+                    .collect::<Result<_, Error>>()?,
+                kernel: options.kernel.as_deref().map(Binary::open).transpose()?,
+            };
+            (board, options.ram_size, options.input.to_vec())
+        }
+        Kind::Linux(options) => {
+            let absolute = |path: &PathBuf| Bytes::of(options.directory.join(path));
+            let process = Surroundings::Linux {
+                arguments: options.arguments.iter().map(Bytes::of).collect(),
+                environment: options.environment.iter().map(Bytes::of).collect(),
+                directory: Bytes::of(&options.directory),
+                sysroot: options.sysroot.as_ref().map(absolute),
+                trust: options.trust.clone(),
+            };
+            (process, options.memory, options.input.kept())
+        }
+    })
+}
+
+fn refusal(path: &Path, error: SavedError) -> Error {
+    Error::new(format!("cannot replay {}: {error}", path.display()))
+}

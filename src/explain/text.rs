@@ -1,0 +1,172 @@
+//! An explanation for a terminal.
+
+use super::fix::Fix;
+use super::report::{Explanation, Reordering, Sighting, Switch};
+use crate::source::Language;
+use anstyle::{AnsiColor, Style};
+use std::io::{self, Write};
+
+const BAD: Style = AnsiColor::Red.on_default().bold();
+const GOOD: Style = AnsiColor::Green.on_default().bold();
+const ADDED: Style = AnsiColor::Green.on_default();
+const STRONG: Style = Style::new().bold();
+const FAINT: Style = Style::new().dimmed();
+
+/// Sentences wrap at this column, and start at this one, to the right of their labels.
+const WIDTH: usize = 100;
+const MARGIN: usize = 11;
+
+/// The widest place that others are lined up with.
+const MAX_PLACE_WIDTH: usize = 56;
+
+impl Explanation {
+    /// `quote` makes one word of a shell command.
+    pub fn write_text(
+        &self,
+        out: &mut dyn Write,
+        quote: &dyn Fn(&str) -> String,
+    ) -> io::Result<()> {
+        writeln!(out, "{BAD}seed {} fails{BAD:#}: {}", self.seed, self.reason)?;
+        for line in wrap(&self.verdict(), WIDTH) {
+            writeln!(out, "{line}")?;
+        }
+        for reordering in &self.reorderings {
+            write_reordering(out, reordering)?;
+        }
+        for switch in &self.switches {
+            write_switch(out, switch)?;
+        }
+        for fix in &self.fixes {
+            write_fix(out, fix, quote)?;
+        }
+        if !self.fixes.is_empty() {
+            let style = if self.holds() { GOOD } else { BAD };
+            writeln!(out, "\n{style}{}{style:#}", self.outcome())?;
+        }
+        Ok(())
+    }
+}
+
+fn write_reordering(out: &mut dyn Write, reordering: &Reordering) -> io::Result<()> {
+    writeln!(out)?;
+    if reordering.fixes_before != 0 {
+        writeln!(
+            out,
+            "With a fence for that, another run fails: {}",
+            reordering.reason
+        )?;
+    }
+    writeln!(out, "{STRONG}{}{STRONG:#}", reordering.title())?;
+    let pair = [
+        ("earlier", &reordering.earlier),
+        ("later", &reordering.later),
+    ];
+    let width = place_width(pair.iter().map(|it| it.1).chain(&reordering.seen_by));
+    for (label, access) in pair {
+        write_access(out, label, access, width)?;
+        write_source(out, access)?;
+    }
+    for accesses in reordering.seen_by.chunk_by(|a, b| a.hart == b.hart) {
+        let mut label = format!("hart {}", accesses[0].hart);
+        for access in accesses {
+            write_access(out, &std::mem::take(&mut label), access, width)?;
+        }
+    }
+    write_sentence(out, "RVWMO", &reordering.why())?;
+    (reordering.missing_edge.iter()).try_for_each(|edge| write_sentence(out, "C11", edge))
+}
+
+fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
+    writeln!(out, "\n{STRONG}{}{STRONG:#}", switch.title)?;
+    let width = place_width(switch.scene.accesses.iter());
+    for access in &switch.scene.accesses {
+        write_access(out, &format!("hart {}", access.hart), access, width)?;
+        write_source(out, access)?;
+    }
+    Ok(())
+}
+
+fn write_fix(out: &mut dyn Write, fix: &Fix, quote: &dyn Fn(&str) -> String) -> io::Result<()> {
+    writeln!(
+        out,
+        "\n{GOOD}fix{GOOD:#}: {STRONG}{}{STRONG:#}",
+        fix.title()
+    )?;
+    let patch = fix.patch(0);
+    let indent = |text: &str| text.len() - text.trim_start_matches(' ').len();
+    let shared = patch.iter().map(|it| indent(&it.1)).min().unwrap_or(0);
+    for (number, text) in &patch {
+        let text = &text[shared..];
+        match number {
+            Some(number) => writeln!(out, "{FAINT}{number:>0$} |{FAINT:#} {text}", MARGIN + 2),
+            None => writeln!(out, "{ADDED}{:>1$} | {text}{ADDED:#}", "+", MARGIN + 2),
+        }?;
+    }
+    let language = match fix.language() {
+        Language::Rust => "in Rust",
+        Language::Go => "in Go",
+        Language::Cpp => "in C++",
+        Language::C | Language::Assembly => "in C11",
+    };
+    let options: Vec<_> = fix
+        .specs()
+        .iter()
+        .map(|it| format!("--fence {}", quote(it)))
+        .collect();
+    fix.blame()
+        .iter()
+        .try_for_each(|it| write_sentence(out, "fault", it))?;
+    fix.annotation()
+        .iter()
+        .try_for_each(|it| write_sentence(out, "or", it))?;
+    write_sentence(out, language, &fix.advice())?;
+    writeln!(out, "{}{}", label("try it"), options.join(" "))
+}
+
+fn place_width<'a>(accesses: impl Iterator<Item = &'a Sighting>) -> usize {
+    let widths = accesses.map(|access| access.place().chars().count());
+    widths.max().unwrap_or(0).min(MAX_PLACE_WIDTH)
+}
+
+fn label(text: &str) -> String {
+    format!("  {FAINT}{text:0$}{FAINT:#}", MARGIN - 2)
+}
+
+fn write_access(
+    out: &mut dyn Write,
+    name: &str,
+    access: &Sighting,
+    width: usize,
+) -> io::Result<()> {
+    let (place, deed) = (access.place(), access.deed());
+    writeln!(
+        out,
+        "{}{place:width$}  {STRONG}{deed}{STRONG:#}",
+        label(name)
+    )
+}
+
+/// The access's line, or else its instruction.
+fn write_source(out: &mut dyn Write, access: &Sighting) -> io::Result<()> {
+    let (number, text) = match access.source() {
+        Some((number, text)) => (number.to_string(), text.trim_start()),
+        None => (String::new(), &*access.instruction),
+    };
+    writeln!(out, "{FAINT}{number:>0$} |{FAINT:#} {text}", MARGIN + 2)
+}
+
+fn write_sentence(out: &mut dyn Write, mut name: &str, text: &str) -> io::Result<()> {
+    let lines = wrap(text, WIDTH - MARGIN).into_iter();
+    { lines }.try_for_each(|line| writeln!(out, "{}{line}", label(std::mem::take(&mut name))))
+}
+
+fn wrap(text: &str, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.len() + 1 + word.len() <= width => line.extend([" ", word]),
+            _ => lines.push(word.into()),
+        }
+    }
+    lines
+}
