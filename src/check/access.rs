@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::history::Span;
+use super::span::Span;
 use crate::event::{AccessId, AccessKind, DeviceId, Model, OrderTime};
 use crate::isa::{FenceSet, Inst, disassemble};
 

@@ -1,8 +1,9 @@
 //! The atomicity axiom: the store that an LR read precedes its paired SC, and no other hart
 //! stores to those bytes between the two.
 
-use super::history::{Place, Source, Span, Store};
+use super::history::{Place, Source, Store};
 use super::reads_from::Findings;
+use super::span::Span;
 use crate::event::{AccessId, HartId};
 
 /// A pair that broke the axiom, and the store that shows it.

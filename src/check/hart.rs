@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::access::{Access, Bound, NEVER};
-use super::history::{Span, Store};
+use super::history::Store;
 use super::ppo::{ProgramOrder, Reordering};
 use super::reads_from::Load;
+use super::span::Span;
 use crate::event::{AccessKind, Model, OrderTime};
 use crate::isa::{Inst, Op};
 
@@ -143,8 +144,11 @@ impl Hart {
     }
 
     fn position(&self, index: u64) -> Option<usize> {
-        if self.latest()?.id.index == index {
-            return Some(self.accesses.len() - 1);
+        // Indices usually have no gaps.
+        let back = self.latest()?.id.index.checked_sub(index)?;
+        let guess = (self.accesses.len() - 1).checked_sub(back as usize);
+        if guess.is_some_and(|at| self.accesses[at].id.index == index) {
+            return guess;
         }
         self.accesses
             .binary_search_by_key(&index, |access| access.id.index)

@@ -4,79 +4,28 @@ use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
 
+use super::span::Span;
 use crate::event::{AccessId, HartId, OrderTime};
 
 /// No load is timed before another hart's buffered store that is older than this. It is twice
 /// what the event stream promises.
 const HORIZON: OrderTime = 4 * 4096;
+/// A load that passes this many stores to neighbouring bytes moves its source to the front.
+const LONG_WALK: usize = 16;
 const WORDS_PER_CHUNK: usize = 32;
 const WORDS_PER_PAGE: u64 = 512;
+
+/// Whether a store of this time is to memory that only its hart is using. No load that is
+/// performed later may be timed before it.
+pub fn is_private(time: OrderTime) -> bool {
+    time % 2 == 1
+}
 
 /// A place in the global memory order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub time: OrderTime,
     pub id: AccessId,
-}
-
-/// Some bytes of one aligned doubleword.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Span {
-    /// The physical address divided by 8.
-    pub word: u64,
-    /// One bit per byte.
-    pub bytes: u8,
-}
-
-impl Span {
-    /// The bytes of a naturally aligned access.
-    pub fn new(physical: u64, size: u8) -> Self {
-        Self {
-            word: physical / 8,
-            bytes: (((1_u32 << size.min(8)) - 1) << (physical % 8)) as u8,
-        }
-    }
-
-    pub fn overlaps(self, other: Self) -> bool {
-        self.word == other.word && self.bytes & other.bytes != 0
-    }
-
-    pub fn with(self, bytes: u8) -> Self {
-        Self { bytes, ..self }
-    }
-
-    /// The offsets of its bytes in the doubleword.
-    pub fn offsets(self) -> impl Iterator<Item = usize> {
-        (0..8).filter(move |offset| self.bytes >> offset & 1 != 0)
-    }
-
-    /// The address of its first byte.
-    pub fn physical(self) -> u64 {
-        self.word * 8 + u64::from(self.bytes.trailing_zeros() % 8)
-    }
-
-    /// Moves an access's value to where it lies in the doubleword.
-    pub fn place(self, value: u64) -> u64 {
-        value << (self.physical() % 8 * 8)
-    }
-
-    /// Its bytes of a doubleword, moved down.
-    pub fn extract(self, doubleword: u64) -> u64 {
-        (doubleword & self.bits()) >> (self.physical() % 8 * 8)
-    }
-
-    fn bits(self) -> u64 {
-        const BITS: [u64; 256] = {
-            let mut bits = [0; 256];
-            let mut bytes = 1;
-            while bytes < 256 {
-                bits[bytes] = bits[bytes >> 1] << 8 | ((bytes as u64 & 1) * 0xff);
-                bytes += 1;
-            }
-            bits
-        };
-        BITS[usize::from(self.bytes)]
-    }
 }
 
 /// A store that has been performed.
@@ -164,6 +113,7 @@ struct Word {
     initial: u64,
     /// The bytes of `initial` that have been read.
     learned: u8,
+    written: u8,
     /// The bytes whose older contents have been dropped.
     sealed: u8,
     /// The time of the latest load, and for each byte the highest hart that read it then.
@@ -207,21 +157,41 @@ impl Versions {
     }
 
     /// Takes `bytes` from a chain of versions and gives what is left of it.
-    fn remove(&mut self, mut link: Link, bytes: u8) -> Link {
-        let (mut first, mut last) = (NONE, NONE);
-        while let Some(version) = self.get(link) {
+    fn remove(&mut self, mut first: Link, mut bytes: u8) -> Link {
+        let (mut newer, mut link) = (NONE, first);
+        while let Some(version) = self.get(link).filter(|_| bytes != 0) {
+            let (live, older) = (version.live, version.older);
             version.live &= !bytes;
-            let older = std::mem::take(&mut version.older);
-            if version.live == 0 {
+            let is_dead = version.live == 0;
+            if is_private(version.time) {
+                // It took its own bytes from the rest of the chain when it was added.
+                bytes &= !live;
+            }
+            if is_dead {
                 self.free.push(link);
+                *self.get(newer).map_or(&mut first, |newer| &mut newer.older) = older;
             } else {
-                match self.get(last) {
-                    Some(newer) => newer.older = link,
-                    None => first = link,
-                }
-                last = link;
+                newer = link;
             }
             link = older;
+        }
+        first
+    }
+
+    /// Moves the newest version of `bytes` to the front, unless a newer one overlaps it. Only the
+    /// order of overlapping versions matters, and a busy counter would otherwise bury its neighbour.
+    fn promote(&mut self, first: Link, bytes: u8) -> Link {
+        let (mut newer, mut link, mut passed) = (NONE, first, 0);
+        while let Some(&mut Version { live, older, .. }) = self.get(link) {
+            if live & bytes == 0 {
+                (newer, link, passed) = (link, older, passed | live);
+            } else if let Some(newer) = self.get(newer).filter(|_| live & passed == 0) {
+                newer.older = older;
+                self.all[link as usize - 1].older = first;
+                return link;
+            } else {
+                break;
+            }
         }
         first
     }
@@ -243,9 +213,7 @@ impl History {
         self.now
     }
 
-    /// Adds a store. `overtakes` says that an earlier access of its hart to these bytes is yet
-    /// to be performed.
-    pub fn write(&mut self, store: &Store, overtakes: bool) -> Option<Misplaced> {
+    pub fn write(&mut self, store: &Store) -> Option<Misplaced> {
         let Place { time, id } = store.place;
         let word = self.words.get(store.span.word);
         let misplaced = if time < self.now {
@@ -254,7 +222,8 @@ impl History {
             lands_among_equal_times(store, word, &self.versions)
         };
         self.now = self.now.max(time);
-        let is_private = time % 2 == 1 && !overtakes;
+        word.written |= store.span.bytes;
+        let is_private = is_private(time);
         if is_private {
             word.newest = self.versions.remove(word.newest, store.span.bytes);
             word.sealed |= store.span.bytes;
@@ -292,11 +261,13 @@ impl History {
         self.now = self.now.max(load.time);
         let word = self.words.get(span.word);
         word.note_reader(load, span);
-        let mut wanted = span.bytes;
-        let mut unseen = None;
+        let (mut wanted, mut unseen, mut passed) = (span.bytes, None, 0);
         for version in self.versions.from(word.newest) {
             let bytes = version.live & wanted;
-            if bytes == 0 {
+            if wanted & word.written == 0 {
+                break;
+            } else if bytes == 0 {
+                passed += 1;
                 continue;
             }
             let store = version.unpack(span.word);
@@ -304,12 +275,17 @@ impl History {
             if store.place < load || (!is_foreign && store.place.id < load.id) {
                 found(span.with(bytes), Source::Store(store), unseen);
                 wanted &= !bytes;
-                if wanted == 0 {
-                    return;
-                }
             } else if is_foreign {
                 unseen = Some(store);
             }
+        }
+        // Stores that may yet be joined by others of the same time must stay in front.
+        let is_open = |newest: &mut Version| newest.time == self.now && is_private(newest.time);
+        if passed > LONG_WALK && !self.versions.get(word.newest).is_some_and(is_open) {
+            word.newest = self.versions.promote(word.newest, span.bytes);
+        }
+        if wanted == 0 {
+            return;
         }
         if wanted & word.sealed != 0 {
             return found(span.with(wanted), Source::Forgotten, unseen);

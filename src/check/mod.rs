@@ -17,6 +17,7 @@ mod ppo;
 mod reads_from;
 #[cfg(test)]
 pub mod script;
+mod span;
 #[cfg(test)]
 mod tests;
 mod violation;
@@ -29,9 +30,10 @@ use atomicity::{Broken, Pairs};
 pub use dependencies::Dependencies;
 use hart::{Hart, Step};
 use history::Misplaced;
-pub use history::{Source, Span, Store};
+pub use history::{Source, Store};
 use ppo::Reordering;
 pub use reads_from::{Read, ReadsFrom};
+pub use span::Span;
 use violation::Violation;
 
 /// An access that waits while its hart takes more steps than this breaks the progress axiom.

@@ -8,7 +8,8 @@ use rustc_hash::FxHashMap;
 
 use super::access::{Access, Annotations, Bound};
 use super::dependencies::Dependencies;
-use super::history::{Place, Span, Store};
+use super::history::{Place, Store, is_private};
+use super::span::Span;
 use super::violation::Rule;
 use crate::event::{AccessKind, Model, OrderTime};
 use crate::isa::{Class, FenceSet, Inst, Op, Reg};
@@ -166,7 +167,8 @@ impl ProgramOrder {
     /// Whether a rule may turn on the load's having read this store.
     pub fn needs_source(&self, load: Place, store: &Store) -> bool {
         if store.is_foreign_to(load.id.hart) {
-            store.place.time >= self.load_floor()
+            // A load that precedes a private store already breaks the load value check.
+            !is_private(store.place.time) && store.place.time >= self.load_floor()
         } else {
             store.place > load
         }

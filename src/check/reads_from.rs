@@ -1,6 +1,7 @@
 //! Works out from the event stream which store each byte of each load must have read.
 
-use super::history::{History, Misplaced, Place, Source, Span, Store};
+use super::history::{History, Misplaced, Place, Source, Store};
+use super::span::Span;
 use crate::event::{AccessId, AccessKind, Event, OrderTime};
 
 /// A load that has been performed.
@@ -165,8 +166,7 @@ impl ReadsFrom {
     }
 
     fn write(&mut self, store: Store) {
-        let overtakes = !self.findings.overtaken.is_empty();
-        self.findings.misplaced = self.history.write(&store, overtakes);
+        self.findings.misplaced = self.history.write(&store);
         self.findings.store = Some(store);
     }
 

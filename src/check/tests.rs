@@ -529,3 +529,28 @@ fn a_violation_describes_both_accesses() {
         "{message}"
     );
 }
+
+#[test]
+fn a_busy_neighbour_does_not_hide_a_bytes_history() {
+    twins("load value axiom", 2, 1, |s, early| {
+        s.store(1, "sd t0,0(s1)", X, 2, 1);
+        s.store(1, "sh t0,0(s1)", X, 4, 2);
+        for round in 1..100 {
+            s.store(1, SW, X + 4, 4 + 2 * round, round);
+            if round % 30 == 0 {
+                s.load(0, LW, X, 5 + 2 * round, 2);
+                s.load(0, "lh a0,0(s0)", X + 2, 5 + 2 * round, 0);
+            }
+        }
+        s.load(2, "ld a0,0(s0)", X, 3, early);
+        s.load(2, "ld a0,0(s0)", X, 105, 50 << 32 | 2);
+    });
+}
+
+#[test]
+fn no_load_is_timed_before_a_private_store() {
+    twins("can no longer precede", 3, 4, |s, time| {
+        s.store(1, SW, X, time, 1);
+        s.load(0, LW, X, 1, 0);
+    });
+}
