@@ -43,7 +43,10 @@ impl Env for Slice<'_, '_> {
             return Plan::Done(value);
         }
         let contact = self.contact(request);
-        self.join_storm(pc, contact);
+        let in_order = !self.core.settings.strict && self.platform.lacks_fences(pc);
+        if !in_order {
+            self.join_storm(pc, contact);
+        }
         if may_be_direct
             && !warm
             && self.is_calm()
@@ -51,16 +54,16 @@ impl Env for Slice<'_, '_> {
         {
             return Plan::Done(value);
         }
-        let in_order = !self.core.settings.strict && self.platform.lacks_fences(pc);
-        let mut due = match self.is_calm() {
+        let due = match self.is_calm() {
             true => self.plan_calm(plain && !in_order),
+            false if in_order => 0,
             false => self.plan_tracked(request, contact),
         };
         self.core.note_progress(hart, request, contact);
         let mut extra = self.extra_order(pc, plain);
         if in_order {
             self.core.raise_floor(hart);
-            (due, extra) = (0, extra | Annotation::AFTER_ALL);
+            extra |= Annotation::AFTER_ALL;
         }
         let window = &mut self.core.harts[hart].window;
         if simple && self.core.paces[hart].window == 0 && window.live() == 0 {

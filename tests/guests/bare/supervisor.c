@@ -4,13 +4,12 @@
 enum { HARTS = 4, LAPS = 3 };
 enum { PUTCHAR = 1, TIME = 0x54494d45, IPI = 0x735049, RFENCE = 0x52464e43, HSM = 0x48534d, SRST = 0x53525354 };
 
-// The first hart gets the device tree in a1, and the others zero.
 __asm__(".pushsection .text.init, \"ax\"; .globl _start\n"
         "_start: la sp, stacks; addi t0, a0, 1; slli t0, t0, 12; add sp, sp, t0; j kernel; .popsection");
 char stacks[HARTS][4096] __attribute__((aligned(16)));
 void _start(void);
 
-static volatile long token, started;
+static volatile long token, entered, started;
 
 static long sbi(long extension, long function, long first, long second, long third) {
   register long a0 __asm__("a0") = first, a1 __asm__("a1") = second, a2 __asm__("a2") = third;
@@ -37,7 +36,8 @@ static void pass_token(long hart) {
 
 void kernel(long hart, const uint32_t *tree) {
   CSRW(sie, SSI | STI);
-  if (!tree) {
+  // OpenSBI 1.1 may start a hart before it has stored that hart's a1, so a1 cannot tell who is first.
+  if (__atomic_fetch_add(&entered, 1, __ATOMIC_SEQ_CST)) {
     __atomic_fetch_add(&started, 1, __ATOMIC_SEQ_CST);
     for (;;) await(SSI), pass_token(hart);
   }
