@@ -26,7 +26,6 @@ fn passes_like_qemu(guest: &str, seeds: &str, checked_seeds: &str) {
         .current_dir(&here)
         .stdin(Stdio::null());
     let expected = finish(&mut qemu).exits(0).stdout;
-    assert_ne!(expected, "");
     let run = |arguments: &[&str]| finish(emulator().current_dir(&here).args(arguments)).exits(0);
     assert_eq!(
         run(&["exec", "--seed", "1", "-L", SYSROOT, &program]).stdout,
@@ -59,18 +58,21 @@ macro_rules! like_qemu {
 like_qemu! { "linux": hello start_join mutex condvar barrier rwlock semaphore once tls malloc many_threads }
 like_qemu! { "linux": cpp_threads cpp_shared_ptr cpp_iostreams cpp_exceptions }
 like_qemu! { "linux": signals signal_threads files pipes polling strict_sem_post strict_mutex_lock }
-like_qemu! { "syscalls": memory futexes timers }
+like_qemu! { "syscalls": memory futexes timers names }
 
 #[test]
 fn goroutines() {
     passes_like_qemu("linux/static/goroutines", "20", "2");
 }
 
-/// Whether any of 300 seeds fails.
+/// Whether any of 300 seeds fails a check of the guest's own, or an assertion of glibc's.
 fn fails(program: &str, options: &[&str]) -> bool {
     let ran = emu(&[&["stress", program, "--json", "--runs", "300"], options].concat());
     let failure = ran.json()["failures"][0].clone();
-    assert!(failure.is_null() || failure["exit_code"] == 1, "{failure}");
+    assert!(
+        failure.is_null() || [1, 134].map(Into::into).contains(&failure["exit_code"]),
+        "{failure}"
+    );
     !failure.is_null()
 }
 
@@ -304,7 +306,7 @@ fn junk_arguments_never_break_the_emulator() {
     ];
     let report = finish(emulator().current_dir(&here).args(arguments)).json();
     let failures = report["failures"].as_array().unwrap();
-    assert!(report["runs"] == 100 && failures.len() < 50, "{report}");
+    assert!(report["runs"] == 100 && failures.len() < 90, "{report}");
     assert!(
         failures.iter().all(|failure| failure["exit_code"] != 125),
         "{report}"

@@ -209,6 +209,7 @@ system_calls! {
         436 close_range(Int, Int, Hex);
         439 faccessat2(Int, Text, Int, Hex);
         441 epoll_pwait2(Int, Hex, Int, Hex, Hex);
+        452 fchmodat2(Int, Text, Hex, Hex);
     }
     aliases {
         83 fdatasync(Int) => fsync;
@@ -283,7 +284,6 @@ system_calls! {
         434 pidfd_open => Err(ENOSYS.into());
         435 clone3 => Err(ENOSYS.into());
         437 openat2 => Err(ENOSYS.into());
-        452 fchmodat2 => Err(ENOSYS.into());
     }
     missing {
         0 io_setup 1 io_destroy 2 io_submit 3 io_cancel 4 io_getevents 14 removexattr

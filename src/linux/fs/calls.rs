@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::host;
 use super::lookup::{AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use super::synthetic::{self, Synthetic};
-use super::tree::{Access, Change, Content, Kind, PERMISSIONS};
+use super::tree::{Access, Change, Content, Kind, PERMISSIONS, READ, Status, WRITE};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::io::{Object, OpenFile, OpenFlags};
@@ -18,17 +18,50 @@ const AT_REMOVEDIR: u32 = 0x200;
 const AT_SYMLINK_FOLLOW: u32 = 0x400;
 
 impl Call<'_> {
-    /// Resolves a name that is about to be made, changed or removed.
+    /// Resolves a file whose contents or attributes are about to change.
     fn resolve_to_change(
         &mut self,
         directory: i32,
         path: u64,
         follow: bool,
     ) -> Result<PathBuf, Errno> {
-        let path = self.resolve_argument(directory, path, follow)?;
-        require(!synthetic::covers(&path), EACCES)?;
+        let mut path = self.resolve_argument(directory, path, follow)?;
+        if let Some(fd) = self.leads_to_nameless_file(&path).filter(|_| follow) {
+            path = self.kernel.files.get(fd)?.path.to_path_buf();
+        }
+        require(path.is_absolute() && !synthetic::covers(&path), EACCES)?;
         self.release(Channel::Files);
         Ok(path)
+    }
+
+    /// Resolves a directory entry that is about to be made, replaced or removed. Its last part is
+    /// never followed, even before a slash. `dots` is the error if that part is `.` or `..`.
+    fn resolve_entry(&mut self, directory: i32, path: u64, dots: Errno) -> Result<PathBuf, Errno> {
+        let named = self.read_path(path)?;
+        let bytes = named.as_os_str().as_bytes();
+        let last = bytes
+            .rsplit(|&byte| byte == b'/')
+            .find(|part| !part.is_empty());
+        require(
+            bytes.is_empty() || !matches!(last, None | Some(b"." | b"..")),
+            dots,
+        )?;
+        let path = self.resolve(directory, named.components().as_path(), false)?;
+        let existing = self.status(&path).ok();
+        require(dots != EEXIST || existing.is_none(), EEXIST)?;
+        require(
+            !bytes.ends_with(b"/") || existing.is_none_or(|status| status.kind == Kind::Directory),
+            ENOTDIR,
+        )?;
+        self.prepare_entry(&path)?;
+        Ok(path)
+    }
+
+    fn prepare_entry(&mut self, path: &Path) -> Result<(), Errno> {
+        require(!synthetic::covers(path), EACCES)?;
+        self.status(path.parent().ok_or(EBUSY)?)?.permit(WRITE)?;
+        self.release(Channel::Files);
+        Ok(())
     }
 
     pub fn openat(&mut self, directory: i32, path: u64, flags: u32, mode: u32) -> Reply {
@@ -50,10 +83,9 @@ impl Call<'_> {
         }
         let object = match self.status(&path) {
             Ok(_) if exclusive => return Err(EEXIST.into()),
-            Ok(status) => self.open_existing(&path, status.kind, flags)?,
+            Ok(status) => self.open_existing(&path, &status, flags)?,
             Err(ENOENT) if flags.contains(OpenFlags::CREATE) => {
-                require(!synthetic::covers(&path), EACCES)?;
-                self.release(Channel::Files);
+                self.prepare_entry(&path)?;
                 let permissions = mode & PERMISSIONS & !self.kernel.fs.umask;
                 Object::Regular(self.kernel.fs.tree().create(&path, permissions)?)
             }
@@ -65,13 +97,19 @@ impl Call<'_> {
     fn open_existing(
         &mut self,
         path: &Path,
-        kind: Kind,
+        status: &Status,
         flags: OpenFlags,
     ) -> Result<Object, Errno> {
+        let kind = status.kind;
         let access = Access {
             read: flags.readable(),
             write: flags.writable(),
         };
+        if !flags.contains(OpenFlags::PATH) {
+            status.permit(
+                if access.read { READ } else { 0 } | if access.write { WRITE } else { 0 },
+            )?;
+        }
         if kind == Kind::Directory {
             if flags.contains(OpenFlags::TEMPORARY) {
                 return self.kernel.fs.overlay.anonymous().map(Object::Regular);
@@ -193,7 +231,7 @@ impl Call<'_> {
     }
 
     pub fn mkdirat(&mut self, directory: i32, path: u64, mode: u32) -> Reply {
-        let path = self.resolve_to_change(directory, path, false)?;
+        let path = self.resolve_entry(directory, path, EEXIST)?;
         let permissions = mode & PERMISSIONS & !self.kernel.fs.umask;
         self.kernel.fs.tree().make_directory(&path, permissions)?;
         Ok(0)
@@ -201,18 +239,7 @@ impl Call<'_> {
 
     pub fn unlinkat(&mut self, directory: i32, path: u64, flags: u32) -> Reply {
         require(flags & !AT_REMOVEDIR == 0, EINVAL)?;
-        // Resolving would turn `directory/.` into the directory, which Linux refuses to remove.
-        let named = self.read_path(path)?;
-        let last = named
-            .as_os_str()
-            .as_bytes()
-            .rsplit(|&byte| byte == b'/')
-            .next();
-        require(
-            !matches!(last, Some(b"." | b"..")),
-            if flags == 0 { EISDIR } else { EINVAL },
-        )?;
-        let path = self.resolve_to_change(directory, path, false)?;
+        let path = self.resolve_entry(directory, path, if flags == 0 { EISDIR } else { EINVAL })?;
         self.kernel.fs.tree().remove(&path, flags != 0)?;
         self.collect_files();
         Ok(0)
@@ -221,7 +248,7 @@ impl Call<'_> {
     pub fn symlinkat(&mut self, target: u64, directory: i32, path: u64) -> Reply {
         let target = self.read_path(target)?;
         require(!target.as_os_str().is_empty(), ENOENT)?;
-        let path = self.resolve_to_change(directory, path, false)?;
+        let path = self.resolve_entry(directory, path, EEXIST)?;
         self.kernel.fs.tree().make_symlink(&path, &target)?;
         Ok(0)
     }
@@ -235,7 +262,7 @@ impl Call<'_> {
         flags: u32,
     ) -> Reply {
         let from = self.resolve_to_change(from_directory, from, flags & AT_SYMLINK_FOLLOW != 0)?;
-        let to = self.resolve_to_change(to_directory, to, false)?;
+        let to = self.resolve_entry(to_directory, to, EEXIST)?;
         self.kernel.fs.tree().link(&from, &to)?;
         Ok(0)
     }
@@ -250,10 +277,20 @@ impl Call<'_> {
     ) -> Reply {
         const NO_REPLACE: u32 = 1;
         require(flags & !NO_REPLACE == 0, EINVAL)?;
-        let from = self.resolve_to_change(from_directory, from, false)?;
-        let to = self.resolve_to_change(to_directory, to, false)?;
+        let from = self.resolve_entry(from_directory, from, EBUSY)?;
+        let to = self.resolve_entry(to_directory, to, EBUSY)?;
         require(flags == 0 || self.status(&to).is_err(), EEXIST)?;
         self.kernel.fs.tree().rename(&from, &to)?;
+        for path in self
+            .kernel
+            .files
+            .paths_mut()
+            .chain([&mut self.kernel.fs.directory])
+        {
+            if let Ok(rest) = path.strip_prefix(&from) {
+                *path = to.iter().chain(rest).collect::<PathBuf>().into();
+            }
+        }
         self.collect_files();
         Ok(0)
     }
@@ -278,8 +315,10 @@ impl Call<'_> {
 
     pub fn truncate(&mut self, path: u64, size: u64) -> Reply {
         let path = self.resolve_to_change(AT_FDCWD, path, true)?;
-        let kind = self.status(&path)?.kind;
-        if let Object::Regular(content) = self.open_existing(&path, kind, OpenFlags::WRITE_ONLY)? {
+        let status = self.status(&path)?;
+        if let Object::Regular(content) =
+            self.open_existing(&path, &status, OpenFlags::WRITE_ONLY)?
+        {
             self.resize(&content, size)?;
         }
         Ok(0)
@@ -326,7 +365,16 @@ impl Call<'_> {
     }
 
     pub fn fchmodat(&mut self, directory: i32, path: u64, mode: u32) -> Reply {
-        self.change_path(directory, path, 0, Change::Permissions(mode & PERMISSIONS))
+        self.fchmodat2(directory, path, mode, 0)
+    }
+
+    pub fn fchmodat2(&mut self, directory: i32, path: u64, mode: u32, flags: u32) -> Reply {
+        self.change_path(
+            directory,
+            path,
+            flags,
+            Change::Permissions(mode & PERMISSIONS),
+        )
     }
 
     /// The guest's user owns every file and may give none away.

@@ -70,7 +70,8 @@ impl Call<'_> {
     }
 
     fn walk(&mut self, mut here: PathBuf, path: &Path, follow: bool) -> Result<PathBuf, Errno> {
-        let wants_directory = path.as_os_str().as_bytes().ends_with(b"/");
+        let ends_in_slash = |path: &Path| path.as_os_str().as_bytes().ends_with(b"/");
+        let mut wants_directory = ends_in_slash(path);
         let mut parts: Vec<OsString> = parts_in_reverse(path).collect();
         let mut links = 0;
         while let Some(part) = parts.pop() {
@@ -92,6 +93,7 @@ impl Call<'_> {
                     links += 1;
                     require(links <= MAX_SYMLINKS, ELOOP)?;
                     let target = self.read_link(&here)?;
+                    wants_directory |= last && ends_in_slash(&target);
                     here.pop();
                     if target.is_absolute() {
                         here = "/".into();

@@ -141,8 +141,7 @@ impl Call<'_> {
 
     pub fn faccessat2(&mut self, directory: i32, path: u64, wanted: u32, flags: u32) -> Reply {
         require(wanted <= 7, EINVAL)?;
-        let status = self.status_at(directory, path, flags)?;
-        require(status.permissions >> 6 & wanted == wanted, EACCES)?;
+        self.status_at(directory, path, flags)?.permit(wanted)?;
         Ok(0)
     }
 }

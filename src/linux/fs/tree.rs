@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::elf::Elf;
-use crate::linux::errno::Errno;
+use crate::linux::errno::{EACCES, Errno, require};
 
 /// The bits of a mode that are not the file's type.
 pub const PERMISSIONS: u32 = 0o7777;
+pub const READ: u32 = 4;
+pub const WRITE: u32 = 2;
 
 /// A file's type, numbered as in `st_mode >> 12` and `d_type`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +54,11 @@ pub struct Status {
 }
 
 impl Status {
+    /// Checks for some of the `rwx` bits. The guest's user owns every file.
+    pub fn permit(&self, wanted: u32) -> Result<(), Errno> {
+        require(self.permissions >> 6 & wanted == wanted, EACCES)
+    }
+
     /// An empty file that no disk holds.
     pub fn new(kind: Kind, permissions: u32, identity: Identity) -> Self {
         let created = [crate::linux::time::EPOCH_SECONDS, 0];

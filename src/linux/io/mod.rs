@@ -33,6 +33,7 @@ bitflags::bitflags! {
         const DIRECTORY = 0o20_0000;
         const NO_FOLLOW = 0o40_0000;
         const CLOSE_ON_EXEC = 0o200_0000;
+        const PATH = 0o1000_0000;
         const TEMPORARY = 0o2000_0000;
     }
 }
@@ -159,6 +160,10 @@ impl OpenFiles {
             Object::Regular(content) => Some(content),
             _ => None,
         })
+    }
+
+    pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut Arc<Path>> {
+        self.files.values_mut().map(|file| &mut file.path)
     }
 
     fn free_descriptor(&self, lowest: u64) -> Result<u64, Errno> {

@@ -33,7 +33,8 @@ static unsigned long argument(void)
 static int is_spared(long number)
 {
     return number == SYS_exit || number == SYS_exit_group || number == SYS_rt_sigreturn || number == SYS_clone
-        || number == SYS_rt_sigaction || number == SYS_rt_sigprocmask || number == SYS_setitimer;
+        || number == SYS_rt_sigaction || number == SYS_rt_sigprocmask || number == SYS_setitimer
+        || number == SYS_rt_sigsuspend;
 }
 
 static void interrupt(int) {}
