@@ -23,4 +23,4 @@ mod thread;
 pub use diagnosis::{Causality, Diagnosis, Missing};
 pub use races::RaceDetector;
 pub use report::RaceReport;
-pub use suppressions::{SuppressionError, Suppressions};
+pub use suppressions::Suppressions;

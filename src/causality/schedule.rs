@@ -41,7 +41,7 @@ impl Schedule {
         if self.waiting.contains_key(&thread) || !self.is_ready(&item) {
             match &item.step {
                 Step::Access(access) if access.kind.writes() => {
-                    drop(self.stores.insert(item.node, thread))
+                    self.stores.insert(item.node, thread);
                 }
                 &Step::KernelSync {
                     object,

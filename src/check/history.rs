@@ -61,7 +61,7 @@ pub enum Source {
 #[derive(Clone, Copy, Debug)]
 pub enum Misplaced {
     /// Another access has been performed at this later time.
-    BeforeTime(OrderTime),
+    InThePast(OrderTime),
     BeforeStore(Store),
     /// This hart has already read these bytes, at the store's own time and so after it.
     BeforeLoadOf(HartId),
@@ -217,7 +217,7 @@ impl History {
         let Place { time, id } = store.place;
         let word = self.words.get(store.span.word);
         let misplaced = if time < self.now {
-            Some(Misplaced::BeforeTime(self.now))
+            Some(Misplaced::InThePast(self.now))
         } else {
             lands_among_equal_times(store, word, &self.versions)
         };

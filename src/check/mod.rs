@@ -258,7 +258,7 @@ impl Checker {
 
     fn misplaced(&self, store: &Store, misplaced: &Misplaced) -> Violation {
         let passed = match misplaced {
-            Misplaced::BeforeTime(time) => format!("an access at time {time}"),
+            Misplaced::InThePast(time) => format!("an access at time {time}"),
             Misplaced::BeforeStore(other) => self.describe_store(other),
             Misplaced::BeforeLoadOf(hart) => format!("a load of those bytes by hart {hart}"),
         };

@@ -51,6 +51,9 @@ struct Effect {
     annotations: Annotations,
 }
 
+/// A load, and the store of another hart that it read.
+type Seen = Option<(Bound, Place)>;
+
 /// One bound for each of I, O, R and W.
 #[derive(Default)]
 struct BySet([Bound; 4]);
@@ -86,7 +89,7 @@ pub struct ProgramOrder {
     devices: Vec<Bound>,
     /// By doubleword and byte: the latest load since this hart's last store there, if it read
     /// another hart's store, and that store.
-    seen: FxHashMap<u64, Box<[Option<(Bound, Place)>; 8]>>,
+    seen: FxHashMap<u64, Box<[Seen; 8]>>,
     forwardable: FxHashMap<Span, Forwardable>,
 }
 
