@@ -34,7 +34,7 @@ impl Core {
             return None;
         }
         let offset = fabric.ram.offset(physical);
-        let (frame, patience) = (frame_of(offset), fabric.storms.strategy().patience);
+        let (frame, patience) = (frame_of(offset), fabric.storms.patience(fabric.progress()));
         let (floor, revoked) =
             (fabric.sharing).request(frame, hart, store, patience, &mut fabric.history)?;
         fabric.revoke(offset, revoked);

@@ -162,7 +162,8 @@ impl Machine {
                     continue;
                 };
                 fabric.stats.switches += u64::from(next != hart);
-                (hart, turn_ends) = (next, steps.saturating_add(fabric.turns.quantum(steps)));
+                let quantum = fabric.turns.quantum(steps, fabric.storms.is_raging());
+                (hart, turn_ends) = (next, steps.saturating_add(quantum));
                 whim = fabric
                     .turns
                     .whim()

@@ -9,6 +9,8 @@ pub(super) struct Site {
     pub runs: u32,
     /// How often it has carried news between harts.
     pub news: u32,
+    /// It lies in a runtime library, whose bugs are not the ones that users look for.
+    pub dull: bool,
 }
 
 pub(super) struct Sites {
@@ -37,10 +39,11 @@ impl Sites {
 
     /// Counts one run of the site, and returns its record.
     #[inline]
-    pub fn count(&mut self, pc: u64, news: bool) -> Site {
+    pub fn count(&mut self, pc: u64, news: bool, dull: impl FnOnce() -> bool) -> Site {
         let site = &mut self.sites[index(pc)];
         if site.runs == 0 {
             self.used.push(index(pc) as u16);
+            site.dull = dull();
         }
         site.runs = site.runs.saturating_add(1);
         site.news = site.news.saturating_add(u32::from(news));

@@ -9,8 +9,8 @@ use crate::memory::Contact;
 /// How often a site may have run, or carried news, and still be *rare*: it may be a bug's one chance.
 const RARE: u32 = 2;
 
-/// A storm that a dull site calls for starts one time in this many.
-const DULLNESS: u64 = 64;
+/// At a dull site only news calls for a storm, and gets one time in this many.
+const DULLNESS: u64 = 16;
 
 /// What a window does with one access.
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,17 +81,17 @@ impl Storms {
     }
 
     /// Counts an access, and tells whether its site calls for a storm. `dull` tells whether the
-    /// site is less worth one, and is asked only when that matters.
+    /// site is less worth one, and is asked once.
     #[inline]
     pub fn provokes(
         &mut self,
         pc: u64,
         contact: Contact,
         progress: Progress,
-        dull: impl Fn() -> bool,
+        dull: impl FnOnce() -> bool,
     ) -> Option<u64> {
         let strategy = &self.strategy;
-        let site = self.sites.count(pc, contact == Contact::News);
+        let site = self.sites.count(pc, contact == Contact::News, dull);
         let (rate, times) = match contact {
             Contact::News => (strategy.shared, site.news),
             Contact::Private | Contact::Possible if site.runs <= strategy.cold_runs => {
@@ -100,16 +100,16 @@ impl Storms {
             Contact::Private => (0, u32::MAX),
             Contact::Possible | Contact::Repeat => (strategy.shared / 4, site.runs),
         };
-        self.rare = times <= RARE && !dull();
-        if rate == 0 || !self.rare && (self.heat != 0 || !self.can_afford(progress)) {
+        self.rare = times <= RARE && !site.dull;
+        let ignored = rate == 0 || site.dull && contact != Contact::News;
+        if ignored || !self.rare && (self.heat != 0 || !self.can_afford(progress)) {
             return None;
         }
         let occasion = mix(strategy.key ^ pc, u64::from(site.runs));
         let roll = occasion >> 48;
         let provoked =
             roll * u64::from(times) < u64::from(rate) || roll < u64::from(strategy.steady);
-        (provoked && (self.rare || occasion.is_multiple_of(DULLNESS) || !dull()))
-            .then_some(occasion)
+        (provoked && (!site.dull || occasion.is_multiple_of(DULLNESS))).then_some(occasion)
     }
 
     /// Tracking is slow, so beyond its rare sites a run gets an allowance of it, and then a share.
@@ -118,6 +118,20 @@ impl Storms {
         let strategy = &self.strategy;
         let share = (progress.steps - self.started) >> strategy.thrift;
         strategy.allowance != 0 && progress.tracked < strategy.allowance + share
+    }
+
+    /// How many accesses in a row win a contested page for direct use. While no storm is in
+    /// prospect, watching the page would only cost time.
+    #[inline]
+    pub fn patience(&self, progress: Progress) -> u32 {
+        match self.is_raging() || self.can_afford(progress) {
+            true => self.strategy.patience,
+            false => self.strategy.idle_patience,
+        }
+    }
+
+    pub fn is_raging(&self) -> bool {
+        self.heat != 0
     }
 
     /// Starts a storm, unless one is raging.

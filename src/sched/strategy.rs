@@ -65,8 +65,10 @@ pub struct Strategy {
     /// The chance that a window takes back the direct stores just before it.
     pub(super) recall: Chance,
     pub(super) sc_failure: Chance,
-    /// How many accesses in a row win a contested page for direct use.
-    pub patience: u32,
+    /// How many accesses in a row win a contested page for direct use, with and without a storm
+    /// in prospect.
+    pub(super) patience: u32,
+    pub(super) idle_patience: u32,
 }
 
 impl Strategy {
@@ -106,6 +108,7 @@ impl Strategy {
             recall: fraction(dice, &[1, 1, 2, 0]),
             sc_failure: fraction(dice, &[0, 32, 8]),
             patience: dice.pick(&[16, 32, 64, 256]),
+            idle_patience: dice.pick(&[0, 0, 0, 2]),
         }
     }
 }

@@ -88,10 +88,14 @@ impl Turns {
         self.dice.chance(ALWAYS * 3 / 4)
     }
 
-    /// How many instructions a turn lasts, if nothing ends it sooner.
-    pub fn quantum(&mut self, steps: u64) -> u64 {
+    /// How many instructions a turn lasts, if nothing ends it sooner. A turn in a storm is
+    /// brief, or a hart that shares would be starved by harts that do not.
+    pub fn quantum(&mut self, steps: u64, in_storm: bool) -> u64 {
         if self.quantum == 0 {
             return u64::MAX;
+        }
+        if in_storm {
+            return self.dice.magnitude(6, 10);
         }
         let least = ((steps - self.started) / 32).min(LONG_RUN_QUANTUM);
         self.dice.magnitude(self.quantum - 3, self.quantum) + least
