@@ -91,6 +91,7 @@ pub(super) fn run(
     ram: &mut [u8],
     budget: i64,
 ) -> Stop {
+    lane.quick_float = has_quick_float(hart);
     let mut exit = Exit(start.as_ptr(), budget + i64::from(start[0].position));
     loop {
         // SAFETY: `exit.0` is an entry of `pages`: the first one is, and handlers only follow
@@ -111,6 +112,13 @@ pub(super) fn run(
             };
         }
     }
+}
+
+/// Whether [`meaning::float_if_inexact`] applies to instructions that round as `frm` says.
+#[inline(always)]
+fn has_quick_float(hart: &Hart) -> bool {
+    let nearest = hart.frm == Rounding::NearestEven as u8;
+    (hart.fflags & INEXACT != 0) & nearest & (hart.float_state == FloatState::Dirty)
 }
 
 /// A handler's arguments, which stay in host registers.
@@ -222,6 +230,7 @@ handler! {
         let (result, flags) = meaning::float(const { Op::ALL[OP as usize] }, rs1, rs2, rs3, rm);
         cpu.set(result);
         (*cpu.hart).fflags |= flags;
+        (*cpu.lane).quick_float = has_quick_float(&*cpu.hart);
         cpu.next().dispatch()
     }
 }
@@ -243,7 +252,8 @@ impl Cpu {
     #[inline(always)]
     unsafe fn execute<const OP: u8>(self, rs1: u64, rs2: u64) -> Flow {
         let (op, entry) = (const { Op::ALL[OP as usize] }, self.entry());
-        let needs_float = const { Op::ALL[OP as usize].uses_float() };
+        let needs_float =
+            const { Op::ALL[OP as usize].uses_float() && Op::ALL[OP as usize].size() != 0 };
         if needs_float && (*self.hart).float_state != FloatState::Dirty {
             return Flow::Declined;
         }
@@ -302,10 +312,9 @@ impl Cpu {
             Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
             Class::Branch => return Flow::Next(0),
             Class::Float => {
-                let sticky = (*self.hart).fflags & INEXACT != 0;
-                let nearest = self.rounding::<OP>() == Some(Rounding::NearestEven);
-                let quick = (sticky && nearest)
-                    .then(|| meaning::float_if_inexact(op, rs1, rs2, self.get(entry.rs3)));
+                let quick = (*self.lane).quick_float;
+                let quick =
+                    quick.then(|| meaning::float_if_inexact(op, rs1, rs2, self.get(entry.rs3)));
                 let Some(result) = quick.flatten() else {
                     return Flow::Declined;
                 };

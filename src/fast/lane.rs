@@ -35,6 +35,8 @@ pub struct Lane {
     pub(super) fetch: [FetchEntry; FETCH_ENTRIES],
     /// The virtual address of the page being run.
     pub(super) base: u64,
+    /// Whether floating point may take its short cut.
+    pub(super) quick_float: bool,
     pub(super) undo: [DirectStore; RECALL_STORES],
     /// How many direct stores have been made since the last commit.
     stores: usize,
@@ -52,6 +54,7 @@ impl Lane {
             tlb: Tlb::new(),
             fetch: [EMPTY; FETCH_ENTRIES],
             base: 0,
+            quick_float: false,
             undo: [DirectStore::default(); RECALL_STORES],
             stores: 0,
             overtaken: 0,

@@ -17,7 +17,17 @@ const fn row(number: usize) -> u8 {
     }
 }
 
+/// As [`row`], with one stand-in for all operations that are not floating point.
+const fn float_row(number: usize) -> u8 {
+    match Op::ALL[row(number) as usize].class() {
+        Class::Float => number as u8,
+        _ => Op::FaddD as u8,
+    }
+}
+
 static SINGLES: [Handler; 256] = seq!(N in 0..256 { [#(handlers::single::<{ row(N) }>,)*] });
+
+static FLOATS: [Handler; 256] = seq!(N in 0..256 { [#(handlers::float::<{ float_row(N) }>,)*] });
 
 /// Defines `fused`, which knows a handler for each pair of one operation from each list.
 macro_rules! pairs {
@@ -96,11 +106,13 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
     SINGLES[inst.op as usize]
 }
 
-/// Whether [`handlers::single`] can run it: it writes no `x0`, and any target is linked.
+/// Whether [`handlers::single`] can run it: it writes no `x0`, any target is linked, and it
+/// rounds to nearest even if `frm` does.
 fn is_plain(page: &Page, entry: usize, inst: &Inst) -> bool {
     match inst.op.class() {
         Class::Branch => is_near(inst, usize::from(page.entries[entry].offset)),
         Class::Jal | Class::Jalr => false,
+        Class::Float => matches!(inst.rm, 0 | Inst::DYNAMIC_RM),
         Class::Store | Class::Amo | Class::Fence => true,
         _ => inst.rd != Reg::ZERO,
     }
@@ -115,6 +127,9 @@ fn special(inst: &Inst, offset: u16) -> Handler {
                 _ => handlers::skip,
             }
         };
+    }
+    if inst.op.class() == Class::Float {
+        return FLOATS[inst.op as usize];
     }
     match inst.op == Op::Jal && is_near(inst, usize::from(offset)) {
         true if inst.rd == Reg::ZERO => handlers::near::<false>,

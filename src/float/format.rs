@@ -35,7 +35,7 @@ pub trait Float:
     fn narrow(value: f64) -> Self;
     fn widen(self) -> f64;
     fn host_sqrt(self) -> Self;
-    fn host_mul_add(self, b: Self, c: Self) -> Self;
+    fn host_mul_add(self, b: Self, c: Self) -> Option<Self>;
 
     /// Reads a register. A value that is not properly NaN-boxed reads as the canonical NaN.
     #[inline(always)]
@@ -144,7 +144,7 @@ macro_rules! implement {
             }
 
             #[inline(always)]
-            fn host_mul_add(self, b: Self, c: Self) -> Self {
+            fn host_mul_add(self, b: Self, c: Self) -> Option<Self> {
                 super::fused::$fused(self, b, c)
             }
         }

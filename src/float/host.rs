@@ -39,7 +39,7 @@ pub fn sqrt<F: Float>(a: F) -> Option<F> {
 
 #[inline(always)]
 pub fn mul_add<F: Float>(a: F, b: F, c: F) -> Option<F> {
-    let result = a.host_mul_add(b, c);
+    let result = a.host_mul_add(b, c)?;
     (is_in_range(result) || result.is_zero() && (a.is_zero() || b.is_zero())).then_some(result)
 }
 

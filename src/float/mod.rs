@@ -89,6 +89,7 @@ pub fn sqrt<F: Float>(a: F, rm: Rounding) -> (F, u8) {
 /// `a * b + c`, rounded once.
 #[inline(always)]
 pub fn mul_add<F: Float>(a: F, b: F, c: F, rm: Rounding) -> (F, u8) {
+    fused::detect();
     nearest(rm, host::mul_add(a, b, c), |r| host::is_mul_add(a, b, c, r))
         .unwrap_or_else(|| soft::mul_add(a, b, c, rm))
 }

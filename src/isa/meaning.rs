@@ -352,8 +352,8 @@ mod tests {
         let mut covered = std::collections::BTreeSet::new();
         for [a, b, c] in float_triples() {
             for op in of_class(Class::Float) {
+                let (result, flags) = float(op, a, b, c, Rounding::NearestEven);
                 if let Some(quick) = float_if_inexact(op, a, b, c) {
-                    let (result, flags) = float(op, a, b, c, Rounding::NearestEven);
                     assert_eq!((quick, 0), (result, flags & !float::INEXACT), "{op:?}");
                     covered.insert(op);
                 }

@@ -16,6 +16,8 @@ pub struct Ram {
     base: u64,
     bytes: MmapMut,
     flags: Vec<u8>,
+    /// No frame from this one on has been used.
+    frames_used: usize,
     snapshot: Option<Snapshot>,
 }
 
@@ -39,6 +41,7 @@ impl Ram {
                 .no_reserve_swap()
                 .map_anon()?,
             flags: vec![0; frames],
+            frames_used: 0,
             snapshot: None,
         })
     }
@@ -110,6 +113,7 @@ impl Ram {
     fn save(&mut self, frame: Frame) {
         let used = self.flags[frame] & USED != 0;
         self.flags[frame] = USED | DIRTY;
+        self.frames_used = self.frames_used.max(frame + 1);
         if let Some(snapshot) = &mut self.snapshot {
             let page = &self.bytes[frame * PAGE..][..PAGE];
             let saved = snapshot.saved.entry(frame);
@@ -120,7 +124,10 @@ impl Ram {
 
     /// Makes the present contents the ones that [`Self::restore`] brings back.
     pub fn take_snapshot(&mut self) {
-        for flags in self.flags.iter_mut().filter(|flags| **flags & DIRTY != 0) {
+        for flags in self.flags[..self.frames_used]
+            .iter_mut()
+            .filter(|flags| **flags & DIRTY != 0)
+        {
             *flags = USED;
         }
         self.snapshot = Some(Snapshot::default());

@@ -32,6 +32,8 @@ pub struct Storms {
     started: u64,
     /// The latest access's site is rare.
     rare: bool,
+    /// The latest access's site is dull, and it carried no news.
+    ignored: bool,
 }
 
 /// How far a run has come.
@@ -52,6 +54,7 @@ impl Storms {
             opening_storm_ends: 0,
             started: 0,
             rare: false,
+            ignored: false,
         }
     }
 
@@ -71,7 +74,8 @@ impl Storms {
     /// Whether direct accesses of this site no longer interest the scheduler.
     #[inline]
     pub fn is_warm(&self, pc: u64) -> bool {
-        self.sites.get(pc).runs >= self.strategy.cold_runs
+        let site = self.sites.get(pc);
+        site.dull || site.runs >= self.strategy.cold_runs
     }
 
     /// Whether this site has carried news between harts.
@@ -101,8 +105,9 @@ impl Storms {
             Contact::Possible | Contact::Repeat => (strategy.shared / 4, site.runs),
         };
         self.rare = times <= RARE && !site.dull;
-        let ignored = rate == 0 || site.dull && contact != Contact::News;
-        if ignored || !self.rare && (self.heat != 0 || !self.can_afford(progress)) {
+        self.ignored = site.dull && contact != Contact::News;
+        if rate == 0 || self.ignored || !self.rare && (self.heat != 0 || !self.can_afford(progress))
+        {
             return None;
         }
         let occasion = mix(strategy.key ^ pc, u64::from(site.runs));
@@ -145,7 +150,7 @@ impl Storms {
     /// Whether a storm takes in this access, which uses some of it up.
     #[inline]
     pub fn rages(&mut self, contact: Contact, steps: u64) -> bool {
-        let shared = self.heat != 0 && contact != Contact::Private;
+        let shared = self.heat != 0 && contact != Contact::Private && !self.ignored;
         self.heat -= u32::from(shared);
         shared || self.is_opening(steps)
     }
@@ -178,6 +183,7 @@ impl Storms {
     #[inline]
     pub fn decide(&mut self, pc: u64, store: bool, contact: Contact) -> Decision {
         let switch = match contact {
+            _ if self.ignored => self.strategy.switch / 16,
             Contact::Private => self.strategy.switch / 4,
             _ => self.strategy.switch,
         };
