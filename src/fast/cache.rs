@@ -150,17 +150,23 @@ impl CodeCache {
         (*state != State::Undecoded).then_some(inst)
     }
 
-    /// Lets the fast interpreter run the load or store at `pc` from now on.
     #[inline]
-    pub fn warm(&mut self, id: PageId, pc: u64) {
+    pub fn is_cold(&self, id: PageId, pc: u64) -> bool {
+        let page = &self.pages[id as usize];
+        let entry = page.index[(pc % PAGE_SIZE) as usize / 2];
+        matches!(page.details.get(usize::from(entry)), Some((_, State::Cold)))
+    }
+
+    /// Lets the fast interpreter run the access at `pc`, until [`Self::cool`] or `for_good`.
+    pub fn warm(&mut self, id: PageId, pc: u64, for_good: bool) {
         let page = &mut self.pages[id as usize];
         let entry = page.index[(pc % PAGE_SIZE) as usize / 2];
-        if page.change(usize::from(entry), State::Cold, State::Ready) {
+        if page.change(usize::from(entry), State::Cold, State::Ready) && !for_good {
             self.warmed.push((id, entry));
         }
     }
 
-    /// Makes every load and store cold again.
+    /// Makes the accesses cold again.
     pub fn cool(&mut self) {
         for (id, entry) in self.warmed.drain(..) {
             let (page, entry) = (&mut self.pages[id as usize], usize::from(entry));

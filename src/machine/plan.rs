@@ -34,7 +34,7 @@ impl Env for Slice<'_, '_> {
         let plain = matches!(request.kind, AccessKind::Load | AccessKind::Store);
         let simple = (plain || request.kind == AccessKind::Amo) && request.place.device.is_none();
         let may_be_direct = simple && self.is_calm();
-        let warm = self.core.fabric.storms.is_warm(pc);
+        let warm = may_be_direct && (self.core.fabric.storms.is_warm(pc) || self.is_dull(pc));
         // The fast interpreter does just this much, so nothing above may leave a trace.
         if may_be_direct
             && warm
@@ -92,6 +92,12 @@ impl Env for Slice<'_, '_> {
 }
 
 impl Slice<'_, '_> {
+    /// Whether the site lies in a runtime library, whose private accesses are never of interest.
+    #[inline]
+    pub(super) fn is_dull(&self, pc: u64) -> bool {
+        !self.core.settings.strict && self.platform.is_trusted(pc)
+    }
+
     #[cold]
     fn translate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
         let mapping = (self.platform).translate(self.core, self.hart, address, size, intent)?;

@@ -2,6 +2,7 @@
 
 use super::{Core, End, Guide, Hooks, Platform};
 use crate::event::{Event, HartId};
+use crate::fast::PageId;
 use crate::hart::{Cause, Exception, Intent, Step, step};
 use crate::isa::{Class, FenceSet, Inst, Op};
 use crate::rvwmo::{After, Slots};
@@ -114,11 +115,8 @@ impl Slice<'_, '_> {
             Step::System => return self.system(&inst).map(Break),
         }
         self.retire();
-        if self.is_calm()
-            && matches!(inst.op.class(), Class::Load | Class::Store | Class::Amo)
-            && self.core.fabric.storms.is_warm(pc)
-        {
-            self.core.fabric.code.warm(page, pc);
+        if self.is_calm() && self.core.fabric.code.is_cold(page, pc) {
+            self.warm(page, pc);
         }
         Ok(if outcome == Step::Jumped && self.budget <= 0 {
             Break(())
@@ -135,6 +133,15 @@ impl Slice<'_, '_> {
             self.core.commit(self.hart);
         }
         step(self, inst)
+    }
+
+    /// Lets the fast interpreter run an access, once the scheduler has lost interest in it.
+    #[inline(never)]
+    fn warm(&mut self, page: PageId, pc: u64) {
+        let for_good = self.core.is_seeded() && self.is_dull(pc);
+        if for_good || self.core.fabric.storms.is_warm(pc) {
+            self.core.fabric.code.warm(page, pc, for_good);
+        }
     }
 
     /// Counts an instruction, which may be the last of a window.

@@ -74,8 +74,7 @@ impl Storms {
     /// Whether direct accesses of this site no longer interest the scheduler.
     #[inline]
     pub fn is_warm(&self, pc: u64) -> bool {
-        let site = self.sites.get(pc);
-        site.dull || site.runs >= self.strategy.cold_runs
+        self.sites.get(pc).runs >= self.strategy.cold_runs
     }
 
     /// Whether this site has carried news between harts.
