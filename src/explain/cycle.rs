@@ -106,10 +106,7 @@ fn last_few<T>(items: impl Iterator<Item = T>) -> Vec<T> {
 /// The latest pair on a cycle for each two instructions, the latest first.
 pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
     let execution = &recording.execution;
-    let mut arrivals = BTreeMap::<u32, Vec<Link>>::new();
-    for link in links(execution) {
-        arrivals.entry(link.to.thread).or_default().push(link);
-    }
+    let arrivals = arrivals(execution);
     let is_permitted = |access: &&Access| recording.permitted.contains_key(&access.id);
     let permitted = || execution.accesses().rev().filter(is_permitted);
     let is_reached = |access: &&Access| {
@@ -129,6 +126,42 @@ pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
         pairs.extend(latest.find_map(|earlier| device_pair(execution, earlier)));
     }
     pairs
+}
+
+/// The links into each thread, in its program order. Of a spin's many loads the last stands for all.
+fn arrivals(execution: &Execution) -> BTreeMap<u32, Vec<Link<'_>>> {
+    let (mut arrivals, mut known) = (BTreeMap::<_, Vec<_>>::new(), FxHashSet::default());
+    for link in links(execution).into_iter().rev() {
+        if known.insert((link.to.node, link.from.thread, link.from.pc)) {
+            arrivals.entry(link.to.thread).or_default().push(link);
+        }
+    }
+    arrivals.values_mut().for_each(|links| links.reverse());
+    arrivals
+}
+
+/// Whether the execution has no cycle at all, so that some interleaving gives the same values.
+pub fn is_sequential(execution: &Execution) -> bool {
+    let arrivals = arrivals(execution);
+    let mut waiting: BTreeMap<u32, &[Link]> = arrivals
+        .iter()
+        .map(|(&thread, links)| (thread, &links[..]))
+        .collect();
+    let mut progressed = true;
+    while std::mem::take(&mut progressed) {
+        for &thread in arrivals.keys() {
+            while let [link, rest @ ..] = waiting[&thread]
+                && (waiting
+                    .get(&link.from.thread)
+                    .and_then(|links| links.first()))
+                .is_none_or(|blocked| link.from.node < blocked.to.node)
+            {
+                waiting.insert(thread, rest);
+                progressed = true;
+            }
+        }
+    }
+    waiting.values().all(|links| links.is_empty())
 }
 
 /// A device may pass on what it sees by an interrupt or as output, which leaves no link.
@@ -176,15 +209,28 @@ fn shortest_cycle<'a>(
                 }
             }
         }
-        // The nearest pair tells best where a fence belongs. An SC speaks for its LR.
-        let nearness = |path: &Vec<Link>| (path[0].from.kind == AccessKind::Lr, path[0].from.node);
-        if let Some(path) = closed.into_iter().min_by_key(nearness) {
+        if let Some(path) = most_telling(closed) {
             return Some(path);
         }
         let grown = paths.iter().filter(|(thread, _)| grown.contains(thread));
         fresh = grown.map(|(_, path)| path.clone()).collect();
     }
     None
+}
+
+/// The nearest access that overtook, where an SC speaks for its LR. Among stores it is the one that
+/// the other thread met first, since that is the flag and the rest are data.
+fn most_telling(mut paths: Vec<Vec<Link<'_>>>) -> Option<Vec<Link<'_>>> {
+    paths.sort_by_key(|path| (path[0].from.kind == AccessKind::Lr, path[0].from.node));
+    let nearest = paths.first()?[0];
+    let is_rival = |link: &Link| {
+        [nearest.bond, link.bond] == [Bond::Rf; 2] && link.to.thread == nearest.to.thread
+    };
+    let rivals = paths.iter().filter(|path| is_rival(&path[0]));
+    rivals
+        .min_by_key(|path| path[0].to.node)
+        .or(paths.first())
+        .cloned()
 }
 
 /// Keeps the path that starts with `link` if it starts later than its thread's best one.

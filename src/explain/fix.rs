@@ -1,15 +1,16 @@
 //! A fence that mends a program, and what to write in the source for it.
 
 use super::cycle::Pair;
-use super::narrator::{EXCERPT_LINES, Narrator};
+use super::narrator::{Code, EXCERPT_LINES, Narrator};
 use super::place::{Place, is_earlier_the_flag, places};
 use super::shrink::Aim;
 use crate::causality::Missing;
+use crate::elf::Image;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Inst, disassemble};
 use crate::machine::InjectedFence;
 use crate::run::fence::{FenceSpec, inject};
-use crate::source::Language;
+use crate::source::{Language, Statement};
 use crate::trace::Access;
 
 /// The first GCC that orders a compare-and-swap by both of its memory orders.
@@ -21,7 +22,7 @@ pub enum Fault {
     Program,
     /// The source asks for the order, and this compiler dropped it.
     Compiler(String),
-    /// It is in this function of a library.
+    /// It is at this place in a library.
     Library(String),
 }
 
@@ -58,7 +59,7 @@ impl Fix {
         } else {
             pair.later
         };
-        let (fault, (predecessors, successors)) = (fault(flag, narrator), pair.sets());
+        let (fault, (predecessors, successors)) = (fault(pair, flag, narrator), pair.sets());
         let by_line = !matches!(fault, Fault::Library(_));
         let fix = |place: Place| Self {
             excerpt: (place
@@ -71,7 +72,7 @@ impl Fix {
             predecessors,
             successors,
             fault: fault.clone(),
-            aim: pair.aim(),
+            aim: Aim::at(pair),
             needs_seq_cst: missing == Missing::SeqCstFence,
             flag: flag.clone(),
             is_flag_earlier,
@@ -268,9 +269,34 @@ impl Order {
     }
 }
 
-fn fault(flag: &Access, narrator: &Narrator) -> Fault {
+/// Whether the pair lies within a runtime, a shared library or one call of a system header.
+fn is_in_library(pair: &Pair, flag: &Access, code: &Code) -> bool {
+    let images = code.platform.images();
+    let is_library = |image: &Image| image.elf.interpreter().is_none();
+    let is_shared = !images.iter().all(is_library)
+        && (images.iter()).any(|it| is_library(it) && it.linked(flag.pc).is_some());
+    let entry = |access: &Access| {
+        let frames = code.symbolizer.frames(access.pc);
+        let user = frames.iter().position(|frame| !frame.is_library())?;
+
+        Some((
+            frames[user].clone(),
+            frames.get(user.checked_sub(1)?)?.clone(),
+        ))
+    };
+    let is_one_call = entry(pair.earlier)
+        .zip(entry(pair.later))
+        .is_some_and(|(a, b)| {
+            a.0 == b.0 && a.1.function == b.1.function && a.1.location != b.1.location
+        });
+    code.platform.is_trusted(flag.pc)
+        || (is_shared && code.symbolizer.site(flag.pc).is_library)
+        || is_one_call
+}
+
+fn fault(pair: &Pair, flag: &Access, narrator: &Narrator) -> Fault {
     let code = narrator.code;
-    if code.platform.is_trusted(flag.pc) {
+    if is_in_library(pair, flag, code) {
         return Fault::Library(code.symbolizer.describe(flag.pc));
     }
     let is_old_gcc = |compiler: &String| {
@@ -282,7 +308,7 @@ fn fault(flag: &Access, narrator: &Narrator) -> Fault {
         let location = narrator.frames(flag).into_iter().next()?.location?;
         let outline = code.outline(&location)?;
         let statement = outline.statement(location.line)?;
-        let head = crate::source::Statement {
+        let head = Statement {
             last: statement.head_end,
             ..statement
         };

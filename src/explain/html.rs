@@ -40,7 +40,7 @@ impl Explanation {
             }
             page += &timeline(scene, number);
             if let Some(reordering) = reordering {
-                let edge = reordering.missing_edge.clone();
+                let edge = reordering.edge();
                 page += &terms([("RVWMO", Some(reordering.why())), ("C11", edge)]);
             }
             page += &sources(scene, number);

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 /// What a run costs before its first instruction, and what one that goes through the engine costs,
 /// both in instructions of the fast interpreter.
 const RUN_COST: u64 = 50_000;
-const ENGINE_COST: u64 = 10;
+const ENGINE_COST: u64 = 25;
 
 /// A search looks at its budget after batches of trials that double up to this size.
 const MAX_BATCH: u64 = 128;
@@ -255,7 +255,13 @@ impl<'g> Conditions<'g> {
         }
         let failure = stress::Failure::new(runner.brief_outcome(seed, end.clone())?, mismatch);
         Ok(Some(Failure {
-            reason: failure.reason,
+            reason: match end {
+                End::StepLimit => {
+                    let steps = indicatif::HumanCount(self.max_steps);
+                    format!("hang: still running after {steps} instructions")
+                }
+                _ => failure.reason,
+            },
             cause: failure.cause,
         }))
     }

@@ -1,16 +1,16 @@
 //! Adds a fence for each failure in turn, until the set of fences holds or cannot be helped.
 
+use super::Stage;
 use super::context::contexts;
-use super::cycle::{Pair, visible_pairs};
+use super::cycle::{Pair, is_sequential, visible_pairs};
 use super::fix::Fix;
 use super::lab::{Lab, Run, Search};
 use super::narrator::{Code, Narrator};
 use super::record::record;
 use super::report::{Reordering, Verification};
 use super::rules::why_unordered;
-use super::shrink::{Aim, shrink};
+use super::shrink::{Aim, Limits, shrink};
 use super::trial::{Permits, Trial};
-use super::{Limits, Stage};
 use crate::causality::Causality;
 use crate::isa::FenceSet;
 use crate::run::Error;
@@ -26,7 +26,7 @@ const AIMED_RUNS: u64 = 200;
 const AIMED_BUDGET: u64 = 600_000_000;
 
 const DEFAULT_RUNS: u64 = 1000;
-const VERIFICATION_BUDGET: u64 = 40_000_000_000;
+const VERIFICATION_BUDGET: u64 = 60_000_000_000;
 
 /// The reorderings of one failing run, and the fences that would undo the first of them.
 #[derive(Default)]
@@ -34,25 +34,21 @@ pub struct Findings {
     pub reorderings: Vec<Reordering>,
     pub candidates: Vec<Fix>,
     pub aim: Aim,
-    /// Whether all of the run was looked at.
-    pub is_whole: bool,
+    /// Whether the run reads just what one with no reordering could.
+    pub is_sequential: bool,
 }
 
 pub fn examine(lab: &mut Lab, code: &Code, run: &Run) -> Result<Findings, Error> {
     let recording = record(lab, run)?;
-    let mut findings = Findings {
-        is_whole: recording.is_whole && recording.permitted.len() as u64 == run.granted,
-        ..Findings::default()
-    };
+    let mut findings = Findings::default();
     let (mut pairs, mut lines) = (visible_pairs(&recording), FxHashSet::default());
-    pairs.retain(|it| lines.insert([it.earlier.pc, it.later.pc].map(|pc| code.place(pc))));
+    pairs.retain(|it| lines.insert(code.place(it.earlier.pc)));
     pairs.truncate(MAX_PAIRS);
     if pairs.is_empty() {
+        findings.is_sequential =
+            (recording.is_whole || run.granted == 0) && is_sequential(&recording.execution);
         return Ok(findings);
     }
-    // Undoing any one loses the failure, and a fence from stores to loads costs the most.
-    pairs.sort_by_key(|pair| pair.sets() == (FenceSet::W, FenceSet::R));
-
     let wanted = pairs
         .iter()
         .flat_map(|it| seen_by(it).chain(it.between.iter().copied()));
@@ -63,6 +59,14 @@ pub fn examine(lab: &mut Lab, code: &Code, run: &Run) -> Result<Findings, Error>
     let wanted = wanted.filter(|it| !it.is_by_host()).map(|it| it.id);
     let contexts = contexts(lab, &run.trial, wanted.chain(ends.clone()).collect(), ends)?;
     let narrator = Narrator { code, contexts };
+    // Undoing any one loses the failure. A fence from stores to loads costs the most, and a load
+    // that a branch tests is the likeliest flag.
+    pairs.sort_by_key(|it| {
+        (
+            it.sets() == (FenceSet::W, FenceSet::R),
+            !narrator.branches_between(it),
+        )
+    });
     let is_trusted = |pc| !lab.conditions.guest.settings.strict && code.platform.is_trusted(pc);
     let causality = Causality::new(&recording.execution, &code.symbolizer, &is_trusted);
     for pair in &pairs {
@@ -71,7 +75,7 @@ pub fn examine(lab: &mut Lab, code: &Code, run: &Run) -> Result<Findings, Error>
             findings.candidates = Fix::candidates(pair, &narrator, diagnosis.missing);
         }
         let in_memory = pair.earlier.device.or(pair.later.device).is_none();
-        findings.aim.join(&pair.aim());
+        findings.aim.join(&Aim::at(pair));
         findings.reorderings.push(Reordering {
             hart: pair.earlier.id.hart,
             earlier: narrator.sighting(pair.earlier),
@@ -148,12 +152,10 @@ impl Mender<'_, '_> {
                 break;
             };
             (self.progress)(Stage::Shrinking);
-            self.lab.conditions.max_steps = self.limits.for_run(&run);
-            let run = self.lab.run(run.trial)?;
-            let shrunk = shrink(self.lab, run)?.run;
+            let shrunk = shrink(self.lab, run, self.limits)?.run;
             findings = examine(self.lab, self.code, &shrunk)?;
             if findings.reorderings.is_empty() {
-                let is_race = findings.is_whole || shrunk.granted == 0;
+                let is_race = findings.is_sequential;
                 if let Some(trouble) = verification.trouble.as_mut().filter(|_| is_race) {
                     *trouble += "; that needs no reordering, so there is an ordinary race too";
                     race = Some(shrunk);

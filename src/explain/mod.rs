@@ -33,7 +33,7 @@ use crate::stress::DEFAULT_MAX_STEPS;
 use lab::{Lab, Run};
 use mend::{Mender, examine, own_seed_first};
 use narrator::Code;
-use shrink::{Aim, shrink};
+use shrink::{Aim, Limits, shrink};
 use trial::Permits;
 
 /// A run hangs if it lasts this long, and also [`HANG_FACTOR`] times as long as one that passes.
@@ -45,7 +45,7 @@ const TRIAL_FACTOR: u64 = 8;
 const TRIAL_SLACK: u64 = 2_000_000;
 
 /// How many seeds, at what cost, look for the same failure with no reordering.
-const SC_RUNS: u64 = 300;
+const SC_RUNS: u64 = 200;
 const SC_BUDGET: u64 = 400_000_000;
 
 /// What is being done, for a progress display.
@@ -54,26 +54,6 @@ pub enum Stage {
     Reproducing,
     Shrinking,
     Verifying,
-}
-
-/// Step limits that keep hanging runs cheap.
-#[derive(Clone, Copy)]
-struct Limits {
-    hang: u64,
-    trial: u64,
-}
-
-impl Limits {
-    /// The limit while this run is shrunk.
-    fn for_run(&self, run: &Run) -> u64 {
-        match run.end {
-            End::StepLimit => self.trial,
-            _ => self
-                .trial
-                .max(run.instructions.saturating_mul(2))
-                .min(self.hang),
-        }
-    }
 }
 
 pub struct Explainer<'a> {
@@ -139,7 +119,7 @@ impl Explainer<'_> {
         &self,
         lab: &mut Lab,
         mut case: Case,
-        mut run: Run,
+        run: Run,
         usual: u64,
     ) -> Result<(Explanation, Saved), Error> {
         let most = (lab.conditions.guest.settings.max_steps).unwrap_or(u64::MAX);
@@ -158,16 +138,9 @@ impl Explainer<'_> {
         };
         let limits = Limits { hang, trial };
         (self.progress)(Stage::Shrinking);
-        lab.conditions.max_steps = limits.for_run(&run);
-        if run.end == End::StepLimit {
-            run = lab.run(run.trial)?;
-        }
-        let shrunk = shrink(lab, run)?;
+        let shrunk = shrink(lab, run, limits)?;
         let findings = examine(lab, &case.code, &shrunk.run)?;
-        // Under nmca a run can be inconsistent with no pair out of order.
-        let is_consistent = (findings.is_whole || shrunk.run.granted == 0)
-            && lab.conditions.guest.settings.model != Model::Nmca;
-        if findings.reorderings.is_empty() && is_consistent {
+        if findings.is_sequential {
             return case.race(lab, &shrunk.run);
         }
         let saved = Saved::new(lab, &shrunk.run, findings.aim.clone())?;
@@ -209,6 +182,7 @@ impl Case {
     fn show(&mut self, run: &Run) {
         self.explanation.shown_seed = run.trial.seed;
         self.explanation.shown_reason = run.reason();
+        self.explanation.is_shown_aimed = !run.trial.provoked.is_empty();
     }
 
     /// Explains a run that fails with no reordering that a thread could see.

@@ -112,13 +112,13 @@ pub struct Scene {
 }
 
 impl Scene {
-    /// Each thread's accesses, in program order.
+    /// Each thread's accesses, in program order. The thread that reorders comes first.
     pub fn lanes(&self) -> Vec<Vec<&Sighting>> {
         let mut accesses: Vec<_> = self.accesses.iter().collect();
         accesses.sort_by_key(|access| (access.thread, access.order));
         let lanes = accesses.chunk_by(|a, b| a.thread == b.thread);
         let mut lanes: Vec<_> = lanes.map(<[_]>::to_vec).collect();
-        lanes.sort_by_key(|lane| lane[0].hart);
+        lanes.sort_by_key(|lane| (!lane.iter().any(|it| self.is_reordered(it)), lane[0].hart));
         lanes
     }
 
@@ -160,7 +160,24 @@ impl Reordering {
     }
 
     pub fn why(&self) -> String {
-        self.why.join("; ")
+        self.shorten(&self.why.join("; "))
+    }
+
+    pub fn edge(&self) -> Option<String> {
+        self.missing_edge.as_deref().map(|edge| self.shorten(edge))
+    }
+
+    /// Leaves out the name of the file if both accesses are in it.
+    fn shorten(&self, sentence: &str) -> String {
+        match self
+            .earlier
+            .file
+            .as_ref()
+            .filter(|_| self.earlier.path == self.later.path)
+        {
+            Some(file) => sentence.replace(&format!(" at {file}:"), " at line "),
+            None => sentence.into(),
+        }
     }
 }
 
@@ -190,6 +207,7 @@ pub struct Explanation {
     /// The seed that the shown run comes from, and how that run fails.
     pub shown_seed: u64,
     pub shown_reason: String,
+    pub is_shown_aimed: bool,
     /// Whether `--model sc` gives that run.
     pub is_shown_under_sc: bool,
     pub is_minimal: bool,
@@ -202,35 +220,38 @@ pub struct Explanation {
 impl Explanation {
     /// What kind of failure it is, in a sentence or two.
     pub fn verdict(&self) -> String {
-        let (seed, is_other) = (self.shown_seed, self.shown_seed != self.seed);
-        if !self.needs_weak_memory {
-            let kind = match self.switches.is_empty() {
-                true => "Weak memory is not the cause, and no two threads conflict",
-                false => "This is an ordinary race, which no fence will mend",
-            };
-            return match self.is_shown_under_sc {
-                true => {
-                    format!("{kind}: it also fails with no reordering (--model sc --seed {seed}).")
-                }
-                false => format!("{kind}: it also fails with no reordering."),
-            };
-        }
+        let seed = self.shown_seed;
         let count = self
             .reorderings
             .iter()
             .filter(|it| it.fixes_before == 0)
             .count();
-        let mut verdict = match count {
-            0 => "It was seen only with weak memory, but no reordered pair could be singled out."
-                .into(),
-            1 => "It needs weak memory, and shrinks to 1 reordering.".into(),
-            _ => format!("It needs weak memory, and shrinks to {count} reorderings."),
+        let plural = if count == 1 { "" } else { "s" };
+        let mut verdict = if !self.needs_weak_memory {
+            let kind = match self.switches.is_empty() {
+                true => "Weak memory is not the cause, and no two threads conflict",
+                false => "This is an ordinary race, which no fence will mend",
+            };
+            let how = match self.is_shown_under_sc {
+                true => format!(" (--model sc --seed {seed})"),
+                false => String::new(),
+            };
+            format!("{kind}: it also fails with no reordering{how}.")
+        } else if count == 0 {
+            return "It was seen only with weak memory, but no reordered pair explains it.".into();
+        } else if seed != self.seed || self.is_shown_aimed {
+            format!(
+                "It needs weak memory. Another run, aimed at the same lines, fails alike with \
+                 {count} reordering{plural}."
+            )
+        } else {
+            format!("It needs weak memory, and shrinks to {count} reordering{plural}.")
         };
-        if is_other && count != 0 {
-            verdict += " The run below is another seed's, aimed at the same lines; it fails alike.";
+        if !self.is_minimal {
+            verdict += " Shrinking stopped at its limit, so that run has others too.";
         }
-        if !self.is_minimal && count != 0 {
-            verdict += " Shrinking stopped at its limit, so the run has other reorderings too.";
+        if self.shown_reason != self.reason {
+            verdict += &format!("\nThat run: {}", self.shown_reason);
         }
         verdict
     }
@@ -300,6 +321,8 @@ impl Explanation {
             "reason": self.reason,
             "needs_weak_memory": self.needs_weak_memory,
             "shown_seed": self.shown_seed,
+            "shown_reason": self.shown_reason,
+            "shown_run_is_aimed": self.is_shown_aimed,
             "minimal": self.is_minimal,
             "reorderings": self.reorderings,
             "switches": self.switches.iter().map(switch).collect::<Vec<_>>(),

@@ -5,7 +5,7 @@ use super::narrator::Narrator;
 use crate::event::AccessKind;
 use crate::isa::{Op, disassemble};
 use crate::rvwmo::ppo::PpoRule::{self, *};
-use crate::trace::Fence;
+use crate::trace::{Access, Fence};
 
 /// How many of the fences between a pair are named.
 const MAX_NAMED_FENCES: usize = 2;
@@ -66,7 +66,7 @@ fn fences(pair: &Pair, narrator: &Narrator) -> String {
 
 fn annotations(pair: &Pair) -> &'static str {
     let Pair { earlier, later, .. } = pair;
-    let is_lone_sc_aq = |it: &&crate::trace::Access| it.kind == AccessKind::Sc && it.inst.aq;
+    let is_lone_sc_aq = |it: &&Access| it.kind == AccessKind::Sc && it.inst.aq;
     if earlier.inst.aq || later.inst.rl {
         match earlier.device.is_some() == later.device.is_some() {
             true => "a lone sc.aq or lr.rl promises nothing",

@@ -3,15 +3,16 @@
 //! Undoing even a harmless reordering can change the rest of the schedule, and so lose the failure.
 //! When that blocks progress, other seeds are tried, with only the suspect instructions reordered.
 
-use super::cycle::visible_pairs;
+use super::cycle::{Pair, visible_pairs};
 use super::lab::{Lab, Run};
 use super::record::record;
 use super::trial::{Instance, Permits, Sites, Trial};
+use crate::machine::End;
 use crate::run::Error;
 
 /// The effort of one shrinking, in instructions, and the least number of runs that it may take.
 const BUDGET: u64 = 1_500_000_000;
-const LEAST_RUNS: u64 = 100;
+const LEAST_RUNS: u64 = 60;
 
 /// A run with this few permits needs no other seed.
 const FEW: u64 = 3;
@@ -22,7 +23,9 @@ const THOROUGH_RUNS: u64 = 600;
 
 /// How many suspect pairs other seeds try, and how many seeds each gets.
 const MAX_SUSPECTS: usize = 6;
-const SEEDS_PER_AIM: u64 = 150;
+const SEEDS_PER_AIM: u64 = 120;
+
+const CONFIRMATION_FACTOR: u64 = 6;
 
 /// The instructions that take part in a reordering.
 #[derive(Clone, Debug, Default)]
@@ -32,6 +35,13 @@ pub struct Aim {
 }
 
 impl Aim {
+    pub fn at(pair: &Pair) -> Self {
+        Self {
+            overtaken: pair.overtaken().map(|access| access.pc).collect(),
+            provoked: [pair.earlier.pc, pair.later.pc].into(),
+        }
+    }
+
     pub fn join(&mut self, other: &Self) {
         self.overtaken.extend(&other.overtaken);
         self.provoked.extend(&other.provoked);
@@ -50,7 +60,39 @@ pub struct Shrunk {
     pub is_minimal: bool,
 }
 
-pub fn shrink(lab: &mut Lab, run: Run) -> Result<Shrunk, Error> {
+/// Step limits that keep hanging runs cheap.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// A run that lasts this long hangs.
+    pub hang: u64,
+    /// While shrinking, a run that lasts this long is given up.
+    pub trial: u64,
+}
+
+/// Leaves the lab with the step limit under which the shrunk run fails.
+pub fn shrink(lab: &mut Lab, run: Run, limits: Limits) -> Result<Shrunk, Error> {
+    if run.end != End::StepLimit {
+        let ample = limits.trial.max(run.instructions.saturating_mul(2));
+        lab.conditions.max_steps = ample.min(limits.hang);
+        return shrink_at_limit(lab, run);
+    }
+    // Under a short limit a slow run passes for a hang, so the result must outlast a longer one.
+    let mut limit = limits.trial;
+    loop {
+        lab.conditions.max_steps = limit;
+        let short = lab.run(run.trial.clone())?;
+        let shrunk = shrink_at_limit(lab, short)?;
+        let longer = limit.saturating_mul(CONFIRMATION_FACTOR).min(limits.hang);
+        lab.conditions.max_steps = longer;
+        if longer <= limit || lab.run(shrunk.run.trial.clone())?.end == End::StepLimit {
+            lab.conditions.max_steps = limit;
+            return Ok(shrunk);
+        }
+        limit = longer;
+    }
+}
+
+fn shrink_at_limit(lab: &mut Lab, run: Run) -> Result<Shrunk, Error> {
     let effort = BUDGET.max(run.cost.saturating_mul(LEAST_RUNS));
     let mut shrinker = Shrinker {
         cause: run.failure.clone().map(|it| it.cause).unwrap_or_default(),
@@ -58,22 +100,48 @@ pub fn shrink(lab: &mut Lab, run: Run) -> Result<Shrunk, Error> {
         lab,
     };
     let mut best = shrinker.tighten(run)?;
-    if best.run.granted > FEW {
-        let aims;
-        (best, aims) = shrinker.keep_suspects(best)?;
-        if best.run.granted > FEW
-            && let Some(other) = shrinker.try_other_seeds(&aims)?
-            && other.run.granted < best.run.granted
-        {
-            best = other;
+    if best.run.granted > 1 {
+        let mut aims = shrinker.suspects(&best.run)?;
+        if best.run.granted > FEW {
+            let granted = best.run.granted;
+            best = shrinker.keep_suspects(best, &aims)?;
+            if best.run.granted < granted {
+                aims = shrinker.suspects(&best.run)?;
+            }
+        }
+        let aims: Vec<Aim> = aims.into_iter().map(|(aim, _)| aim).collect();
+        // Of several suspects, all but one may do no more than nudge the schedule.
+        if aims.len() > 1 || best.run.granted > FEW {
+            let mut all = Aim::default();
+            aims.iter().for_each(|aim| all.join(aim));
+            match shrinker.try_other_seeds(&aims)? {
+                Some(other) if aims.len() > 1 || other.run.granted < best.run.granted => {
+                    best = other
+                }
+                None if aims.len() > 1 && best.run.granted > FEW => {
+                    let other = shrinker.try_other_seeds(&[all])?;
+                    best = other
+                        .filter(|it| it.run.granted < best.run.granted)
+                        .unwrap_or(best);
+                }
+                _ => {}
+            }
         }
     }
     if !best.is_minimal {
         shrinker.budget = shrinker.lab.spent.saturating_add(effort / 3);
         best = shrinker.withdraw(best.run, THOROUGH_RUNS)?;
     }
+    log::debug!(
+        "seed {} fails with {} permits",
+        best.run.trial.seed,
+        best.run.granted
+    );
     Ok(best)
 }
+
+/// A reordering that another thread saw, with the permits that it took.
+type Suspect = (Aim, Vec<Instance>);
 
 struct Shrinker<'a, 'g> {
     lab: &'a mut Lab<'g>,
@@ -165,33 +233,35 @@ impl Shrinker<'_, '_> {
         })
     }
 
-    /// Tries the run with only the reorderings that another thread saw, and tells their sites.
-    fn keep_suspects(&mut self, best: Shrunk) -> Result<(Shrunk, Vec<Aim>), Error> {
-        let recording = record(self.lab, &best.run)?;
-        let (mut sets, mut aims) = (Vec::<Vec<Instance>>::new(), Vec::new());
-        for pair in visible_pairs(&recording).iter().take(MAX_SUSPECTS) {
-            let overtaken = pair.overtaken();
-            let overtaken = overtaken.filter_map(|access| recording.permitted.get(&access.id));
-            sets.push(overtaken.copied().collect());
-            aims.push(pair.aim());
-        }
+    fn suspects(&mut self, run: &Run) -> Result<Vec<Suspect>, Error> {
+        let recording = record(self.lab, run)?;
+        let suspect = |pair: &Pair| {
+            let permits = pair
+                .overtaken()
+                .filter_map(|it| recording.permitted.get(&it.id));
+            (Aim::at(pair), permits.copied().collect())
+        };
+        Ok(visible_pairs(&recording)
+            .iter()
+            .take(MAX_SUSPECTS)
+            .map(suspect)
+            .collect())
+    }
+
+    /// Tries the run with only one suspect's permits, and with those of all.
+    fn keep_suspects(&mut self, best: Shrunk, suspects: &[Suspect]) -> Result<Shrunk, Error> {
+        let mut sets: Vec<_> = suspects.iter().map(|it| it.1.clone()).collect();
         sets.push(sets.concat());
         let granted = best.run.granted;
         let run = self.first_of(best.run, &sets)?;
         match run.granted < granted {
-            true => Ok((self.withdraw(run, QUICK_RUNS)?, aims)),
-            false => Ok((Shrunk { run, ..best }, aims)),
+            true => self.withdraw(run, QUICK_RUNS),
+            false => Ok(Shrunk { run, ..best }),
         }
     }
 
-    /// Aims at each suspect alone, and then at all together.
+    /// Takes turns among the aims.
     fn try_other_seeds(&mut self, aims: &[Aim]) -> Result<Option<Shrunk>, Error> {
-        let mut aims = aims.to_vec();
-        if aims.len() > 1 {
-            let mut all = Aim::default();
-            aims.iter().for_each(|aim| all.join(aim));
-            aims.push(all);
-        }
         let count = aims.len() as u64;
         let trial = |turn| aims[(turn % count) as usize].trial(turn / count);
         let (turn, Some(run)) = self.first_failure(count * SEEDS_PER_AIM, trial)? else {
@@ -219,14 +289,5 @@ impl Shrinker<'_, '_> {
             }
         }
         Ok(Some(best))
-    }
-}
-
-impl super::cycle::Pair<'_> {
-    pub fn aim(&self) -> Aim {
-        Aim {
-            overtaken: self.overtaken().map(|access| access.pc).collect(),
-            provoked: [self.earlier.pc, self.later.pc].into(),
-        }
     }
 }

@@ -27,7 +27,7 @@ impl Explanation {
         quote: &dyn Fn(&str) -> String,
     ) -> io::Result<()> {
         writeln!(out, "{BAD}seed {} fails{BAD:#}: {}", self.seed, self.reason)?;
-        for line in wrap(&self.verdict(), WIDTH) {
+        for line in self.verdict().lines().flat_map(|it| wrap(it, WIDTH)) {
             writeln!(out, "{line}")?;
         }
         for reordering in &self.reorderings {
@@ -73,7 +73,7 @@ fn write_reordering(out: &mut dyn Write, reordering: &Reordering) -> io::Result<
         }
     }
     write_sentence(out, "RVWMO", &reordering.why())?;
-    (reordering.missing_edge.iter()).try_for_each(|edge| write_sentence(out, "C11", edge))
+    (reordering.edge().iter()).try_for_each(|edge| write_sentence(out, "C11", edge))
 }
 
 fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
@@ -156,8 +156,10 @@ fn write_source(out: &mut dyn Write, access: &Sighting) -> io::Result<()> {
 }
 
 fn write_sentence(out: &mut dyn Write, mut name: &str, text: &str) -> io::Result<()> {
-    let lines = wrap(text, WIDTH - MARGIN).into_iter();
-    { lines }.try_for_each(|line| writeln!(out, "{}{line}", label(std::mem::take(&mut name))))
+    for line in wrap(text, WIDTH - MARGIN) {
+        writeln!(out, "{}{line}", label(std::mem::take(&mut name)))?;
+    }
+    Ok(())
 }
 
 fn wrap(text: &str, width: usize) -> Vec<String> {

@@ -162,7 +162,9 @@ fn starts_instruction(images: &[Image], symbolizer: &Symbolizer, pc: u64) -> boo
         (symbol.is_function).then(|| symbol.address.wrapping_add(image.bias))
     });
     let reached = instructions(symbolizer, function.unwrap_or(pc)).find(|&(at, _)| at >= pc);
-    pc % 2 == 0 && symbolizer.instruction(pc).is_some() && reached.is_none_or(|(at, _)| at == pc)
+    pc.is_multiple_of(2)
+        && symbolizer.instruction(pc).is_some()
+        && reached.is_none_or(|(at, _)| at == pc)
 }
 
 fn instructions(symbolizer: &Symbolizer, mut pc: u64) -> impl Iterator<Item = (u64, Inst)> {
