@@ -96,9 +96,7 @@ pub fn step<E: Env>(env: &mut E, inst: &Inst) -> Step {
 #[inline(always)]
 fn execute<E: Env>(env: &mut E, inst: &Inst) -> Attempt<Option<u64>> {
     let hart = env.hart();
-    if hart.window.live() != 0 {
-        wait_for(hart.window.crowded())?;
-    }
+    wait_for(hart.window.crowded())?;
     if inst.op.uses_float() {
         use_float(hart, inst.op.class() != Class::Store)?;
     }

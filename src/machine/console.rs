@@ -45,10 +45,6 @@ impl Console {
         self.failure = self.failure.or(written.err().map(|error| error.kind()));
     }
 
-    pub fn is_captured(&self) -> bool {
-        self.capture
-    }
-
     /// The start of what a captured run wrote.
     pub fn kept(&self, stream: Stream) -> &[u8] {
         &self.kept[stream as usize]

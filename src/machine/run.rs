@@ -154,7 +154,6 @@ impl Machine {
                 self.core.fabric.turns.wake_all();
                 self.core.fabric.storms.cool();
             }
-            let mut whim = None;
             if steps >= turn_ends || self.core.switch || !self.core.is_running(hart) {
                 let fabric = &mut self.core.fabric;
                 let Some(next) = fabric.turns.pick(self.core.running, hart, steps) else {
@@ -162,12 +161,8 @@ impl Machine {
                     continue;
                 };
                 fabric.stats.switches += u64::from(next != hart);
-                let quantum = fabric.turns.quantum(steps, fabric.storms.is_raging());
+                let quantum = fabric.turns.quantum(steps, &fabric.storms);
                 (hart, turn_ends) = (next, steps.saturating_add(quantum));
-                whim = fabric
-                    .turns
-                    .whim()
-                    .filter(|_| fabric.storms.can_afford(fabric.progress()));
             }
             self.poll(hart)?;
             self.core.switch = false;
@@ -176,20 +171,16 @@ impl Machine {
                     .slice()
                     .min(turn_ends - steps)
                     .min(allowed);
-                self.run_slice(hart, budget, whim, hooks)?;
+                self.run_slice(hart, budget, hooks)?;
             }
             hooks.deliver(&mut self.core.fabric.events, &*self.platform)?;
         }
         Ok(())
     }
 
-    fn run_slice(
-        &mut self,
-        hart: HartId,
-        budget: u64,
-        whim: Option<u64>,
-        hooks: &mut Hooks,
-    ) -> Result<(), End> {
+    fn run_slice(&mut self, hart: HartId, budget: u64, hooks: &mut Hooks) -> Result<(), End> {
+        let fabric = &mut self.core.fabric;
+        let whim = fabric.turns.whim(fabric.progress(), &fabric.storms);
         let mut slice = Slice {
             core: &mut self.core,
             platform: &mut *self.platform,

@@ -6,6 +6,9 @@ use super::{Annotation, Bytes, Config, Request, Slots, World, ppo};
 use crate::event::{AccessKind, Model};
 use crate::isa::{FenceSet, Inst, Op, Reg, Rounding};
 
+/// With this many entries, the nine of a misaligned load would not fit.
+const CROWDED: usize = BUFFER_SLOTS - 8;
+
 /// A register's value, or the promise of one.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Operand {
@@ -41,16 +44,25 @@ impl Window {
         }
     }
 
-    /// The entries to wait for if the next instruction might not fit. A misaligned load needs nine.
+    /// The entries to wait for if the next instruction might not fit.
     #[inline]
     pub fn crowded(&self) -> Slots {
-        if self.room() == 0 { self.live } else { 0 }
+        // Slots are taken from the lowest up, so the first test nearly always settles it.
+        match self.live >> (CROWDED - 1) != 0 && self.is_out_of_room() {
+            true => self.live,
+            false => 0,
+        }
+    }
+
+    #[cold]
+    fn is_out_of_room(&self) -> bool {
+        self.room() == 0
     }
 
     /// How many more entries would leave the buffer crowded.
     #[inline]
     pub fn room(&self) -> usize {
-        (BUFFER_SLOTS - 8).saturating_sub(self.live.count_ones() as usize)
+        CROWDED.saturating_sub(self.live.count_ones() as usize)
     }
 
     /// Whether an SC of these bytes has an LR to pair with. `None` stands for any bytes.

@@ -11,7 +11,7 @@
 //!
 //! # Allowed behaviours that it cannot produce
 //!
-//! - A hart has at most [`BUFFER_SLOTS`] unperformed accesses and computations.
+//! - A hart has at most [`window::BUFFER_SLOTS`] unperformed accesses and computations.
 //! - A load reads no further back than [`HISTORY_STORES`] stores, or [`MAX_VERSIONS`] versions.
 //! - Two loads that share a byte stay in order, which rules out the "mixed-size RSW" outcomes, as
 //!   the manual recommends.
@@ -32,8 +32,7 @@ pub use access::{Annotation, Bytes, Place, Request};
 pub use fingerprint::Fingerprint;
 pub use history::{HISTORY_STORES, History};
 pub use issue::{Computation, Operand};
-pub use perform::Completion;
-pub use window::{After, BUFFER_SLOTS, Slot, Slots, Window, slots};
+pub use window::{After, Slot, Slots, Window, slots};
 
 use crate::event::{Event, HartId, Model, OrderTime};
 

@@ -30,6 +30,8 @@ pub struct Storms {
     heat: u32,
     opening_storm_ends: u64,
     started: u64,
+    /// The step at which an access last carried news.
+    last_news: u64,
     /// The latest access's site is rare.
     rare: bool,
     /// The latest access's site is dull, and it carried no news.
@@ -53,6 +55,7 @@ impl Storms {
             heat: 0,
             opening_storm_ends: 0,
             started: 0,
+            last_news: 0,
             rare: false,
             ignored: false,
         }
@@ -64,7 +67,7 @@ impl Storms {
         self.sites.reset();
         self.heat = 0;
         self.opening_storm_ends = steps.saturating_add(strategy.opening_storm);
-        self.started = steps;
+        (self.started, self.last_news) = (steps, steps);
     }
 
     pub fn strategy(&self) -> &Strategy {
@@ -96,7 +99,10 @@ impl Storms {
         let strategy = &self.strategy;
         let site = self.sites.count(pc, contact == Contact::News, dull);
         let (rate, times) = match contact {
-            Contact::News => (strategy.shared, site.news),
+            Contact::News => {
+                self.last_news = progress.steps;
+                (strategy.shared, site.news)
+            }
             Contact::Private | Contact::Possible if site.runs <= strategy.cold_runs => {
                 (strategy.cold, site.runs)
             }
@@ -132,6 +138,11 @@ impl Storms {
             true => self.strategy.patience,
             false => self.strategy.idle_patience,
         }
+    }
+
+    /// For how many instructions no hart has told another anything.
+    pub fn silence(&self, steps: u64) -> u64 {
+        steps - self.last_news
     }
 
     pub fn is_raging(&self) -> bool {

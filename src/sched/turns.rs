@@ -1,12 +1,18 @@
 //! Whose turn it is. Every running hart gets one in the end.
 
 use super::dice::ALWAYS;
-use super::{Dice, Strategy};
+use super::{Dice, Progress, Storms, Strategy};
 use crate::event::{HartId, MAX_HARTS};
 use crate::rvwmo::slots;
 
 /// A long run has had its share of close interleavings, so its turns grow, up to this length.
 const LONG_RUN_QUANTUM: u64 = 1 << 14;
+
+/// Turns grow further while harts have nothing to say to each other, and each keeps its cache.
+const SILENT_QUANTUM: u64 = 1 << 22;
+
+/// Harts count as talking until they have been silent for this many instructions.
+const TALKING: u64 = 1 << 16;
 
 pub struct Turns {
     dice: Dice,
@@ -90,19 +96,25 @@ impl Turns {
 
     /// How many instructions a turn lasts, if nothing ends it sooner. A turn in a storm is
     /// brief, or a hart that shares would be starved by harts that do not.
-    pub fn quantum(&mut self, steps: u64, in_storm: bool) -> u64 {
+    pub fn quantum(&mut self, steps: u64, storms: &Storms) -> u64 {
         if self.quantum == 0 {
             return u64::MAX;
         }
-        if in_storm {
+        if storms.is_raging() {
             return self.dice.magnitude(6, 10);
         }
         let least = ((steps - self.started) / 32).min(LONG_RUN_QUANTUM);
-        self.dice.magnitude(self.quantum - 3, self.quantum) + least
+        let silent = (storms.silence(steps) / 64).min(SILENT_QUANTUM);
+        self.dice.magnitude(self.quantum - 3, self.quantum) + least.max(silent)
     }
 
-    /// Now and then a turn starts a storm for no reason, to reach hot code on private pages.
-    pub fn whim(&mut self) -> Option<u64> {
-        self.dice.chance(ALWAYS / 64).then(|| self.dice.bits())
+    /// A hot site on a page of its hart's own can start no storm, so some slices start one on a
+    /// whim: often while harts talk, and now and then while they do not.
+    pub fn whim(&mut self, progress: Progress, storms: &Storms) -> Option<u64> {
+        let talking = storms.silence(progress.steps) < TALKING;
+        let wanted = !storms.is_raging() && storms.can_afford(progress);
+        let chance = if talking { ALWAYS / 2 } else { ALWAYS / 256 };
+        let long_run = progress.steps - self.started > TALKING;
+        (wanted && long_run && self.dice.chance(chance)).then(|| self.dice.bits())
     }
 }
