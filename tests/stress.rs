@@ -175,6 +175,40 @@ fn failures_of_every_kind_are_grouped_by_cause() {
 }
 
 #[test]
+fn a_hang_that_only_some_seeds_reach_needs_no_limit_and_replays() {
+    let source = "#include <sys/random.h>
+int main(void) { char c; getrandom(&c, 1, 0); for (volatile long i = 0; c % 8 == 1; i++) {} }";
+    let report = emu(&["stress", &linux_program("seldom-hangs", source), "--json"])
+        .exits(1)
+        .json();
+    let replay = report["failures"][0]["replay"].as_str().unwrap();
+    assert!(replay.contains("--max-steps 500"), "{replay}");
+    assert!(shell(replay).exits(124).stderr.contains("hang"));
+}
+
+#[test]
+fn a_spin_that_counts_does_not_wait_out_our_delays() {
+    let source = "#include <pthread.h>
+volatile long turn, spins[2][512];
+void *play(void *me) {
+    for (long i = (long)me, n = 0; i < 200; i += 2, turn++)
+        while (turn != i)
+            if (me) __asm__ volatile(\"addi %0, %0, 1\" : \"+r\"(n));
+            else spins[0][0]++;
+    return 0;
+}
+int main(void) { pthread_t t; pthread_create(&t, 0, play, (void *)1); play(0); pthread_join(t, 0); }";
+    let program = linux_program("counting-spin", source);
+    let report = emu(&["stress", &program, "--runs", "200", "--json"])
+        .exits(0)
+        .json();
+    assert!(
+        report["coverage"]["instructions"].as_u64() < Some(200 * 3_000_000),
+        "{report}"
+    );
+}
+
+#[test]
 fn a_host_timeout_is_counted_apart() {
     let program = bare_program(
         "endless.c",

@@ -35,7 +35,7 @@ pub struct GuestArgs {
     /// The size of RAM, or what a Linux guest may use [default: 256M for bare metal, 8G for Linux]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub memory: Option<u64>,
-    /// End a run after this many instructions [default: none for one run, ten billion for many]
+    /// End a run after this many instructions [default: none for one run; for many, 50 times an ordinary run's, from 500 million to ten billion]
     #[arg(long, value_name = "N", value_parser = values::positive)]
     pub max_steps: Option<u64>,
     /// End a run after this much host time

@@ -4,8 +4,8 @@ use super::guest::{self, GuestArgs, Runs};
 use super::output::{self, BAD, GOOD, counted};
 use super::replay::Replay;
 use super::{Exit, values};
-use crate::run::{Ending, Error, Guest};
-use crate::stress::{Campaign, DEFAULT_MAX_STEPS, Failure, Report, junit};
+use crate::run::{Error, Guest};
+use crate::stress::{Campaign, Failure, Report, junit};
 use crate::text::{self, ReportFile};
 use serde_json::json;
 use std::ffi::OsString;
@@ -160,7 +160,7 @@ pub fn run(args: Args) -> Exit {
 }
 
 /// Runs a campaign under a progress bar. Ctrl-C ends it early, and a second one ends us.
-/// If a run hangs at the default step limit, the guest gets that limit so that it replays.
+/// If it had to choose a step limit, the guest gets that limit so that a hang replays.
 pub fn run_with_progress(campaign: &Campaign, guest: &mut Guest) -> Result<Report, Error> {
     // Without a handler, Ctrl-C just ends us.
     let _ = ctrlc::set_handler(|| {
@@ -172,13 +172,7 @@ pub fn run_with_progress(campaign: &Campaign, guest: &mut Guest) -> Result<Repor
     let report = campaign.run_watched(guest, &INTERRUPTED, |runs| bar.set_position(runs));
     bar.finish_and_clear();
     let report = report?;
-    let mut outcomes = report
-        .failures
-        .iter()
-        .filter_map(|failure| failure.outcome.as_ref());
-    if outcomes.any(|outcome| outcome.ending == Ending::Hang) {
-        guest.settings.max_steps.get_or_insert(DEFAULT_MAX_STEPS);
-    }
+    guest.settings.max_steps = guest.settings.max_steps.or(report.hang_limit);
     Ok(report)
 }
 

@@ -44,7 +44,9 @@ pub(super) struct Spin {
     pc: u64,
     physical: u64,
     changes: u64,
-    repeats: u32,
+    /// Whether other harts are known to use the word or its page.
+    shared: bool,
+    boredom: u32,
     others: u32,
     /// It has repeated, and the hart has not moved on since.
     spun: bool,
@@ -89,17 +91,22 @@ impl Core {
     pub(super) fn note_progress(&mut self, hart: HartId, request: &Request, contact: Contact) {
         let (pace, changes) = (&mut self.paces[hart], self.fabric.changes);
         pace.stored |= !request.kind.reads();
-        if !request.kind.reads() || contact == Contact::Private {
+        let spin = &mut pace.spin;
+        let again = (spin.pc, spin.physical) == (request.pc, request.place.physical);
+        // A word that nobody else has touched yet may be a flag too, but a shared one is likelier.
+        let ignored = contact == Contact::Private && !again && spin.shared;
+        if !request.kind.reads() || ignored {
             return;
         }
-        let spin = &mut pace.spin;
-        if (spin.pc, spin.physical) != (request.pc, request.place.physical) {
+        if !again {
             spin.others += 1;
-            if spin.others > SPIN_ACCESSES || spin.changes != changes {
+            let shared = contact != Contact::Private;
+            if spin.others > SPIN_ACCESSES || spin.changes != changes || shared && !spin.shared {
                 *spin = Spin {
                     pc: request.pc,
                     physical: request.place.physical,
                     changes,
+                    shared,
                     ..Spin::default()
                 };
             }
@@ -107,15 +114,26 @@ impl Core {
         }
         // A device load counts as a change itself.
         let unchanged = changes - spin.changes <= u64::from(request.place.device.is_some());
-        spin.repeats = if unchanged { spin.repeats + 1 } else { 0 };
+        let idle = unchanged && self.fabric.lanes[hart].store_count() == 0;
+        spin.boredom = match contact {
+            _ if idle => spin.boredom + BUSY_REPEATS / IDLE_REPEATS,
+            Contact::Repeat | Contact::Possible => spin.boredom + 1,
+            Contact::Private | Contact::News => 0,
+        };
         spin.spun |= unchanged || spin.others == 0;
         (spin.others, spin.changes) = (0, changes);
-        let busy = self.fabric.lanes[hart].store_count() != 0;
-        if spin.repeats >= if busy { BUSY_REPEATS } else { IDLE_REPEATS } {
-            spin.repeats = 0;
+        if spin.boredom >= BUSY_REPEATS {
+            spin.boredom = 0;
             pace.slice = 0;
             self.yield_hart(hart);
         }
+    }
+
+    /// Whether to track the hart for a moment, to see if it spins on a page of its own. That
+    /// matters while it may be waiting for a hart or an access that we are holding back.
+    pub(super) fn needs_probe(&self, hart: HartId) -> bool {
+        let delaying = self.next_due != u64::MAX || self.fabric.turns.has_paused();
+        delaying && self.paces[hart].slice == LONGEST_SLICE
     }
 
     /// Looks at a hart whose slice has ended, for a loop that changes nothing at all.

@@ -104,6 +104,10 @@ impl Machine {
         stats
     }
 
+    pub fn set_max_steps(&mut self, steps: u64) {
+        self.core.settings.max_steps = Some(steps);
+    }
+
     /// The counts of the latest run.
     pub fn stats(&self) -> Stats {
         self.core.fabric.stats
@@ -190,6 +194,8 @@ impl Machine {
         };
         if let Some(occasion) = whim {
             slice.core.fabric.storms.provoke(occasion);
+        }
+        if whim.is_some() || slice.core.needs_probe(hart) {
             slice.keep_window_open();
         }
         slice.run()?;

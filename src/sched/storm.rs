@@ -12,6 +12,13 @@ const RARE: u32 = 2;
 /// At a dull site only news calls for a storm, and gets one time in this many.
 const DULLNESS: u64 = 16;
 
+/// A hart may spin unnoticed all through a delay, so delays must shrink as a run goes on. Hot sites
+/// get long ones only for the first `HOT_DELAY_STEPS`, and those of rare sites halve every
+/// `RARE_DELAY_STEPS`. Neither falls below `SHORT_DELAY`.
+const HOT_DELAY_STEPS: u64 = 1 << 22;
+const RARE_DELAY_STEPS: u64 = 1 << 25;
+const SHORT_DELAY: u64 = 1 << 12;
+
 /// What a window does with one access.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Decision {
@@ -32,6 +39,8 @@ pub struct Storms {
     started: u64,
     /// The step at which an access last carried news.
     last_news: u64,
+    /// How many instructions the seeded run had taken at the latest access.
+    age: u64,
     /// The latest access's site is rare.
     rare: bool,
     /// The latest access's site is dull, and it carried no news.
@@ -56,6 +65,7 @@ impl Storms {
             opening_storm_ends: 0,
             started: 0,
             last_news: 0,
+            age: 0,
             rare: false,
             ignored: false,
         }
@@ -67,7 +77,8 @@ impl Storms {
         self.sites.reset();
         self.heat = 0;
         self.opening_storm_ends = steps.saturating_add(strategy.opening_storm);
-        (self.started, self.last_news) = (steps, steps);
+        (self.started, self.last_news, self.age) = (steps, steps, 0);
+        (self.rare, self.ignored) = (false, false);
     }
 
     pub fn strategy(&self) -> &Strategy {
@@ -109,6 +120,7 @@ impl Storms {
             Contact::Private => (0, u32::MAX),
             Contact::Possible | Contact::Repeat => (strategy.shared / 4, site.runs),
         };
+        self.age = progress.steps - self.started;
         self.rare = times <= RARE && !site.dull;
         self.ignored = site.dull && contact != Contact::News;
         if rate == 0 || self.ignored || !self.rare && (self.heat != 0 || !self.can_afford(progress))
@@ -197,19 +209,12 @@ impl Storms {
             Contact::Private => self.strategy.switch / 4,
             _ => self.strategy.switch,
         };
-        let Strategy {
-            hold,
-            rare_hold,
-            pause,
-            pause_rare,
-            ..
-        } = self.strategy;
-        let leave = if self.rare && self.dice.chance(pause_rare) {
-            Some(self.dice.magnitude(rare_hold - 4, rare_hold))
+        let leave = if self.rare && self.dice.chance(self.strategy.pause_rare) {
+            Some(self.rare_delay())
         } else if !self.dice.chance(switch) {
             None
-        } else if self.dice.chance(pause) {
-            Some(self.dice.magnitude(hold / 2, hold + 1))
+        } else if self.dice.chance(self.strategy.pause) {
+            Some(self.hot_delay())
         } else {
             Some(0)
         };
@@ -225,19 +230,28 @@ impl Storms {
         } else {
             self.strategy.late_loads
         };
-        let Strategy {
-            hold,
-            rare_hold,
-            late_rare,
-            ..
-        } = self.strategy;
-        if self.rare && self.dice.chance(late_rare) {
-            self.dice.magnitude(rare_hold - 4, rare_hold)
+        if self.rare && self.dice.chance(self.strategy.late_rare) {
+            self.rare_delay()
         } else if self.selects(late, pc) {
-            self.dice.magnitude(hold / 2, hold)
+            self.hot_delay()
         } else {
             0
         }
+    }
+
+    fn hot_delay(&mut self) -> u64 {
+        let delay = (self.dice).magnitude(self.strategy.hold / 2, self.strategy.hold);
+        if self.age < HOT_DELAY_STEPS {
+            delay
+        } else {
+            delay % SHORT_DELAY + 1
+        }
+    }
+
+    fn rare_delay(&mut self) -> u64 {
+        let delay = (self.dice).magnitude(self.strategy.rare_hold - 4, self.strategy.rare_hold);
+        let halvings = (self.age / RARE_DELAY_STEPS).min(63);
+        (delay >> halvings).max(delay.min(SHORT_DELAY))
     }
 
     /// Which of `count` versions the load at `pc` reads. 0 is the newest.

@@ -53,6 +53,10 @@ impl Turns {
         self.waiting &= !(1 << hart);
     }
 
+    pub fn has_paused(&self) -> bool {
+        self.paused != 0
+    }
+
     pub fn pause(&mut self, hart: HartId, until: u64) {
         let was_paused = self.paused & 1 << hart != 0;
         self.paused |= 1 << hart;

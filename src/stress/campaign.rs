@@ -1,6 +1,7 @@
 //! Which seeds to run, and the thread that oversees the workers.
 
 use super::Report;
+use super::hang::{DEFAULT_MAX_STEPS, HangLimit};
 use super::worker::{Board, Worker};
 use crate::run::{Error, Guest};
 use std::num::NonZeroUsize;
@@ -13,9 +14,6 @@ use std::time::{Duration, Instant};
 const TICK: Duration = Duration::from_millis(20);
 
 const DEFAULT_RUNS: u64 = 1000;
-
-/// A campaign needs some limit to tell a hang from a long run.
-pub(crate) const DEFAULT_MAX_STEPS: u64 = 10_000_000_000;
 
 /// More host threads than this are refused.
 const MAX_JOBS: usize = 1024;
@@ -83,7 +81,8 @@ impl Campaign {
         self
     }
 
-    /// Runs the seeds. A guest with no step limit hangs at ten billion instructions.
+    /// Runs the seeds. A guest with no step limit hangs at 50 times the instructions of a run
+    /// with nothing reordered, but at no fewer than 500 million and no more than ten billion.
     pub fn run(&self, guest: &Guest) -> Result<Report, Error> {
         self.run_watched(guest, &AtomicBool::new(false), |_| {})
     }
@@ -113,9 +112,14 @@ impl Campaign {
         interrupt: &AtomicBool,
         mut progress: impl FnMut(u64),
     ) -> Result<Report, Error> {
+        let hang_limit = guest.settings.max_steps.is_none().then(HangLimit::default);
         let mut guest = guest.clone();
         guest.settings.max_steps.get_or_insert(DEFAULT_MAX_STEPS);
-        let board = Board::new(self.length().unwrap_or(u64::MAX), self.worker_count()?);
+        let board = Board::new(
+            self.length().unwrap_or(u64::MAX),
+            self.worker_count()?,
+            hang_limit,
+        );
         let (started, (done, finished)) = (Instant::now(), mpsc::channel::<()>());
         let tallies = thread::scope(|scope| {
             let spawn = |job| {
@@ -141,12 +145,9 @@ impl Campaign {
             };
             workers.into_iter().map(join).collect::<Result<Vec<_>, _>>()
         })?;
-        Ok(Report::new(
-            self,
-            tallies,
-            started.elapsed(),
-            interrupt.load(Relaxed),
-        ))
+        let mut report = Report::new(self, tallies, started.elapsed(), interrupt.load(Relaxed));
+        report.hang_limit = board.hang_limit.as_ref().and_then(HangLimit::get);
+        Ok(report)
     }
 
     fn worker_count(&self) -> Result<usize, Error> {

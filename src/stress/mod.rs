@@ -1,12 +1,13 @@
 //! Campaigns: many seeds of one guest, on all host cores, each run from a snapshot.
 
 mod campaign;
+mod hang;
 mod junit;
 mod report;
 mod worker;
 
 pub use campaign::Campaign;
-pub(crate) use campaign::DEFAULT_MAX_STEPS;
+pub(crate) use hang::DEFAULT_MAX_STEPS;
 pub use junit::junit;
 pub use report::{Failure, Report};
 pub(crate) use worker::first_difference;

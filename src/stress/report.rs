@@ -93,6 +93,8 @@ pub struct Report {
     /// How long it took on the host.
     pub elapsed: Duration,
     pub(crate) interrupted: bool,
+    /// The step limit that the campaign chose, if a run came to need one.
+    pub(crate) hang_limit: Option<u64>,
     /// The run of the first seed.
     pub(crate) first: Option<Outcome>,
 }
@@ -139,6 +141,7 @@ impl Report {
             stats: all.stats,
             elapsed,
             interrupted,
+            hang_limit: None,
             first: all.first,
         }
     }

@@ -1,5 +1,6 @@
 //! One host thread of a campaign.
 
+use super::hang::HangLimit;
 use super::{Campaign, Failure};
 use crate::machine::{Coverage, End, Hooks, Stats, Stream};
 use crate::run::{Error, Guest, Outcome, Runner};
@@ -16,6 +17,8 @@ pub(super) struct Board {
     end: AtomicU64,
     finished: AtomicU64,
     posts: Vec<Post>,
+    /// `None` if the guest has a step limit of its own.
+    pub hang_limit: Option<HangLimit>,
 }
 
 /// On a cache line of its own: a worker reads `stop` all the time.
@@ -27,8 +30,9 @@ struct Post {
 }
 
 impl Board {
-    pub fn new(turns: u64, jobs: usize) -> Self {
+    pub fn new(turns: u64, jobs: usize, hang_limit: Option<HangLimit>) -> Self {
         Self {
+            hang_limit,
             next: AtomicU64::new(0),
             end: AtomicU64::new(turns),
             finished: AtomicU64::new(0),
@@ -109,8 +113,13 @@ impl<'a> Worker<'a> {
         };
         let mut runner = Runner::new(self.guest)?;
         runner.prepare(&mut hooks);
+        let shared = runner.machine.stats().instructions;
         while let Some(turn) = self.board.take_turn(self.job) {
-            let end = runner.run(self.campaign.seed(turn), &mut hooks);
+            let seed = self.campaign.seed(turn);
+            let end = match &self.board.hang_limit {
+                Some(limit) => limit.run(self.guest, &mut runner, shared, seed, &mut hooks)?,
+                None => runner.run(seed, &mut hooks),
+            };
             if end == End::Interrupted {
                 break;
             }

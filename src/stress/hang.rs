@@ -1,0 +1,64 @@
+//! Telling a hang from a long run, when the user has set no limit.
+//!
+//! A run may always take [`SHORT_LIMIT`] instructions beyond its snapshot. The first one that does
+//! makes us measure a run with nothing reordered, and the limit becomes [`SLACK`] times that.
+
+use crate::event::Model;
+use crate::machine::{End, Hooks};
+use crate::run::{Error, Guest, Runner};
+use std::sync::OnceLock;
+
+/// The limit for a guest whose usual runs are long, or that hangs with nothing reordered too.
+pub(crate) const DEFAULT_MAX_STEPS: u64 = 10_000_000_000;
+
+const SHORT_LIMIT: u64 = 500_000_000;
+const SLACK: u64 = 50;
+
+/// The limit that all workers of a campaign agree on, once any has needed it.
+#[derive(Default)]
+pub(super) struct HangLimit(OnceLock<u64>);
+
+impl HangLimit {
+    pub fn get(&self) -> Option<u64> {
+        self.0.get().copied()
+    }
+
+    /// Runs a seed on a prepared runner whose snapshot is `shared` instructions into the guest.
+    pub fn run(
+        &self,
+        guest: &Guest,
+        runner: &mut Runner,
+        shared: u64,
+        seed: u64,
+        hooks: &mut Hooks,
+    ) -> Result<End, Error> {
+        let first = self
+            .get()
+            .unwrap_or((shared + SHORT_LIMIT).min(DEFAULT_MAX_STEPS));
+        runner.machine.set_max_steps(first);
+        let end = runner.run(seed, hooks);
+        if end != End::StepLimit {
+            return Ok(end);
+        }
+        let limit = match self.get() {
+            Some(limit) => limit,
+            None => {
+                let measured = measure(guest, shared)?.max(first);
+                *self.0.get_or_init(|| measured)
+            }
+        };
+        runner.machine.set_max_steps(limit);
+        Ok(if limit > first {
+            runner.run(seed, hooks)
+        } else {
+            end
+        })
+    }
+}
+
+fn measure(guest: &Guest, shared: u64) -> Result<u64, Error> {
+    let in_order = guest.clone().model(Model::Sc).check(false);
+    let longest = (shared + DEFAULT_MAX_STEPS / SLACK).min(DEFAULT_MAX_STEPS);
+    let taken = in_order.max_steps(longest).run(0)?.stats.instructions;
+    Ok((shared + taken.saturating_sub(shared) * SLACK).min(DEFAULT_MAX_STEPS))
+}
