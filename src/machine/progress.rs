@@ -131,9 +131,13 @@ impl Core {
 
     /// Whether to track the hart for a moment, to see if it spins on a page of its own. That
     /// matters while it may be waiting for a hart or an access that we are holding back.
-    pub(super) fn needs_probe(&self, hart: HartId) -> bool {
+    pub(super) fn takes_probe(&mut self, hart: HartId) -> bool {
         let delaying = self.next_due != u64::MAX || self.fabric.turns.has_paused();
-        delaying && self.paces[hart].slice == LONGEST_SLICE
+        let pace = &mut self.paces[hart];
+        let due = delaying && pace.window == 0 && pace.slice == LONGEST_SLICE;
+        // The slice must grow back before the next one.
+        pace.slice >>= if due { 2 } else { 0 };
+        due
     }
 
     /// Looks at a hart whose slice has ended, for a loop that changes nothing at all.

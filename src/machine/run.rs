@@ -104,10 +104,6 @@ impl Machine {
         stats
     }
 
-    pub fn set_max_steps(&mut self, steps: u64) {
-        self.core.settings.max_steps = Some(steps);
-    }
-
     /// The counts of the latest run.
     pub fn stats(&self) -> Stats {
         self.core.fabric.stats
@@ -195,7 +191,7 @@ impl Machine {
         if let Some(occasion) = whim {
             slice.core.fabric.storms.provoke(occasion);
         }
-        if whim.is_some() || slice.core.needs_probe(hart) {
+        if whim.is_some() || slice.core.takes_probe(hart) {
             slice.keep_window_open();
         }
         slice.run()?;

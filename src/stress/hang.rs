@@ -35,7 +35,7 @@ impl HangLimit {
         let first = self
             .get()
             .unwrap_or((shared + SHORT_LIMIT).min(DEFAULT_MAX_STEPS));
-        runner.machine.set_max_steps(first);
+        runner.machine.core.limit_steps(first);
         let end = runner.run(seed, hooks);
         if end != End::StepLimit {
             return Ok(end);
@@ -47,7 +47,7 @@ impl HangLimit {
                 *self.0.get_or_init(|| measured)
             }
         };
-        runner.machine.set_max_steps(limit);
+        runner.machine.core.limit_steps(limit);
         Ok(if limit > first {
             runner.run(seed, hooks)
         } else {
