@@ -155,14 +155,6 @@ pub fn matches(pattern: &str, text: &str) -> bool {
         .is_some()
 }
 
-/// Writes a whole report at once, as [`ReportFile`] does.
-pub fn write(path: &Path, contents: impl AsRef<[u8]>) -> Result<(), TextError> {
-    let mut file = ReportFile::create(path)?;
-    file.write_all(contents.as_ref())
-        .map_err(|error| file.error(error))?;
-    file.finish()
-}
-
 /// A buffered writer whose file appears at [`finish`](Self::finish), whole or not at all.
 ///
 /// A symbolic link keeps pointing at the new report. Devices, pipes, `-` (standard output) and
@@ -194,6 +186,12 @@ impl ReportFile {
             path: self.path.clone(),
             error,
         }
+    }
+
+    /// Writes the whole report and puts it in place.
+    pub fn finish_with(mut self, contents: &str) -> Result<(), TextError> {
+        (self.write_all(contents.as_bytes())).map_err(|error| self.error(error))?;
+        self.finish()
     }
 
     /// Puts the report in place. Dropping the writer instead leaves the old file as it was.
@@ -289,6 +287,10 @@ mod tests {
     use super::*;
 
     const CLEAN: &str = "RISCV café\n{}\n";
+
+    fn write(path: &Path, contents: &str) -> Result<(), TextError> {
+        ReportFile::create(path)?.finish_with(contents)
+    }
 
     #[test]
     fn every_saved_form_reads_alike() {

@@ -20,7 +20,7 @@ mod suppressions;
 mod tests;
 mod thread;
 
-pub use diagnosis::{Causality, Diagnosis, Missing};
+pub use diagnosis::{Causality, Missing};
 pub use races::RaceDetector;
 pub use report::RaceReport;
 pub use suppressions::Suppressions;

@@ -230,12 +230,12 @@ fn load_buffering_does_not_stall_the_analysis() {
     assert_eq!(order_of(&script), Unordered);
 }
 
-fn diagnose(script: &Script, earlier: AccessId, later: AccessId) -> Diagnosis {
+fn diagnose(script: &Script, earlier: AccessId, later: AccessId) -> diagnosis::Diagnosis {
     let (execution, symbolizer) = (record(script), Symbolizer::new(&[]));
     let causality = Causality::new(&execution, &symbolizer, &|_| false);
     causality.diagnose(
-        execution.find(earlier).unwrap(),
-        execution.find(later).unwrap(),
+        execution.accesses().find(|a| a.id == earlier).unwrap(),
+        execution.accesses().find(|a| a.id == later).unwrap(),
     )
 }
 

@@ -74,11 +74,7 @@ fn parts(fenced: bool) -> impl Iterator<Item = (&'static str, &'static str)> {
 }
 
 fn list(out: &mut impl Write, fenced: bool) -> std::io::Result<()> {
-    writeln!(
-        out,
-        "\n    {STRONG}{:32}{}{STRONG:#}",
-        "hart 0", "      hart 1"
-    )?;
+    writeln!(out, "\n    {STRONG}{:38}hart 1{STRONG:#}", "hart 0")?;
     for (left, right) in parts(fenced) {
         writeln!(out, "    {}", format!("{left:32}{right}").trim_end())?;
     }

@@ -4,11 +4,11 @@ use super::guest::{GuestArgs, Runs};
 use super::{Exit, output, replay, stress, values};
 use crate::explain::{Answer, Explainer, Saved, Stage, Trial};
 use crate::run::{Error, Guest, Kind};
+use crate::stress::host_cores;
 use crate::text::{ReportFile, TextError};
 use serde_json::json;
 use std::ffi::OsString;
 use std::io::Write;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -64,7 +64,7 @@ pub fn run(args: Args) -> Exit {
     let program = (args.program.clone()).or_else(|| saved.as_ref().map(Saved::program));
     let (program, jobs) = (
         program.unwrap_or_default(),
-        args.jobs.map_or_else(cores, usize::from),
+        args.jobs.map_or_else(host_cores, usize::from),
     );
     let (guest, trial) = match saved.as_ref().zip(args.replay.as_deref()) {
         Some(saved) => restore(saved, &args.guest, &program, &args.arguments, Runs::Many)?,
@@ -136,15 +136,10 @@ fn no_failure(args: &Args, seed: u64, what: &str) -> Exit {
 }
 
 fn write(file: Option<ReportFile>, contents: impl FnOnce() -> String) -> Result<(), TextError> {
-    let Some(mut file) = file else {
+    let Some(file) = file else {
         return Ok(());
     };
-    (file.write_all(contents().as_bytes())).map_err(|error| file.error(error))?;
-    file.finish()
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+    file.finish_with(&contents())
 }
 
 /// The guest as it was saved, and the trial that makes it fail. With a `--fence` of the user's,
@@ -181,7 +176,7 @@ pub fn restore(
         guest.add_fences(&args.fence)?;
         return Ok((guest, saved.trial().clone()));
     }
-    let trial = saved.revive(&guest, cores())?;
+    let trial = saved.revive(&guest, host_cores())?;
     if trial.as_ref() != Some(saved.trial()) {
         let found = match trial {
             Some(_) => "this is another run, aimed at the same instructions, that does",

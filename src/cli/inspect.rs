@@ -7,7 +7,6 @@ use crate::machine::{End, Hooks, Machine};
 use crate::run::{Guest, Kind};
 use crate::text::ReportFile;
 use std::error::Error;
-use std::io::Write;
 use std::num::NonZeroU8;
 use std::path::PathBuf;
 
@@ -73,11 +72,9 @@ impl Inspection {
         if let Some(server) = self.server {
             server.finish(&mut machine.core, &*machine.platform, end);
         }
-        if let Some((signature, mut file)) = self.signature {
+        if let Some((signature, file)) = self.signature {
             let text = signature.render(&machine.core, self.granularity);
-            file.write_all(text.as_bytes())
-                .map_err(|error| file.error(error))?;
-            file.finish()?;
+            file.finish_with(&text)?;
         }
         Ok(())
     }

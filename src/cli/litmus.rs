@@ -209,10 +209,8 @@ pub fn run(args: &Args) -> Exit {
     if args.json {
         output::json(&summary(&job.options, objects))?;
     }
-    if let Some(mut file) = dot.filter(|_| !graphs.is_empty()) {
-        file.write_all(graphs.as_bytes())
-            .map_err(|error| file.error(error))?;
-        file.finish()?;
+    if let Some(file) = dot.filter(|_| !graphs.is_empty()) {
+        file.finish_with(&graphs)?;
     }
     if job.reference.is_some() {
         let agreeing = files.len() - errors - differing;
@@ -271,7 +269,7 @@ fn map_in_order<T: Sync, R: Send>(
     }
     let jobs = match jobs {
         Some(jobs) => jobs.into(),
-        None => thread::available_parallelism().map_or(1, usize::from),
+        None => crate::stress::host_cores(),
     };
     let next = AtomicUsize::new(0);
     thread::scope(|scope| {

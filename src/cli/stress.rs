@@ -145,15 +145,13 @@ pub fn run(args: Args) -> Exit {
         true => print_json(&report, &command),
         false => print_report(&report, &command),
     };
-    if let Some(mut file) = junit_file {
+    if let Some(file) = junit_file {
         let shard = args.shard.map_or_else(String::new, |(number, count)| {
             format!(" (shard {number}/{count})")
         });
         let name = format!("{}{shard}", args.program.display());
         let xml = junit(&report, &name, |seed| command("run", seed));
-        file.write_all(xml.as_bytes())
-            .map_err(|error| file.error(error))?;
-        file.finish()?;
+        file.finish_with(&xml)?;
     }
     printed?;
     Ok(u8::from(!report.failures.is_empty()))

@@ -18,6 +18,13 @@ const DEFAULT_RUNS: u64 = 1000;
 /// More host threads than this are refused.
 const MAX_JOBS: usize = 1024;
 
+/// How many host threads to use unless told.
+pub(crate) fn host_cores() -> usize {
+    thread::available_parallelism()
+        .map_or(1, NonZeroUsize::get)
+        .min(MAX_JOBS)
+}
+
 /// A search through many seeds for one that fails.
 ///
 /// What it finds does not depend on [`Self::jobs`]. Each run is the one that [`Guest::run`] gives
@@ -157,12 +164,7 @@ impl Campaign {
         {
             return Err(Error::new("shard K/N needs K from 1 to N"));
         }
-        let cores = || {
-            thread::available_parallelism()
-                .map_or(1, NonZeroUsize::get)
-                .min(MAX_JOBS)
-        };
-        match self.jobs.unwrap_or_else(cores) {
+        match self.jobs.unwrap_or_else(host_cores) {
             jobs @ 1..=MAX_JOBS => {
                 Ok(self.length().unwrap_or(u64::MAX).clamp(1, jobs as u64) as usize)
             }

@@ -7,6 +7,7 @@ mod report;
 mod worker;
 
 pub use campaign::Campaign;
+pub(crate) use campaign::host_cores;
 pub(crate) use hang::DEFAULT_MAX_STEPS;
 pub use junit::junit;
 pub use report::{Failure, Report};

@@ -53,10 +53,6 @@ impl Execution {
         as_access(self.steps.get(node.checked_sub(self.start)?)?)
     }
 
-    pub fn find(&self, id: AccessId) -> Option<&Access> {
-        self.accesses().rfind(|access| access.id == id)
-    }
-
     /// What follows an access in its thread's program order.
     pub fn later_accesses(&self, access: &Access) -> impl Iterator<Item = &Access> {
         let later = self.after(access).filter_map(as_access);

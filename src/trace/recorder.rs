@@ -99,7 +99,7 @@ impl Recorder {
                 self.push(Step::Access(access));
             }
             Event::NewPage { physical } => self.push(Step::NewPage { physical }),
-            Event::KernelFence { hart } => self.push(Step::KernelFence { hart }),
+            Event::KernelFence { .. } => {}
             Event::KernelSync {
                 thread,
                 object,
@@ -141,12 +141,7 @@ impl Recorder {
         state.newest.execute(&inst);
         let thread = state.thread;
         if inst.op.class() == Class::Fence && inst.op != Op::Pause {
-            self.push(Step::Fence(Fence {
-                hart,
-                thread,
-                pc,
-                inst,
-            }));
+            self.push(Step::Fence(Fence { thread, pc, inst }));
         }
     }
 

@@ -1,7 +1,7 @@
 //! The parts of a recorded run.
 
 use crate::check::Span;
-use crate::event::{AccessId, AccessKind, DeviceId, HartId, OrderTime};
+use crate::event::{AccessId, AccessKind, DeviceId, OrderTime};
 use crate::isa::{FenceSet, Inst, Op, Reg};
 
 /// The number of a step, in the order of issue. Within a thread that is program order.
@@ -14,10 +14,7 @@ pub enum Step {
     Fence(Fence),
     /// An SC that was issued and then failed.
     FailedSc,
-    /// These three are the events of the same names.
-    KernelFence {
-        hart: HartId,
-    },
+    /// These two are the events of the same names.
     KernelSync {
         thread: u32,
         object: u64,
@@ -40,7 +37,6 @@ impl Step {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Fence {
-    pub hart: HartId,
     pub thread: u32,
     pub pc: u64,
     pub inst: Inst,
