@@ -8,6 +8,8 @@ use crate::isa::Extension;
 use crate::memory::{Contact, frame_of};
 use crate::rvwmo::{Annotation, Place, Request};
 
+const MAX_DETOURS: u32 = 512;
+
 impl Env for Slice<'_, '_> {
     type World = Fabric;
 
@@ -161,6 +163,9 @@ impl Slice<'_, '_> {
 
     #[inline]
     fn plan_calm(&mut self, plain: bool) -> u64 {
+        if self.core.harts[self.hart].window.live() != 0 {
+            self.limit_detours();
+        }
         let (core, hart) = (&mut *self.core, self.hart);
         if !plain || core.settings.model == Model::Tso {
             core.commit(hart);
@@ -168,6 +173,20 @@ impl Slice<'_, '_> {
         let lane = &mut core.fabric.lanes[hart];
         lane.overtaken = lane.store_count();
         0
+    }
+
+    /// A held store keeps its page from direct use. A hart that is busy there had better wait for
+    /// the store, or let it go.
+    #[cold]
+    fn limit_detours(&mut self) {
+        let (hart, held) = (self.hart, self.core.harts[self.hart].window.live());
+        self.core.paces[hart].detours += 1;
+        if self.core.paces[hart].detours > MAX_DETOURS && !self.waits_for(held) {
+            self.core.drain(hart);
+            self.core.quieten(hart);
+            let pace = &mut self.core.paces[hart];
+            (pace.detours, pace.stalled) = (0, false);
+        }
     }
 
     #[inline]

@@ -9,6 +9,9 @@ use crate::rvwmo::{Request, slots};
 const SHORTEST_SLICE: u64 = 64;
 const LONGEST_SLICE: u64 = 8192;
 
+/// How many of the longest slices lie between probes.
+const PROBE_SLICES: u32 = 6;
+
 /// How often an access may find nothing new before its hart counts as waiting. A hart that stores
 /// to its own pages meanwhile may well be working.
 const IDLE_REPEATS: u32 = 2;
@@ -32,7 +35,10 @@ pub(super) struct Pace {
     /// The `retired` count and `pc` at which a debugger last saw it.
     pub announced: Option<(u64, u64)>,
     pub spin: Spin,
+    /// How many accesses have gone through the engine while it was calm and held stores.
+    pub detours: u32,
     slice: u64,
+    long_slices: u32,
     sample: Sample,
     /// The value of `Fabric::changes` at which it was last seen to go round in a circle.
     stuck_at: Option<u64>,
@@ -132,12 +138,13 @@ impl Core {
     /// Whether to track the hart for a moment, to see if it spins on a page of its own. That
     /// matters while it may be waiting for a hart or an access that we are holding back.
     pub(super) fn takes_probe(&mut self, hart: HartId) -> bool {
-        let delaying = self.next_due != u64::MAX || self.fabric.turns.has_paused();
         let pace = &mut self.paces[hart];
-        let due = delaying && pace.window == 0 && pace.slice == LONGEST_SLICE;
-        // The slice must grow back before the next one.
-        pace.slice >>= if due { 2 } else { 0 };
-        due
+        pace.long_slices += u32::from(pace.window == 0 && pace.slice == LONGEST_SLICE);
+        if pace.long_slices < PROBE_SLICES {
+            return false;
+        }
+        pace.long_slices = 0;
+        self.fabric.turns.has_paused() || self.harts.iter().any(|hart| hart.window.live() != 0)
     }
 
     /// Looks at a hart whose slice has ended, for a loop that changes nothing at all.

@@ -185,7 +185,7 @@ impl Slice<'_, '_> {
     }
 
     /// Perhaps lets others run until these entries are due. A hart does that once for each need.
-    fn waits_for(&mut self, entries: Slots) -> bool {
+    pub fn waits_for(&mut self, entries: Slots) -> bool {
         let (core, hart) = (&mut *self.core, self.hart);
         let waits =
             entries != 0 && !core.paces[hart].stalled && core.fabric.storms.waits_at_stall();
