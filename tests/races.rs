@@ -70,11 +70,7 @@ fn assert_quiet(program: &str, seeds: u64) {
 #[test]
 fn publication_bugs_show_in_a_passing_run() {
     let cases = [
-        (
-            "spsc_ring_noop_barriers",
-            "ring[",
-            "heads no release sequence",
-        ),
+        ("spsc_ring_noop_barriers", "ring[", "nothing acquires"),
         (
             "spsc_relaxed_slot_free",
             "slot[",

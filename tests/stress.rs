@@ -244,6 +244,19 @@ fn harts_that_spin_for_ever_are_a_deadlock_and_are_shown() {
 }
 
 #[test]
+fn a_hart_that_waits_for_its_own_buffer_is_no_deadlock() {
+    emu(&[
+        "stress",
+        &make("board/traps.elf"),
+        "--harts",
+        "2",
+        "--runs",
+        "3000",
+    ])
+    .exits(0);
+}
+
+#[test]
 fn a_clean_result_says_what_it_covered_and_warns_if_that_is_nothing() {
     let ran = emu(&[
         "stress",

@@ -82,9 +82,9 @@ impl Env for Slice<'_, '_> {
     }
 
     fn sc_fails(&mut self) -> bool {
-        let fails = !self.is_calm() && self.core.fabric.storms.sc_fails();
-        self.core.fabric.changes += u64::from(fails);
-        fails
+        // An SC may fail now and succeed later, so a loop around one is never stuck.
+        self.core.fabric.changes += 1;
+        !self.is_calm() && self.core.fabric.storms.sc_fails()
     }
 
     #[inline]

@@ -69,6 +69,7 @@ impl Spin {
 #[derive(Clone)]
 struct Sample {
     pc: u64,
+    retired: u64,
     registers: [u64; 64],
     changes: u64,
     slices_left: u32,
@@ -78,6 +79,7 @@ impl Default for Sample {
     fn default() -> Self {
         Self {
             pc: u64::MAX,
+            retired: 0,
             registers: [0; 64],
             changes: 0,
             slices_left: 0,
@@ -150,7 +152,8 @@ impl Core {
     /// Looks at a hart whose slice has ended, for a loop that changes nothing at all.
     pub(super) fn sample(&mut self, id: HartId) {
         let (hart, pace, changes) = (&self.harts[id], &mut self.paces[id], self.fabric.changes);
-        if pace.window != 0 {
+        // A slice may end before its first instruction, which is no circle.
+        if pace.window != 0 || hart.retired == pace.sample.retired {
             return;
         }
         let sample = &mut pace.sample;
@@ -162,6 +165,7 @@ impl Core {
         if circled || stored || sample.slices_left == 0 {
             *sample = Sample {
                 pc: hart.pc,
+                retired: hart.retired,
                 registers: hart.registers,
                 changes,
                 slices_left: SAMPLE_SLICES,
