@@ -36,6 +36,7 @@ fn cause(error: &io::Error) -> String {
 
 fn size(bytes: u64) -> String {
     match bytes.trailing_zeros() {
+        30.. => format!("{} GiB", bytes >> 30),
         20.. => format!("{} MiB", bytes >> 20),
         10.. => format!("{} KiB", bytes >> 10),
         _ => format!("{bytes} bytes"),
@@ -43,50 +44,56 @@ fn size(bytes: u64) -> String {
 }
 
 /// Reads a text file of at most `limit` bytes and [`decode`]s it.
-///
-/// A pipe is read if someone is writing to it, so that `<(command)` and `/dev/stdin` work.
 pub fn read(path: &Path, limit: u64) -> Result<String, TextError> {
-    let failed = |error| TextError::Read {
-        path: path.into(),
-        error,
-    };
     let not_text = |what| TextError::NotText {
         path: path.into(),
         what,
     };
-    let too_large = || TextError::TooLarge {
-        path: path.into(),
-        limit,
-    };
-    let metadata = fs::metadata(path).map_err(failed)?;
-    let kind = metadata.file_type();
-    if kind.is_dir() {
-        return Err(not_text("a folder"));
-    } else if !kind.is_file() && !kind.is_fifo() {
-        return Err(not_text("a device or socket"));
-    } else if metadata.len() > limit {
-        return Err(too_large());
+    match fs::metadata(path).map(|metadata| metadata.file_type()) {
+        Ok(kind) if kind.is_dir() => Err(not_text("a folder")),
+        Ok(kind) if !kind.is_file() && !kind.is_fifo() => Err(not_text("a device or socket")),
+        _ => decode(&read_bytes(path, limit)?).ok_or_else(|| not_text("binary data")),
     }
+}
+
+/// Reads at most `limit` bytes as they are, from a file, a device or a pipe such as `<(command)`.
+pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, TextError> {
+    let path = PathBuf::from(path);
+    match read_within(&path, limit) {
+        Ok(Some(bytes)) => Ok(bytes),
+        Ok(None) => Err(TextError::TooLarge { path, limit }),
+        Err(error) => Err(TextError::Read { path, error }),
+    }
+}
+
+fn read_within(path: &Path, limit: u64) -> io::Result<Option<Vec<u8>>> {
+    /// How many milliseconds a named pipe's writer has to turn up.
+    const PATIENCE: u32 = 300;
     // Without O_NONBLOCK, opening a pipe waits for a writer that may never come.
     let file = OpenOptions::new()
         .read(true)
         .custom_flags(libc::O_NONBLOCK)
-        .open(path)
-        .map_err(failed)?;
-    let mut bytes = Vec::with_capacity(metadata.len() as usize);
+        .open(path)?;
+    let metadata = file.metadata()?;
+    if metadata.len() > limit {
+        return Ok(None);
+    }
+    let mut bytes = Vec::new();
+    bytes.try_reserve_exact(metadata.len() as usize)?;
     let mut reader = file.take(limit.saturating_add(1));
-    while let Err(error) = reader.read_to_end(&mut bytes) {
-        if error.kind() != ErrorKind::WouldBlock || !kind.is_fifo() {
-            return Err(failed(error));
+    let mut awaits_writer = metadata.file_type().is_fifo() && path.canonicalize().is_ok();
+    let mut waited = 0;
+    loop {
+        match reader.read_to_end(&mut bytes) {
+            Ok(_) if !awaits_writer || !bytes.is_empty() => break,
+            Ok(_) if waited < PATIENCE => waited += 1,
+            Ok(_) => return Err(io::Error::other("it is a pipe that nothing writes to")),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => awaits_writer = false,
+            Err(error) => return Err(error),
         }
         std::thread::sleep(Duration::from_millis(1));
     }
-    if bytes.len() as u64 > limit {
-        return Err(too_large());
-    } else if bytes.is_empty() && kind.is_fifo() {
-        return Err(not_text("a pipe that nothing writes to"));
-    }
-    decode(&bytes).ok_or_else(|| not_text("binary data"))
+    Ok((bytes.len() as u64 <= limit).then_some(bytes))
 }
 
 /// Turns UTF-8, UTF-16 or Latin-1 into text whose lines end in `\n`, without byte order marks and

@@ -7,8 +7,8 @@ use crate::isa::Isa;
 use crate::linux::{self, Input};
 use crate::run::fence::FenceSpec;
 use crate::run::{Error, Guest, Kind};
+use crate::text;
 use std::ffi::{OsStr, OsString};
-use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -210,19 +210,5 @@ impl GuestArgs {
 
 /// Reads a file's bytes as they are, up to a limit.
 pub fn read(path: &Path) -> Result<Vec<u8>, Error> {
-    let mut bytes = Vec::new();
-    let read = std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_INPUT_FILE + 1).read_to_end(&mut bytes));
-    match read {
-        Ok(length) if length as u64 <= MAX_INPUT_FILE => Ok(bytes),
-        Ok(_) => Err(Error::new(format!(
-            "{} is larger than the limit of {} MiB",
-            path.display(),
-            MAX_INPUT_FILE >> 20
-        ))),
-        Err(error) => Err(Error::new(format!(
-            "cannot read {}: {error}",
-            path.display()
-        ))),
-    }
+    text::read_bytes(path, MAX_INPUT_FILE).map_err(Error::new)
 }
