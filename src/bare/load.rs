@@ -1,6 +1,7 @@
 //! Puts programs and raw images into RAM.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,32 +21,29 @@ pub enum Contents {
 }
 
 impl Contents {
-    pub fn read(path: &Path) -> Result<Self, BootError> {
-        let bytes = read(path)?;
-        if bytes.starts_with(b"\x7fELF") {
-            Ok(Self::Elf(Elf::parse(path, bytes)?.into()))
-        } else if bytes.is_empty() {
-            Err(BootError::file(path, "the file is empty"))
-        } else {
-            Ok(Self::Raw(path.to_owned(), bytes))
+    /// A raw image that is larger than RAM is refused unread.
+    pub fn read(path: &Path, ram_size: u64) -> Result<Self, BootError> {
+        let unreadable = |error| BootError::file(path, format!("cannot read it: {error}"));
+        let metadata = fs::metadata(path).map_err(unreadable)?;
+        if !metadata.is_file() {
+            return Err(BootError::file(path, "it is not a regular file"));
         }
-    }
-}
-
-/// Reads a whole regular file.
-fn read(path: &Path) -> Result<Vec<u8>, BootError> {
-    let unreadable = |error| BootError::file(path, format!("cannot read it: {error}"));
-    let metadata = fs::metadata(path).map_err(unreadable)?;
-    if !metadata.is_file() {
-        Err(BootError::file(path, "it is not a regular file"))
-    } else if metadata.len() > MAX_FILE_SIZE {
-        let problem = format!(
-            "the file is too large: the limit is {} GiB",
-            MAX_FILE_SIZE >> 30
-        );
+        let mut magic = Vec::new();
+        (File::open(path).and_then(|file| file.take(4).read_to_end(&mut magic)))
+            .map_err(unreadable)?;
+        let problem = if magic == object::elf::ELFMAG {
+            return Ok(Self::Elf(Elf::open(path)?.into()));
+        } else if magic.is_empty() {
+            "the file is empty".into()
+        } else if metadata.len() > MAX_FILE_SIZE {
+            let limit = MAX_FILE_SIZE >> 30;
+            format!("the file is too large: the limit is {limit} GiB")
+        } else if metadata.len() > ram_size {
+            "the image is larger than RAM; --memory sets the size".into()
+        } else {
+            return Ok(Self::Raw(path.into(), fs::read(path).map_err(unreadable)?));
+        };
         Err(BootError::file(path, problem))
-    } else {
-        fs::read(path).map_err(unreadable)
     }
 }
 

@@ -134,10 +134,10 @@ pub fn boot(
     let entry = loader.load(Contents::Elf(elf.clone()), None)?;
     let kernel = options.kernel.as_deref();
     let next_stage = kernel
-        .map(|path| load_kernel(&mut loader, path))
+        .map(|path| load_kernel(&mut loader, Contents::read(path, ram_size)?))
         .transpose()?;
     for image in &options.images {
-        loader.load(Contents::read(&image.path)?, image.address)?;
+        loader.load(Contents::read(&image.path, ram_size)?, image.address)?;
     }
 
     let mut tree = device_tree::generate(settings.harts as u32, settings.isa, ram_size)?;
@@ -166,8 +166,7 @@ pub fn boot(
 }
 
 /// Loads an ELF that was linked for RAM where it asks, and anything else at [`KERNEL_BASE`].
-fn load_kernel(loader: &mut Loader, path: &Path) -> Result<u64, BootError> {
-    let contents = Contents::read(path)?;
+fn load_kernel(loader: &mut Loader, contents: Contents) -> Result<u64, BootError> {
     let placed = matches!(&contents, Contents::Elf(elf)
         if (RAM_BASE..RAM_BASE + MAX_RAM_SIZE).contains(&load::lowest_address(elf)));
     loader.load(contents, (!placed).then_some(KERNEL_BASE))
