@@ -23,7 +23,7 @@ PACKAGES := build-essential chromium clang cmake device-tree-compiler g++-riscv6
 
 # Each rules.mk makes its guests prerequisites of `programs`.
 include programs/toolchains.mk
-include $(sort $(wildcard */rules.mk programs/*/rules.mk tests/guests/*/rules.mk))
+include $(sort $(wildcard */rules.mk programs/*/rules.mk tests/*/rules.mk tests/guests/*/rules.mk))
 
 emulator:
 	$(CARGO) build --release

@@ -40,6 +40,8 @@ mod event;
 mod explain;
 mod fast;
 mod float;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod gdb;
 mod hart;
 mod isa;

@@ -1,0 +1,15 @@
+//! The entry points of the cargo-fuzz targets in `tests/fuzz`. Each panics only on a bug of ours.
+//!
+//! Every guest here has its output captured and its changes to files kept in memory.
+
+mod board;
+mod calls;
+mod choices;
+mod formats;
+mod runs;
+#[cfg(test)]
+mod tests;
+
+pub use board::board;
+pub use calls::system_calls;
+pub use formats::{assembler, decoder, elf, herd_log, litmus, replay, suppressions, text};

@@ -1,0 +1,46 @@
+# make fuzz        each target in turn, for FUZZ_SECONDS; needs `cargo install cargo-fuzz`
+# make fuzz-NAME   one of them
+# Corpora and findings stay in build/fuzz.
+
+FUZZ_SECONDS ?= 60
+FUZZ := $(BUILD)/fuzz
+FUZZ_TARGETS := $(call stem,$(wildcard tests/fuzz/targets/*.rs))
+FUZZ_CRATE := --manifest-path tests/fuzz/Cargo.toml
+
+# Overflow checks and debug assertions are on. A sanitizer would need a nightly compiler.
+FUZZ_FLAGS ?= --sanitizer none --codegen-units 16
+
+.PHONY: fuzz lint-fuzz
+
+FUZZ_SEEDS.assembler := tests/fuzz/seeds/code.s
+FUZZ_SEEDS.elf := $(addprefix $(FUZZ)/elf-seeds/,bare dwarf4 compressed pie)
+FUZZ_SEEDS.herd_log := tests/fuzz/seeds/herd.log
+FUZZ_SEEDS.litmus := $(wildcard tests/litmus/*/*.litmus tests/litmus/*/*/*.litmus)
+FUZZ_SEEDS.replay := $(wildcard tests/fuzz/seeds/*.json)
+FUZZ_SEEDS.suppressions := tests/fuzz/seeds/races.supp
+
+FUZZ_BUILD.bare := $(CXX.gcc) -static -fno-pie -mcmodel=medany -Wl,-n,-Ttext=0x80000000
+FUZZ_BUILD.dwarf4 := $(CXX.clang) -static -gdwarf-4 -Wl,-n -Dtohost=result
+FUZZ_BUILD.compressed := $(CXX.gcc) -static -gz -fno-asynchronous-unwind-tables -Wl,-n -Dtohost=result
+FUZZ_BUILD.pie := $(CXX.clang) -fpie -pie -Wl,-z,norelro -Dtohost=result
+
+$(FUZZ)/elf-seeds/%: tests/fuzz/seeds/program.cpp
+	@mkdir -p $(@D)
+	$(FUZZ_BUILD.$*) $(GUEST_FLAGS) -nostdlib -Wl,--no-relax,--no-warn-rwx-segments,--build-id=none $< -o $@
+
+fuzz: $(FUZZ_TARGETS:%=fuzz-%)
+
+fuzz-elf: $(FUZZ_SEEDS.elf)
+
+.PHONY: $(FUZZ_TARGETS:%=fuzz-%)
+$(FUZZ_TARGETS:%=fuzz-%): fuzz-%:
+	@mkdir -p $(FUZZ)/corpus/$* $(FUZZ)/findings
+	@$(if $(FUZZ_SEEDS.$*),cp $(FUZZ_SEEDS.$*) $(FUZZ)/corpus/$*)
+	$(CARGO) fuzz run --fuzz-dir tests/fuzz --target-dir target/fuzz $(FUZZ_FLAGS) $* $(FUZZ)/corpus/$* -- \
+	  -max_total_time=$(FUZZ_SECONDS) -timeout=30 -rss_limit_mb=4096 -artifact_prefix=$(FUZZ)/findings/$*-
+
+# The entry points are in src/fuzz, which the main crate's own lint covers.
+lint: lint-fuzz
+lint-fuzz:
+	$(CARGO) fmt $(FUZZ_CRATE) --check
+	RUSTFLAGS='--cfg fuzzing' $(CARGO) clippy $(FUZZ_CRATE) --no-default-features --target-dir target/fuzz -- -D warnings
