@@ -176,7 +176,16 @@ pub struct ReportFile {
 impl ReportFile {
     /// Fails at once if the path cannot be written, so call it before a long run.
     pub fn create(path: &Path) -> Result<Self, TextError> {
-        let (file, rename) = open_report(path).map_err(|error| TextError::Write {
+        Self::open(path, 0o666)
+    }
+
+    /// As [`Self::create`], but only its owner may read a new file.
+    pub fn private(path: &Path) -> Result<Self, TextError> {
+        Self::open(path, 0o600)
+    }
+
+    fn open(path: &Path, mode: u32) -> Result<Self, TextError> {
+        let (file, rename) = open_report(path, mode).map_err(|error| TextError::Write {
             path: path.into(),
             error,
         })?;
@@ -227,7 +236,7 @@ impl Write for ReportFile {
     }
 }
 
-fn open_report(path: &Path) -> io::Result<(File, Option<(TempPath, PathBuf)>)> {
+fn open_report(path: &Path, mode: u32) -> io::Result<(File, Option<(TempPath, PathBuf)>)> {
     if path == Path::new("-") {
         return Ok((duplicate(io::stdout())?, None));
     }
@@ -250,7 +259,7 @@ fn open_report(path: &Path) -> io::Result<(File, Option<(TempPath, PathBuf)>)> {
     let folder = target.parent().filter(|it| !it.as_os_str().is_empty());
     let (file, temporary) = tempfile::Builder::new()
         .prefix(".rvwmo-emu-")
-        .permissions(Permissions::from_mode(0o666))
+        .permissions(Permissions::from_mode(mode))
         .tempfile_in(folder.unwrap_or(Path::new(".")))?
         .into_parts();
     if let Some(old) = old {

@@ -81,7 +81,7 @@ pub fn run(args: Args) -> Exit {
     // An unwritable path should not cost a whole search.
     let create = |path: &Option<PathBuf>| path.as_deref().map(ReportFile::create).transpose();
     let (html, dot) = (create(&args.html)?, create(&args.dot)?);
-    drop(create(&args.save)?);
+    let save = args.save.as_deref().map(ReportFile::private).transpose()?;
 
     let spinner = indicatif::ProgressBar::new_spinner();
     spinner.enable_steady_tick(SPINNER_TICK);
@@ -108,7 +108,7 @@ pub fn run(args: Args) -> Exit {
     };
     write(html, || explanation.html())?;
     write(dot, || explanation.dot())?;
-    args.save.iter().try_for_each(|path| shrunk.write(path))?;
+    write(save, || shrunk.json())?;
     match args.json {
         true => output::json(&explanation.json()),
         false => explanation.write_text(&mut output::report(), &|it| replay::quote(it.as_ref())),

@@ -17,9 +17,7 @@ use crate::text;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use std::ffi::{OsStr, OsString};
-use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 const FORMAT: &str = "rvwmo-emu replay";
@@ -204,17 +202,9 @@ impl Saved {
         })
     }
 
-    /// A new file is for the user's eyes only, since an environment may hold secrets.
-    pub fn write(&self, path: &Path) -> Result<(), Error> {
-        let mut options = std::fs::File::options();
-        let file = options
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o600)
-            .open(path);
-        file.and_then(|mut file| writeln!(file, "{}", serde_json::to_string_pretty(self)?))
-            .map_err(|error| Error::new(format!("cannot write {}: {error}", path.display())))
+    /// The file's text. It may hold secrets from the environment.
+    pub fn json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("all keys are strings") + "\n"
     }
 
     pub fn read(path: &Path) -> Result<Self, Error> {
