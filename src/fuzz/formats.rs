@@ -14,13 +14,14 @@ use crate::rvwmo::Config;
 use crate::source::Symbolizer;
 use crate::text;
 use sha2::{Digest, Sha256};
+use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 use tempfile::NamedTempFile;
 
 fn saved(data: impl AsRef<[u8]>) -> NamedTempFile {
-    let file = NamedTempFile::new().expect("there is a temporary folder");
-    std::fs::write(&file, data).expect("the temporary file is writable");
+    let mut file = NamedTempFile::new().expect("there is a temporary folder");
+    file.write_all(data.as_ref()).expect("the disk has room");
     file
 }
 

@@ -19,6 +19,10 @@ FUZZ_SEEDS.litmus := $(wildcard tests/litmus/*/*.litmus tests/litmus/*/*/*.litmu
 FUZZ_SEEDS.replay := $(wildcard tests/fuzz/seeds/*.json)
 FUZZ_SEEDS.suppressions := tests/fuzz/seeds/races.supp
 
+# Short programs run often enough for every statement to count.
+FUZZ_LENGTH.board := 400
+FUZZ_LENGTH.system_calls := 400
+
 FUZZ_BUILD.bare := $(CXX.gcc) -static -fno-pie -mcmodel=medany -Wl,-n,-Ttext=0x80000000
 FUZZ_BUILD.dwarf4 := $(CXX.clang) -static -gdwarf-4 -Wl,-n -Dtohost=result
 FUZZ_BUILD.compressed := $(CXX.gcc) -static -gz -fno-asynchronous-unwind-tables -Wl,-n -Dtohost=result
@@ -37,7 +41,8 @@ $(FUZZ_TARGETS:%=fuzz-%): fuzz-%:
 	@mkdir -p $(FUZZ)/corpus/$* $(FUZZ)/findings
 	@$(if $(FUZZ_SEEDS.$*),cp $(FUZZ_SEEDS.$*) $(FUZZ)/corpus/$*)
 	$(CARGO) fuzz run --fuzz-dir tests/fuzz --target-dir target/fuzz $(FUZZ_FLAGS) $* $(FUZZ)/corpus/$* -- \
-	  -max_total_time=$(FUZZ_SECONDS) -timeout=30 -rss_limit_mb=4096 -artifact_prefix=$(FUZZ)/findings/$*-
+	  -max_total_time=$(FUZZ_SECONDS) -max_len=$(or $(FUZZ_LENGTH.$*),8000) -len_control=0 \
+	  -timeout=30 -rss_limit_mb=4096 -artifact_prefix=$(FUZZ)/findings/$*-
 
 # The entry points are in src/fuzz, which the main crate's own lint covers.
 lint: lint-fuzz
