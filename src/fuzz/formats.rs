@@ -115,11 +115,11 @@ pub fn text(data: &[u8]) {
     assert_eq!(text::decode(&utf16), Some(clean + "\n"));
 }
 
+/// The whole input is also tried as the value of `--isa`.
 pub fn assembler(data: &[u8]) {
     let source = String::from_utf8_lossy(data);
     let lines: Vec<_> = source.lines().collect();
     accepted(assemble(&lines, RAM_BASE, Isa::LITMUS));
-    // `--isa` has the only other parser in that module.
     if let Some(isa) = accepted(source.parse::<Isa>()) {
         assert_eq!(isa.to_string().parse(), Ok(isa));
     }
