@@ -162,6 +162,12 @@ impl CodeCache {
         let page = &mut self.pages[id as usize];
         let entry = page.index[(pc % PAGE_SIZE) as usize / 2];
         if page.change(usize::from(entry), State::Cold, State::Ready) && !for_good {
+            // A guest that keeps rewriting its code warms the same entries again and again.
+            if self.warmed.len() == self.warmed.capacity() {
+                self.warmed.sort_unstable();
+                self.warmed.dedup();
+                self.warmed.reserve(self.warmed.len());
+            }
             self.warmed.push((id, entry));
         }
     }

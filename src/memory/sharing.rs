@@ -8,6 +8,8 @@ use super::Frame;
 use crate::event::HartId;
 use crate::rvwmo::{History, Time};
 
+const CHUNK: usize = 256;
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Page {
     /// The harts that have accessed it in this run.
@@ -42,7 +44,8 @@ pub struct Revoked {
 
 #[derive(Default)]
 pub struct Sharing {
-    pages: Vec<Page>,
+    /// Allocated a chunk at a time, since a guest may use only the two ends of a large RAM.
+    chunks: Vec<Option<Box<[Page; CHUNK]>>>,
     visited: Vec<Frame>,
 }
 
@@ -51,7 +54,7 @@ impl Sharing {
     pub fn reset(&mut self) {
         while let Some(frame) = self.visited.pop() {
             self.renew(frame);
-            self.pages[frame].listed = false;
+            self.page(frame).listed = false;
         }
     }
 
@@ -77,7 +80,8 @@ impl Sharing {
     /// Whether another hart has used the page.
     #[inline]
     pub fn is_contested(&self, frame: Frame, hart: HartId) -> bool {
-        (self.pages.get(frame)).is_some_and(|page| page.visitors & !(1 << hart) != 0)
+        let chunk = self.chunks.get(frame / CHUNK).and_then(Option::as_ref);
+        chunk.is_some_and(|chunk| chunk[frame % CHUNK].visitors & !(1 << hart) != 0)
     }
 
     /// Asks for a direct access by a hart with nothing buffered for the page. A contested page
@@ -166,21 +170,29 @@ impl Sharing {
 
     #[inline]
     fn visit(&mut self, frame: Frame, hart: HartId) -> &mut Page {
-        if !std::mem::replace(&mut self.page(frame).listed, true) {
+        let page = page(&mut self.chunks, frame);
+        if !std::mem::replace(&mut page.listed, true) {
             self.visited.push(frame);
         }
-        let page = &mut self.pages[frame];
         page.visitors |= 1 << hart;
         page
     }
 
-    #[inline]
     fn page(&mut self, frame: Frame) -> &mut Page {
-        if frame >= self.pages.len() {
-            self.pages.resize(frame + 1, Page::default());
-        }
-        &mut self.pages[frame]
+        page(&mut self.chunks, frame)
     }
+}
+
+#[inline]
+fn page(chunks: &mut Vec<Option<Box<[Page; CHUNK]>>>, frame: Frame) -> &mut Page {
+    #[cold]
+    fn new_chunk() -> Box<[Page; CHUNK]> {
+        Box::new([Page::default(); CHUNK])
+    }
+    if frame / CHUNK >= chunks.len() {
+        chunks.resize_with(frame / CHUNK + 1, || None);
+    }
+    &mut chunks[frame / CHUNK].get_or_insert_with(new_chunk)[frame % CHUNK]
 }
 
 impl Page {
