@@ -130,6 +130,9 @@ impl Slice<'_, '_> {
             request.kind.writes(),
             contested,
         );
+        if matches!(contact, Contact::News | Contact::Possible) {
+            fabric.turns.note_contact();
+        }
         if contact == Contact::News && !fabric.storms.is_shared(request.pc) {
             fabric.coverage.shared_sites.insert(request.pc);
         }

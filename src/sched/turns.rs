@@ -14,6 +14,9 @@ const SILENT_QUANTUM: u64 = 1 << 22;
 /// Harts count as talking until they have been silent for this many instructions.
 const TALKING: u64 = 1 << 16;
 
+/// A pause gives others time to arrive. After this many fresh contacts among them, they have.
+const PAUSE_CONTACTS: u32 = 2048;
+
 pub struct Turns {
     dice: Dice,
     quantum: u32,
@@ -23,6 +26,8 @@ pub struct Turns {
     /// The harts that stay away on purpose, each until its `resumes`.
     paused: u64,
     resumes: [u64; MAX_HARTS],
+    /// How many fresh contacts there have been while any hart was paused.
+    contacts: u32,
 }
 
 impl Turns {
@@ -36,6 +41,7 @@ impl Turns {
             waiting: 0,
             paused: 0,
             resumes: [0; MAX_HARTS],
+            contacts: 0,
         }
     }
 
@@ -51,6 +57,19 @@ impl Turns {
 
     pub fn wake(&mut self, hart: HartId) {
         self.waiting &= !(1 << hart);
+    }
+
+    /// Notes an access that carries news between harts, or may.
+    #[inline]
+    pub fn note_contact(&mut self) {
+        self.contacts = if self.paused == 0 {
+            0
+        } else {
+            self.contacts + 1
+        };
+        if self.contacts == PAUSE_CONTACTS {
+            self.paused = 0;
+        }
     }
 
     pub fn has_paused(&self) -> bool {
