@@ -5,7 +5,7 @@
 FUZZ_SECONDS ?= 60
 FUZZ := $(BUILD)/fuzz
 FUZZ_TARGETS := $(call stem,$(wildcard tests/fuzz/targets/*.rs))
-FUZZ_CRATE := --manifest-path tests/fuzz/Cargo.toml
+FUZZ_CRATE := --manifest-path tests/fuzz/.crate/Cargo.toml
 
 # Overflow checks and debug assertions are on. A sanitizer would need a nightly compiler.
 FUZZ_FLAGS ?= --sanitizer none --codegen-units 16
@@ -40,7 +40,7 @@ fuzz-elf: $(FUZZ_SEEDS.elf)
 $(FUZZ_TARGETS:%=fuzz-%): fuzz-%:
 	@mkdir -p $(FUZZ)/corpus/$* $(FUZZ)/findings
 	@$(if $(FUZZ_SEEDS.$*),cp $(FUZZ_SEEDS.$*) $(FUZZ)/corpus/$*)
-	$(CARGO) fuzz run --fuzz-dir tests/fuzz --target-dir target/fuzz $(FUZZ_FLAGS) $* $(FUZZ)/corpus/$* -- \
+	$(CARGO) fuzz run --fuzz-dir tests/fuzz/.crate --target-dir target/fuzz $(FUZZ_FLAGS) $* $(FUZZ)/corpus/$* -- \
 	  -max_total_time=$(FUZZ_SECONDS) -max_len=$(or $(FUZZ_LENGTH.$*),8000) -len_control=0 \
 	  -timeout=30 -rss_limit_mb=4096 -artifact_prefix=$(FUZZ)/findings/$*-
 
