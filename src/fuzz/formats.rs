@@ -6,7 +6,7 @@ use crate::causality::Suppressions;
 use crate::elf::{Elf, Image};
 use crate::explain::Saved;
 use crate::isa::assembler::assemble;
-use crate::isa::{Inst, Isa, decode, disassemble, encode, missing_extension};
+use crate::isa::{FenceSet, Inst, Isa, Op, decode, disassemble, encode, missing_extension};
 use crate::litmus::{self, Mode, Options, Reference, Report, TestFile};
 use crate::machine::Hooks;
 use crate::run::{Guest, Runner};
@@ -132,7 +132,11 @@ pub fn decoder(data: &[u8]) {
             missing_extension(bits, Isa::ALL);
             continue;
         };
-        let expanded = Some(Inst { len: 4, ..inst });
+        // A fence with reserved bits set loses them, and a plain `fence w,0` is spelt `pause`.
+        let expanded = match inst == Inst::fence(FenceSet::W, FenceSet::empty()) {
+            true => Some(Inst::new(Op::Pause)),
+            false => Some(Inst { len: 4, ..inst }),
+        };
         assert_eq!(decode(encode(&inst), Isa::LITMUS), expanded, "{bits:#x}");
         let line = disassemble(&inst, RAM_BASE);
         let assembly = assemble(&[&line], RAM_BASE, Isa::LITMUS).expect(&line);

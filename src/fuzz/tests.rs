@@ -1,4 +1,4 @@
-//! Keeps the targets working between fuzzing sessions.
+//! Keeps the targets working while nobody fuzzes.
 
 use super::*;
 use rand::{RngExt, SeedableRng};
@@ -24,6 +24,7 @@ fn random_system_calls_run_alike_and_leave_the_host_alone() {
 #[test]
 fn random_words_survive_disassembly() {
     on_random_bytes(decoder);
+    decoder(&0x2100_000f_u32.to_le_bytes());
 }
 
 #[test]
