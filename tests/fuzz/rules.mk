@@ -39,7 +39,7 @@ fuzz-elf: $(FUZZ_SEEDS.elf)
 .PHONY: $(FUZZ_TARGETS:%=fuzz-%)
 $(FUZZ_TARGETS:%=fuzz-%): fuzz-%:
 	@mkdir -p $(FUZZ)/corpus/$* $(FUZZ)/findings
-	@$(if $(FUZZ_SEEDS.$*),cp $(FUZZ_SEEDS.$*) $(FUZZ)/corpus/$*)
+	@$(if $(FUZZ_SEEDS.$*),cp --parents $(FUZZ_SEEDS.$*) $(FUZZ)/corpus/$*)
 	$(CARGO) fuzz run --fuzz-dir tests/fuzz/.crate --target-dir target/fuzz $(FUZZ_FLAGS) $* $(FUZZ)/corpus/$* -- \
 	  -max_total_time=$(FUZZ_SECONDS) -max_len=$(or $(FUZZ_LENGTH.$*),8000) -len_control=0 \
 	  -timeout=30 -rss_limit_mb=4096 -artifact_prefix=$(FUZZ)/findings/$*-
