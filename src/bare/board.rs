@@ -13,7 +13,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{Inst, Op, Reg};
-use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister};
+use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister, Stretch, Trust};
 
 #[derive(Clone, Default)]
 struct HartState {
@@ -314,11 +314,17 @@ impl Platform for Board {
         report::whereabouts(&self.images, core, harts)
     }
 
-    fn is_trusted(&self, pc: u64) -> bool {
-        self.firmware.contains(&pc)
+    fn stretch(&self, pc: u64) -> Stretch {
+        let Range { start, end } = self.firmware;
+        let (addresses, trust) = match pc {
+            _ if pc < start => (0..start, Trust::None),
+            _ if pc < end => (start..end, Trust::UnfencedRuntime),
+            _ => (end..u64::MAX, Trust::None),
+        };
+        Stretch { addresses, trust }
     }
 
-    fn lacks_fences(&self, pc: u64) -> bool {
+    fn is_trusted(&self, pc: u64) -> bool {
         self.firmware.contains(&pc)
     }
 

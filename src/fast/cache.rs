@@ -27,6 +27,8 @@ pub(super) enum State {
     Unlinked,
     /// Always stop.
     Slow,
+    /// Always stop: the machine has more to do here than the instruction says.
+    Marked,
     /// No instruction: it is illegal, or runs over the end of the page.
     Undecoded,
     /// No instruction: go on at the linked entry.
@@ -55,7 +57,7 @@ pub struct CodeCache {
     /// The entries that have stopped being cold in this run.
     warmed: Vec<(PageId, u16)>,
     /// The offsets within any page at which the machine must take the step itself.
-    slow_offsets: Vec<usize>,
+    marked: Vec<usize>,
     next_victim: usize,
 }
 
@@ -66,9 +68,14 @@ impl CodeCache {
             pages: Vec::new(),
             by_frame: Vec::new(),
             warmed: Vec::new(),
-            slow_offsets: Vec::new(),
+            marked: Vec::new(),
             next_victim: 0,
         }
+    }
+
+    #[inline]
+    pub fn isa(&self) -> Isa {
+        self.isa
     }
 
     #[inline]
@@ -133,11 +140,11 @@ impl CodeCache {
         }
     }
 
-    /// Makes the fast interpreter stop at these addresses, and at others that look like them.
-    pub fn set_slow(&mut self, addresses: impl Iterator<Item = u64>) {
+    /// Leaves to the machine the instructions at these addresses, and at others that look like them.
+    pub fn mark(&mut self, addresses: impl Iterator<Item = u64>) {
         let offsets: Vec<usize> = addresses.map(|pc| (pc % PAGE_SIZE) as usize).collect();
-        if offsets != self.slow_offsets {
-            self.slow_offsets = offsets;
+        if offsets != self.marked {
+            self.marked = offsets;
             self.pages.iter_mut().for_each(Page::clear);
         }
     }
@@ -150,11 +157,19 @@ impl CodeCache {
         (*state != State::Undecoded).then_some(inst)
     }
 
-    #[inline]
+    /// The instruction at `pc`, if it has been decoded and is not [marked](Self::mark).
+    #[inline(always)]
+    pub fn decoded(&self, id: PageId, pc: u64) -> Option<Inst> {
+        let (inst, state) = self.pages[id as usize].details_at(pc)?;
+        (!matches!(state, State::Marked | State::Undecoded)).then_some(*inst)
+    }
+
+    #[inline(always)]
     pub fn is_cold(&self, id: PageId, pc: u64) -> bool {
-        let page = &self.pages[id as usize];
-        let entry = page.index[(pc % PAGE_SIZE) as usize / 2];
-        matches!(page.details.get(usize::from(entry)), Some((_, State::Cold)))
+        matches!(
+            self.pages[id as usize].details_at(pc),
+            Some((_, State::Cold))
+        )
     }
 
     /// Lets the fast interpreter run the access at `pc`, until [`Self::cool`] or `for_good`.
@@ -249,7 +264,7 @@ impl CodeCache {
             };
             page.push(
                 Some(inst),
-                self::state(&inst, offset, self.isa, &self.slow_offsets),
+                self::state(&inst, offset, self.isa, &self.marked),
                 offset,
                 position,
             );
@@ -312,6 +327,11 @@ impl Page {
         self.entries[entry].handler = select::handler(self, entry);
     }
 
+    #[inline(always)]
+    fn details_at(&self, pc: u64) -> Option<&(Inst, State)> {
+        (self.details).get(usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]))
+    }
+
     /// The entry of the instruction at `pc`, if it has been decoded.
     #[inline(always)]
     pub fn find(&self, pc: u64) -> Option<*const Entry> {
@@ -336,10 +356,10 @@ pub(super) fn is_near(inst: &Inst, offset: usize) -> bool {
     (0..PAGE as i32).contains(&(offset as i32 + inst.imm))
 }
 
-fn state(inst: &Inst, offset: usize, isa: Isa, slow_offsets: &[usize]) -> State {
+fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
     let may_misalign = !isa.has(Extension::C);
     match inst.op.class() {
-        _ if slow_offsets.contains(&offset) => State::Slow,
+        _ if marked.contains(&offset) => State::Marked,
         Class::Load | Class::Float if inst.rd == isa::Reg::ZERO => State::Slow,
         Class::Load | Class::Store | Class::Amo => State::Cold,
         Class::Fence if inst.op == Op::Fence => State::Ready,

@@ -9,15 +9,36 @@ use crate::rvwmo::{Annotation, Operand, Place, Request, World, ppo};
 /// What a failed SC writes to `rd`.
 const SC_FAILED: u64 = 1;
 
-#[inline(never)]
-pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand) -> Attempt {
-    let kind = match inst.op.class() {
-        Class::Load => AccessKind::Load,
-        Class::Store => AccessKind::Store,
-        Class::Lr => AccessKind::Lr,
-        Class::Sc => AccessKind::Sc,
-        _ => AccessKind::Amo,
-    };
+/// The commonest kinds each get a copy of the engine, with all that cannot apply to them folded away.
+#[inline(always)]
+pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+    #[inline(never)]
+    fn load<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+        access_as(env, inst, AccessKind::Load)
+    }
+    #[inline(never)]
+    fn store<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+        access_as(env, inst, AccessKind::Store)
+    }
+    #[inline(never)]
+    fn atomic<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+        let kind = match inst.op.class() {
+            Class::Lr => AccessKind::Lr,
+            Class::Sc => AccessKind::Sc,
+            _ => AccessKind::Amo,
+        };
+        access_as(env, inst, kind)
+    }
+    match inst.op.class() {
+        Class::Load => load(env, inst),
+        Class::Store => store(env, inst),
+        _ => atomic(env, inst),
+    }
+}
+
+#[inline(always)]
+fn access_as<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
+    let base = env.hart().operand(inst.rs1);
     let is_sc = kind == AccessKind::Sc;
     if is_sc && E::LITMUS && (!env.hart().window.has_reservation(None) || env.sc_fails()) {
         fail_sc(env, inst);
@@ -39,7 +60,7 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, base: Operand) -> Attempt
         part: None,
     };
     if request.address & u64::from(request.size - 1) != 0 {
-        return misaligned(env, inst, &request, intent, base);
+        return misaligned(env, inst, request, intent, base);
     }
     request.place = (env.locate(request.address, request.size, intent)).map_err(Step::Trap)?;
     if request.place.device.is_some() && (is_sc || kind == AccessKind::Lr) {
@@ -101,14 +122,14 @@ fn issue<E: Env>(
 fn misaligned<E: Env>(
     env: &mut E,
     inst: &Inst,
-    whole: &Request,
+    whole: Request,
     intent: Intent,
     base: Operand,
 ) -> Attempt {
     if !matches!(whole.kind, AccessKind::Load | AccessKind::Store) {
         return Err(Step::Trap(intent.misaligned(whole.address)));
     }
-    let parts = locate_bytes(env, whole, intent).map_err(Step::Trap)?;
+    let parts = locate_bytes(env, &whole, intent).map_err(Step::Trap)?;
     commit(env, inst);
     let data = env.hart().operand(inst.rs2);
     let mut gathered = Operand::default();

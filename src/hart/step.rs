@@ -122,7 +122,7 @@ fn execute<E: Env>(env: &mut E, inst: &Inst) -> Attempt<Option<u64>> {
             commit(env, inst);
         }
         Class::Load | Class::Store | Class::Lr | Class::Sc | Class::Amo => {
-            memory::access(env, inst, rs1)?;
+            memory::access(env, inst)?;
         }
         Class::Branch => {
             wait_for(ppo::ppo_11_control_dependency(&rs1) | ppo::ppo_11_control_dependency(&rs2))?;

@@ -16,7 +16,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{Class, Inst, Op, Reg};
-use crate::machine::{Core, End, Mapping, Platform};
+use crate::machine::{Core, End, Mapping, Platform, Stretch};
 
 /// What never changes.
 pub struct Process {
@@ -285,6 +285,10 @@ impl Platform for Kernel {
 
     fn whereabouts(&self, core: &Core, end: &End) -> String {
         self.report(core, end)
+    }
+
+    fn stretch(&self, pc: u64) -> Stretch {
+        self.code_around(pc)
     }
 
     fn is_trusted(&self, pc: u64) -> bool {

@@ -1,7 +1,9 @@
 //! The harts and their memory, as a platform sees them.
 
-use super::fabric::Fabric;
+use super::fabric::{Fabric, Seeding};
+use super::platform::Stretch;
 use super::progress::Pace;
+use super::seat::Seat;
 use super::{Console, Coverage, Settings, Stats};
 use crate::devices::Devices;
 use crate::event::{Event, HartId, MAX_HARTS, Model};
@@ -22,24 +24,12 @@ const GUEST_STREAM: u64 = 2;
 /// guest took to read its environment.
 const SEEDING_NANOS: u64 = 10_000_000;
 
-#[derive(Clone)]
-pub(super) enum Seeding {
-    Unseeded,
-    Requested,
-    Seeded(Box<Dice>),
-}
-
 pub struct Core {
     pub harts: Vec<Hart>,
     pub(super) settings: Settings,
     pub(super) fabric: Fabric,
     pub(super) paces: Vec<Pace>,
     pub(super) running: u64,
-    pub(super) seeding: Seeding,
-    /// The running hart wants another to go next.
-    pub(super) switch: bool,
-    /// No held access of any hart is due before this step.
-    pub(super) next_due: u64,
     /// The Linux thread on each hart, for observers that join at the snapshot.
     pub(super) threads: Vec<Option<u32>>,
 }
@@ -69,6 +59,9 @@ impl Core {
             sibling_bits: 1,
             watched: None,
             watched_store: None,
+            seeding: Seeding::Unseeded,
+            switch: false,
+            next_due: u64::MAX,
             attention: false,
             observed: false,
             events: Vec::new(),
@@ -80,9 +73,7 @@ impl Core {
             fabric,
             paces: vec![Pace::default(); harts],
             running: 0,
-            seeding: Seeding::Unseeded,
-            switch: false,
-            next_due: u64::MAX,
+
             threads: vec![None; harts],
         })
     }
@@ -124,8 +115,7 @@ impl Core {
 
     /// A hint that the hart is waiting for others.
     pub fn yield_hart(&mut self, hart: HartId) {
-        self.fabric.turns.wait(hart);
-        self.switch = true;
+        self.seat(hart).give_way();
     }
 
     /// Performs whatever the hart's registers still wait for.
@@ -135,10 +125,7 @@ impl Core {
 
     /// Performs the hart's whole buffer.
     pub fn drain(&mut self, hart: HartId) {
-        self.commit(hart);
-        while self.harts[hart].window.live() != 0 {
-            self.force(hart, Slots::MAX);
-        }
+        self.seat(hart).drain();
     }
 
     /// Performs the hart's buffered stores to devices, and what they wait for.
@@ -163,16 +150,14 @@ impl Core {
     /// Orders every earlier access of every hart before every later one.
     pub fn fence_all(&mut self) {
         // The running hart's direct stores come first, before any other hart's buffer meets them.
-        (0..self.harts.len()).for_each(|hart| self.commit(hart));
+        (0..self.harts.len()).for_each(|hart| self.seat(hart).commit());
         (0..self.harts.len()).for_each(|hart| self.drain(hart));
         (0..self.harts.len()).for_each(|hart| self.fence(hart));
     }
 
     /// Times the hart's later loads no earlier than now.
     pub fn raise_floor(&mut self, hart: HartId) {
-        self.harts[hart]
-            .window
-            .raise_floor(self.fabric.history.now());
+        self.seat(hart).raise_floor();
     }
 
     /// An interrupt or CSR access that counts as device input, or as `output`.
@@ -195,10 +180,12 @@ impl Core {
 
     pub fn flush_translations(&mut self, hart: HartId) {
         self.fabric.lanes[hart].flush();
+        self.paces[hart].code = Stretch::default();
     }
 
     pub fn flush_translation(&mut self, hart: HartId, address: u64) {
         self.fabric.lanes[hart].flush_page(address);
+        self.paces[hart].code = Stretch::default();
     }
 
     /// Virtual time: a nanosecond for each instruction of any hart, plus what has been skipped.
@@ -212,20 +199,20 @@ impl Core {
 
     /// The next number of the guest's own stream. Before the seed, always 0.
     pub fn random(&mut self) -> u64 {
-        match &mut self.seeding {
+        match &mut self.fabric.seeding {
             Seeding::Seeded(dice) => dice.bits(),
             _ => 0,
         }
     }
 
     pub fn is_seeded(&self) -> bool {
-        matches!(self.seeding, Seeding::Seeded(_))
+        self.fabric.is_seeded()
     }
 
     /// Asks for the seed, which comes before the next instruction.
     pub fn request_seed(&mut self) {
         if !self.is_seeded() {
-            self.seeding = Seeding::Requested;
+            self.fabric.seeding = Seeding::Requested;
         }
     }
 
@@ -256,61 +243,41 @@ impl Core {
         fabric.lanes.iter_mut().for_each(Lane::reset);
         fabric.changes = 0;
         self.paces.fill(Pace::default());
-        self.next_due = u64::MAX;
+        fabric.next_due = u64::MAX;
         let mut dice = Dice::new(seed, GUEST_STREAM);
         if self.settings.model == Model::Nmca {
             let bits = self.harts.len().next_power_of_two() - 1;
             fabric.sibling_bits = 1 + dice.below(bits);
         }
-        self.seeding = Seeding::Seeded(Box::new(dice));
+        self.fabric.seeding = Seeding::Seeded(Box::new(dice));
+    }
+
+    #[inline(always)]
+    pub(super) fn seat(&mut self, hart: HartId) -> Seat<'_> {
+        Seat {
+            hart: &mut self.harts[hart],
+            pace: &mut self.paces[hart],
+            fabric: &mut self.fabric,
+        }
     }
 
     /// Performs these entries of the hart's buffer, and whatever that sets free.
     pub(super) fn force(&mut self, hart: HartId, wanted: Slots) {
-        if wanted & self.harts[hart].window.live() != 0 {
-            self.prepare_loads(hart);
-            self.harts[hart].force(wanted, &mut self.fabric);
-            self.perform_due(hart);
-        }
-    }
-
-    /// Performs every entry of the hart's buffer that is ready and no longer held.
-    pub(super) fn perform_due(&mut self, hart: HartId) {
-        self.prepare_loads(hart);
-        let (hart, fabric) = (&mut self.harts[hart], &mut self.fabric);
-        let now = fabric.stats.instructions;
-        loop {
-            let window = &hart.window;
-            let due = |&slot: &usize| window.is_ready(slot) && window.due(slot) <= now;
-            let Some(slot) = slots(window.live()).find(due) else {
-                break;
-            };
-            hart.perform(slot, fabric);
-        }
+        self.seat(hart).force(wanted);
     }
 
     /// Performs the held accesses of all harts whose time has come. No direct store may be
     /// uncommitted.
-    #[inline]
     pub(super) fn perform_overdue(&mut self) {
-        let now = self.fabric.stats.instructions;
-        if now < self.next_due {
-            return;
-        }
-        self.next_due = u64::MAX;
+        let (now, mut next_due) = (self.fabric.stats.instructions, u64::MAX);
         for hart in 0..self.harts.len() {
-            self.perform_due(hart);
-            let window = &self.harts[hart].window;
-            let dues = slots(window.live()).map(|slot| window.due(slot));
-            self.next_due = dues.filter(|&due| due > now).fold(self.next_due, u64::min);
+            if self.harts[hart].window.live() != 0 {
+                self.seat(hart).perform_due();
+                let window = &self.harts[hart].window;
+                let dues = slots(window.live()).map(|slot| window.due(slot));
+                next_due = dues.filter(|&due| due > now).fold(next_due, u64::min);
+            }
         }
-    }
-
-    /// Tells the engine how early the hart's loads may be.
-    #[inline]
-    pub(super) fn prepare_loads(&mut self, hart: HartId) {
-        let pace = &self.paces[hart];
-        self.fabric.early = pace.window != 0 && self.settings.model != Model::Sc;
-        self.fabric.spinning_at = pace.spin.site();
+        self.fabric.next_due = next_due;
     }
 }

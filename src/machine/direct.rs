@@ -6,8 +6,9 @@
 //! can *recall* it: undo it and put it in the real buffer. That is how the initialisation of a
 //! private object can still be overtaken by the store that publishes it.
 
-use super::{Core, Guide};
-use crate::event::{AccessId, AccessKind, Event, HartId, Model};
+use super::Guide;
+use super::seat::Seat;
+use crate::event::{AccessId, AccessKind, Event, Model};
 use crate::fast::{DirectStore, RECALL_STORES};
 use crate::isa::{Op, Reg};
 use crate::memory::{PAGE_SIZE, frame_of, page_of};
@@ -17,16 +18,12 @@ use arrayvec::ArrayVec;
 /// Stores this close above the stack pointer count as stores to the stack.
 const STACK_REACH: u64 = 2 * PAGE_SIZE;
 
-impl Core {
+impl Seat<'_> {
     /// Makes a load, store or AMO directly, as the fast interpreter would, if the page allows it.
-    #[inline]
-    pub(super) fn access_directly(
-        &mut self,
-        hart: HartId,
-        request: &Request,
-        data: u64,
-    ) -> Option<u64> {
-        let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
+    #[inline(always)]
+    pub fn access_directly(&mut self, request: &Request, data: u64) -> Option<u64> {
+        let (hart, window) = (self.hart.id, &mut self.hart.window);
+        let fabric = &mut *self.fabric;
         let (physical, store) = (request.place.physical, request.kind.writes());
         let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
         let is_amo = request.kind == AccessKind::Amo;
@@ -54,7 +51,7 @@ impl Core {
         if is_amo {
             lane.now = fabric.history.now();
             lane.record_amo(window, written != Some(read));
-            self.note_direct_changes(hart);
+            self.note_direct_changes();
         } else if store {
             lane.record(DirectStore {
                 offset,
@@ -64,17 +61,17 @@ impl Core {
             });
         }
         if self.fabric.observed {
-            self.report_direct(hart, request, read, written);
+            self.report_direct(request, read, written);
         }
         Some(read)
     }
 
-    fn report_direct(&mut self, hart: HartId, request: &Request, read: u64, written: Option<u64>) {
-        let in_order = self.settings.model == Model::Sc;
+    fn report_direct(&mut self, request: &Request, read: u64, written: Option<u64>) {
+        let in_order = self.fabric.config.model == Model::Sc;
         if request.kind == AccessKind::Amo {
             self.report_commits(0);
         }
-        let (fabric, window) = (&mut self.fabric, &mut self.harts[hart].window);
+        let (fabric, window) = (&mut *self.fabric, &mut self.hart.window);
         let id = window.next_id();
         fabric.emit(|| request.issued(id));
         if let (AccessKind::Store, Some(value)) = (request.kind, written) {
@@ -112,33 +109,33 @@ impl Core {
 
     /// Makes the hart's direct stores final. That must precede anything that has to follow them,
     /// and any other hart's access.
-    #[inline]
-    pub(super) fn commit(&mut self, hart: HartId) {
-        let lane = &mut self.fabric.lanes[hart];
+    #[inline(always)]
+    pub fn commit(&mut self) {
+        let lane = &mut self.fabric.lanes[self.hart.id];
         if lane.store_count() == 0 {
             return;
         }
         lane.now = self.fabric.history.now();
-        lane.commit(&mut self.harts[hart].window);
-        self.note_direct_changes(hart);
+        lane.commit(&mut self.hart.window);
+        self.note_direct_changes();
         if self.fabric.observed {
             self.report_commits(0);
         }
     }
 
-    #[inline]
-    pub(super) fn note_direct_changes(&mut self, hart: HartId) {
-        let changes = std::mem::take(&mut self.fabric.lanes[hart].changes);
+    #[inline(always)]
+    pub fn note_direct_changes(&mut self) {
+        let changes = std::mem::take(&mut self.lane().changes);
         self.fabric.changes += changes;
-        self.paces[hart].stored |= changes != 0;
+        self.pace.stored |= changes != 0;
     }
 
     /// Starts tracking a calm hart, and takes back some of its latest direct stores.
-    pub(super) fn open_window(&mut self, hart: HartId, guide: Option<&mut dyn Guide>) {
-        self.paces[hart].window = self.fabric.storms.window();
+    pub fn open_window(&mut self, guide: &mut Option<&mut dyn Guide>) {
+        self.pace.window = self.fabric.storms.window();
         self.fabric.stats.windows += 1;
-        let recalled = self.choose_recalled(hart, guide);
-        let (fabric, mut undone) = (&mut self.fabric, ArrayVec::<_, RECALL_STORES>::new());
+        let recalled = self.choose_recalled(guide);
+        let (fabric, mut undone) = (&mut *self.fabric, ArrayVec::<_, RECALL_STORES>::new());
         for &(store, annotation) in &recalled {
             let physical = fabric.ram.physical(store.offset);
             let value = Bytes::new(physical, store.size).extract(fabric.ram.word(store.offset));
@@ -146,31 +143,30 @@ impl Core {
             let id = fabric.uncommitted.pop_back().map(|(id, _)| id);
             undone.push((recalled_request(store, physical), id, value, annotation));
         }
-        self.commit(hart);
+        self.commit();
         for (request, id, value, annotation) in undone.into_iter().rev() {
             let hold = self.fabric.storms.hold(request.pc, true);
-            let due = self.due_after(hold, request.kind);
-            let window = &mut self.harts[hart].window;
+            let due = self.fabric.due_after(hold, request.kind);
+            let window = &mut self.hart.window;
             let AccessId { index, .. } = id.unwrap_or_else(|| window.next_id());
-            window.recall(&request, (index, value), annotation, due, &mut self.fabric);
+            window.recall(&request, (index, value), annotation, due, self.fabric);
         }
-        self.perform_due(hart);
+        self.perform_due();
     }
 
     /// The direct stores to recall, newest first, each with the order that it must keep.
     fn choose_recalled(
         &mut self,
-        hart: HartId,
-        mut guide: Option<&mut dyn Guide>,
+        guide: &mut Option<&mut dyn Guide>,
     ) -> ArrayVec<(DirectStore, Annotation), RECALL_STORES> {
-        let (fabric, window) = (&mut self.fabric, &self.harts[hart].window);
+        let (fabric, window) = (&mut *self.fabric, &self.hart.window);
         let wanted = fabric.storms.recall().min(window.room().saturating_sub(1));
         let (wanted, model) = match fabric.config.model {
             Model::Sc => (0, Annotation::empty()),
             Model::Tso => (wanted, Annotation::RELEASE),
             Model::Rvwmo | Model::Nmca => (wanted, Annotation::empty()),
         };
-        let lane = &fabric.lanes[hart];
+        let lane = &fabric.lanes[self.hart.id];
         let not_overtaken = lane.store_count() - lane.overtaken;
         let mut ids = fabric.uncommitted.iter().rev().map(|&(id, _)| id);
         let stores = lane.stores().take(wanted).enumerate();
@@ -189,31 +185,18 @@ impl Core {
             .collect()
     }
 
-    /// The step at which an access that is held for `hold` instructions falls due.
-    #[inline]
-    pub(super) fn due_after(&mut self, hold: u64, kind: AccessKind) -> u64 {
-        if hold == 0 {
-            return 0;
-        }
-        let stats = &mut self.fabric.stats;
-        stats.late_stores += u64::from(kind.writes());
-        stats.late_loads += u64::from(!kind.writes());
-        self.next_due = self.next_due.min(stats.instructions + hold);
-        stats.instructions + hold
-    }
-
     /// Ends a window. Held stores may stay, and keep their pages from direct use meanwhile.
-    pub(super) fn close_window(&mut self, hart: HartId) {
-        let (window, stack) = (&self.harts[hart].window, self.harts[hart].get(Reg::SP));
+    pub fn close_window(&mut self) {
+        let (window, stack) = (&self.hart.window, self.hart.get(Reg::SP));
         let on_stack = |request: &Request| request.address.wrapping_sub(stack) < STACK_REACH;
         if !self.fabric.storms.strategy().holds_stack {
             let stores =
                 slots(window.live()).filter(|&slot| window.request(slot).is_some_and(on_stack));
-            self.force(hart, stores.fold(0, |set, slot| set | 1 << slot));
+            self.force(stores.fold(0, |set, slot| set | 1 << slot));
         }
-        self.quieten(hart);
-        (self.paces[hart].window, self.paces[hart].stalled) = (0, false);
-        let (fabric, window) = (&mut self.fabric, &self.harts[hart].window);
+        self.quieten();
+        (self.pace.window, self.pace.stalled) = (0, false);
+        let (fabric, window) = (&mut *self.fabric, &self.hart.window);
         for request in slots(window.live()).filter_map(|slot| window.request(slot)) {
             let offset = fabric.ram.offset(request.place.physical);
             let revoked = fabric.sharing.pin(frame_of(offset), &mut fabric.history);
@@ -222,20 +205,26 @@ impl Core {
     }
 
     /// Makes the hart quiet.
-    #[inline]
-    pub(super) fn quieten(&mut self, hart: HartId) {
-        while self.harts[hart].window.live() != 0 {
-            let window = &self.harts[hart].window;
-            let unquiet = match self.settings.model {
+    #[inline(always)]
+    pub fn quieten(&mut self) {
+        if self.hart.window.live() != 0 {
+            self.perform_unquiet();
+        }
+        self.hart.window.forget_dependencies();
+    }
+
+    fn perform_unquiet(&mut self) {
+        loop {
+            let window = &self.hart.window;
+            let unquiet = match self.fabric.config.model {
                 Model::Rvwmo | Model::Nmca => window.unquiet() | window.crowded(),
                 Model::Tso | Model::Sc => window.live(),
             };
             if unquiet == 0 {
                 break;
             }
-            self.force(hart, unquiet);
+            self.force(unquiet);
         }
-        self.harts[hart].window.forget_dependencies();
     }
 }
 

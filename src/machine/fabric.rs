@@ -2,12 +2,18 @@
 
 use super::{Console, Coverage, Stats, Stream};
 use crate::devices::Devices;
-use crate::event::{AccessId, Event, HartId};
+use crate::event::{AccessId, AccessKind, Event, HartId};
 use crate::fast::{CodeCache, Lane};
 use crate::memory::{Ram, Revoked, Sharing, Words, frame_of};
 use crate::rvwmo::{Config, History, Request, Time, World, slots};
-use crate::sched::{Progress, Storms, Turns};
+use crate::sched::{Dice, Progress, Storms, Turns};
 use std::collections::VecDeque;
+
+pub(super) enum Seeding {
+    Unseeded,
+    Requested,
+    Seeded(Box<Dice>),
+}
 
 pub(super) struct Fabric {
     pub config: Config,
@@ -35,6 +41,11 @@ pub(super) struct Fabric {
     pub sibling_bits: usize,
     pub watched: Option<u64>,
     pub watched_store: Option<HartId>,
+    pub seeding: Seeding,
+    /// The running hart wants another to go next.
+    pub switch: bool,
+    /// No held access of any hart is due before this step.
+    pub next_due: u64,
     /// The platform should be polled before the next instruction.
     pub attention: bool,
     pub observed: bool,
@@ -55,6 +66,34 @@ impl Fabric {
             steps: self.stats.instructions,
             tracked: self.stats.tracked_instructions,
         }
+    }
+
+    #[inline]
+    pub fn is_seeded(&self) -> bool {
+        matches!(self.seeding, Seeding::Seeded(_))
+    }
+
+    #[inline(always)]
+    pub fn ends_slice(&self) -> bool {
+        self.switch | self.attention
+    }
+
+    #[inline(always)]
+    pub fn has_overdue(&self) -> bool {
+        self.stats.instructions >= self.next_due
+    }
+
+    /// The step at which an access that is held for `hold` instructions falls due.
+    #[inline(always)]
+    pub fn due_after(&mut self, hold: u64, kind: AccessKind) -> u64 {
+        if hold == 0 {
+            return 0;
+        }
+        let stats = &mut self.stats;
+        stats.late_stores += u64::from(kind.writes());
+        stats.late_loads += u64::from(!kind.writes());
+        self.next_due = self.next_due.min(stats.instructions + hold);
+        stats.instructions + hold
     }
 
     /// Makes TLBs forget rights to the page that holds this offset into RAM.
@@ -155,13 +194,15 @@ impl World for Fabric {
     }
 
     #[inline]
-    fn reordered(&mut self, earlier: u64, later: u64) {
-        if self.storms.is_shared(later) && self.storms.is_shared(earlier) {
-            self.coverage.reordered_pairs.insert((earlier, later));
+    fn reordered(&mut self, earlier: impl IntoIterator<Item = u64>, later: u64) {
+        if self.storms.is_shared(later) {
+            for earlier in earlier.into_iter().filter(|&pc| self.storms.is_shared(pc)) {
+                self.coverage.reordered_pairs.insert((earlier, later));
+            }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn emit(&mut self, event: impl FnOnce() -> Event) {
         if self.observed {
             self.events.push(event());

@@ -55,7 +55,7 @@ impl Core {
         if self.fabric.ram.find(physical, data.len()).is_none() {
             return false;
         }
-        (0..self.harts.len()).for_each(|hart| self.commit(hart));
+        (0..self.harts.len()).for_each(|hart| self.seat(hart).commit());
         self.obey_fences(hart, FenceSet::W);
         for (address, piece) in aligned_pieces(physical, data.len()) {
             let size = piece.len() as u8;

@@ -16,14 +16,16 @@ mod platform;
 mod preview;
 mod progress;
 mod run;
+mod seat;
 mod settings;
 mod slice;
 mod stats;
+mod stride;
 
 pub use self::core::Core;
 pub use console::{Console, Stream};
 pub use hooks::{Analyst, Debugger, Guide, Hooks};
-pub use platform::{End, Mapping, Platform, PrivilegedRegister};
+pub use platform::{End, Mapping, Platform, PrivilegedRegister, Stretch, Trust};
 pub use preview::Preview;
 pub use run::Machine;
 pub use settings::{InjectedFence, Settings};

@@ -5,6 +5,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Exception, Intent};
 use crate::isa::Inst;
+use std::ops::Range;
 
 /// Where a virtual address leads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +34,34 @@ pub enum End {
     Interrupted,
     /// Our own failure, such as a failed check.
     Error(String),
+}
+
+/// Which accesses of some code get more order than they ask for, unless the run is strict.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Trust {
+    #[default]
+    None,
+    /// The program's own code, in which every atomic is a runtime's.
+    InlinedRuntime,
+    /// A runtime whose atomics are known to lack their annotations.
+    Runtime,
+    /// One that lacks fences between its plain accesses too, so that they all stay in order.
+    UnfencedRuntime,
+}
+
+impl Trust {
+    /// Whether an instruction of such code is a runtime's.
+    #[inline(always)]
+    pub fn covers(self, is_atomic: bool) -> bool {
+        self != Self::None && (is_atomic || self != Self::InlinedRuntime)
+    }
+}
+
+/// Code that is all trusted alike, until the hart's translations are flushed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stretch {
+    pub addresses: Range<u64>,
+    pub trust: Trust,
 }
 
 /// A CSR that the platform holds, for debuggers.
@@ -95,14 +124,11 @@ pub trait Platform: Send {
     /// Tells a human where each hart or thread is.
     fn whereabouts(&self, core: &Core, end: &End) -> String;
 
-    /// Whether `pc` lies in a runtime whose atomics are known to lack their annotations.
-    fn is_trusted(&self, pc: u64) -> bool;
+    /// Some of the code around `pc`; the more, the less often this is asked.
+    fn stretch(&self, pc: u64) -> Stretch;
 
-    /// Whether `pc` lies in code that is known to lack fences between its plain accesses too.
-    /// Unless the run is strict, those then stay in order.
-    fn lacks_fences(&self, _pc: u64) -> bool {
-        false
-    }
+    /// Whether the instruction at `pc` is a trusted runtime's.
+    fn is_trusted(&self, pc: u64) -> bool;
 
     fn duplicate(&self) -> Box<dyn Platform>;
 }

@@ -1,6 +1,8 @@
 //! Noticing harts that spin, so that others get the time, and runs in which all do for ever.
 
 use super::Core;
+use super::platform::Stretch;
+use super::seat::Seat;
 use crate::event::HartId;
 use crate::memory::Contact;
 use crate::rvwmo::{Request, slots};
@@ -37,6 +39,8 @@ pub(super) struct Pace {
     pub spin: Spin,
     /// How many accesses have gone through the engine while it was calm and held stores.
     pub detours: u32,
+    /// The code around its latest access.
+    pub code: Stretch,
     slice: u64,
     long_slices: u32,
     sample: Sample,
@@ -93,11 +97,11 @@ impl Pace {
     }
 }
 
-impl Core {
+impl Seat<'_> {
     /// Watches the accesses that go through the engine for one that keeps finding nothing new.
-    #[inline]
-    pub(super) fn note_progress(&mut self, hart: HartId, request: &Request, contact: Contact) {
-        let (pace, changes) = (&mut self.paces[hart], self.fabric.changes);
+    #[inline(always)]
+    pub fn note_progress(&mut self, request: &Request, contact: Contact) {
+        let (pace, changes) = (&mut *self.pace, self.fabric.changes);
         pace.stored |= !request.kind.reads();
         let spin = &mut pace.spin;
         let again = (spin.pc, spin.physical) == (request.pc, request.place.physical);
@@ -122,7 +126,7 @@ impl Core {
         }
         // A device load counts as a change itself.
         let unchanged = changes - spin.changes <= u64::from(request.place.device.is_some());
-        let idle = unchanged && self.fabric.lanes[hart].store_count() == 0;
+        let idle = unchanged && self.fabric.lanes[self.hart.id].store_count() == 0;
         spin.boredom = match contact {
             _ if idle => spin.boredom + BUSY_REPEATS / IDLE_REPEATS,
             Contact::Repeat | Contact::Possible => spin.boredom + 1,
@@ -133,10 +137,12 @@ impl Core {
         if spin.boredom >= BUSY_REPEATS {
             spin.boredom = 0;
             pace.slice = 0;
-            self.yield_hart(hart);
+            self.give_way();
         }
     }
+}
 
+impl Core {
     /// Whether to track the hart for a moment, to see if it spins on a page of its own. That
     /// matters while it may be waiting for a hart or an access that we are holding back.
     pub(super) fn takes_probe(&mut self, hart: HartId) -> bool {

@@ -1,6 +1,6 @@
 //! Whole runs: the loop that hands out turns, and the snapshot that a campaign starts them from.
 
-use super::core::Seeding;
+use super::fabric::Seeding;
 use super::slice::Slice;
 use super::{Console, Core, Coverage, End, Hooks, Platform, Stats};
 use crate::devices::Devices;
@@ -80,7 +80,7 @@ impl Machine {
         };
         let end = ready.err().unwrap_or_else(|| {
             self.core.seed(seed);
-            (self.core.fabric.code).set_slow(hooks.fences.iter().map(|fence| fence.pc));
+            (self.core.fabric.code).mark(hooks.fences.iter().map(|fence| fence.pc));
             loop {
                 if let Err(end) = self.take_turns(hooks, started) {
                     break end;
@@ -143,18 +143,20 @@ impl Machine {
     /// Runs until the guest asks for its seed, or ends.
     fn take_turns(&mut self, hooks: &mut Hooks, started: Instant) -> Result<(), End> {
         let (mut hart, mut turn_ends, mut rounds) = (0, 0, 0u32);
-        self.core.switch = true;
+        self.core.fabric.switch = true;
         while !self.core.wants_seed() {
             rounds = rounds.wrapping_add(1);
             let allowed =
                 self.steps_allowed(hooks, (rounds % CLOCK_INTERVAL == 0).then_some(started))?;
             let steps = self.core.fabric.stats.instructions;
-            self.core.perform_overdue();
+            if self.core.fabric.has_overdue() {
+                self.core.perform_overdue();
+            }
             if steps >= turn_ends {
                 self.core.fabric.turns.wake_all();
                 self.core.fabric.storms.cool();
             }
-            if steps >= turn_ends || self.core.switch || !self.core.is_running(hart) {
+            if steps >= turn_ends || self.core.fabric.switch || !self.core.is_running(hart) {
                 let fabric = &mut self.core.fabric;
                 let Some(next) = fabric.turns.pick(self.core.running, hart, steps) else {
                     self.nobody_can_run()?;
@@ -165,7 +167,7 @@ impl Machine {
                 (hart, turn_ends) = (next, steps.saturating_add(quantum));
             }
             self.poll(hart)?;
-            self.core.switch = false;
+            self.core.fabric.switch = false;
             if self.core.is_running(hart) && !self.core.wants_seed() {
                 let budget = self.core.paces[hart]
                     .slice()
@@ -192,7 +194,7 @@ impl Machine {
             slice.core.fabric.storms.provoke(occasion);
         }
         if whim.is_some() || slice.core.takes_probe(hart) {
-            slice.keep_window_open();
+            slice.stride().keep_window_open();
         }
         slice.run()?;
         self.core.sample(hart);
@@ -329,6 +331,6 @@ impl Machine {
 
 impl Core {
     pub(super) fn wants_seed(&self) -> bool {
-        matches!(self.seeding, Seeding::Requested)
+        matches!(self.fabric.seeding, Seeding::Requested)
     }
 }

@@ -1,11 +1,13 @@
-//! Running one hart for a while: fast where it can, and a tracked step at a time where it cannot.
+//! One hart's slice of a turn, and the steps in it that need the whole machine.
 
-use super::{Core, End, Guide, Hooks, Platform};
+use super::fabric::Fabric;
+use super::stride::{Halt, Stride};
+use super::{Core, End, Hooks, Platform};
 use crate::event::{Event, HartId};
 use crate::fast::PageId;
-use crate::hart::{Cause, Exception, Intent, Step, step};
-use crate::isa::{Class, FenceSet, Inst, Op};
-use crate::rvwmo::{After, Slots};
+use crate::hart::{Cause, Env, Exception, Hart, Intent, Plan, Step, step};
+use crate::isa::{Class, Extension, Inst, Op};
+use crate::rvwmo::{After, Place, Request};
 use std::ops::ControlFlow::{self, Break, Continue};
 
 pub(super) struct Slice<'a, 'h> {
@@ -17,52 +19,61 @@ pub(super) struct Slice<'a, 'h> {
     pub budget: i64,
 }
 
-impl Slice<'_, '_> {
+impl<'h> Slice<'_, 'h> {
+    #[inline]
     pub fn run(&mut self) -> Result<(), End> {
-        let (hart, steps) = (self.hart, self.core.fabric.stats.instructions);
-        if self.core.fabric.storms.is_opening(steps) {
-            self.keep_window_open();
-        } else if self.is_calm() {
-            self.core.quieten(hart);
+        let mut stride = self.stride();
+        let (fabric, pc) = (&stride.seat.fabric, stride.seat.hart.pc);
+        if fabric.storms.is_opening(fabric.stats.instructions) {
+            stride.keep_window_open();
+        } else if stride.seat.is_calm() {
+            stride.seat.quieten();
         }
-        let pc = self.core.harts[hart].pc;
-        let result = match pc % 2 {
-            0 => self.run_instructions(),
-            _ => self.trap(Intent::Fetch.misaligned(pc)),
+        let result = if pc % 2 != 0 {
+            self.trap(Intent::Fetch.misaligned(pc))
+        } else if self.core.fabric.observed || self.hooks.debugger.is_some() {
+            self.run_watched()
+        } else {
+            self.run_strides()
         };
-        self.core.commit(hart);
+        self.core.seat(self.hart).commit();
         result
     }
 
-    #[inline]
-    pub fn is_calm(&self) -> bool {
-        self.core.paces[self.hart].window == 0
-    }
-
-    #[inline]
-    pub fn keep_window_open(&mut self) {
-        if self.is_calm() {
-            let guide = self
-                .hooks
-                .guide
-                .as_mut()
-                .map(|guide| &mut **guide as &mut dyn Guide);
-            self.core.open_window(self.hart, guide);
+    #[inline(always)]
+    pub fn stride(&mut self) -> Stride<'_, 'h> {
+        Stride {
+            seat: self.core.seat(self.hart),
+            platform: self.platform,
+            guide: &mut self.hooks.guide,
+            budget: &mut self.budget,
         }
-        self.core.paces[self.hart].window = self.core.fabric.storms.window();
     }
 
-    fn run_instructions(&mut self) -> Result<(), End> {
-        let watched = self.core.fabric.observed || self.hooks.debugger.is_some();
-        while !(self.core.switch || self.core.fabric.attention) {
-            if !watched && self.is_calm() {
-                self.run_fast();
+    #[inline(never)]
+    fn run_strides(&mut self) -> Result<(), End> {
+        loop {
+            let flow = match self.stride().run() {
+                Halt::SliceOver => Break(()),
+                Halt::Overdue { slice_over } => {
+                    self.core.perform_overdue();
+                    if slice_over { Break(()) } else { Continue(()) }
+                }
+                Halt::Unfetched => self.run_one()?,
+                Halt::Before(inst, page) => self.execute(&inst, page)?,
+            };
+            if flow.is_break() {
+                return Ok(());
             }
+        }
+    }
+
+    /// Shows every instruction to the observers or the debugger.
+    #[inline(never)]
+    fn run_watched(&mut self) -> Result<(), End> {
+        while !self.core.fabric.ends_slice() {
             let flow = self.run_one()?;
-            if watched {
-                self.hooks
-                    .deliver(&mut self.core.fabric.events, &*self.platform)?;
-            }
+            (self.hooks).deliver(&mut self.core.fabric.events, &*self.platform)?;
             if flow.is_break() {
                 break;
             }
@@ -70,21 +81,7 @@ impl Slice<'_, '_> {
         Ok(())
     }
 
-    #[inline]
-    fn run_fast(&mut self) {
-        let (hart, fabric) = (&mut self.core.harts[self.hart], &mut self.core.fabric);
-        let lane = &mut fabric.lanes[self.hart];
-        if let Some(page) = lane.code_page(hart.pc) {
-            lane.now = fabric.history.now();
-            let retired = (fabric.code).run(page, hart, lane, &mut fabric.ram, self.budget);
-            fabric.stats.instructions += retired;
-            self.budget -= retired as i64;
-            self.core.note_direct_changes(self.hart);
-        }
-    }
-
     /// Attempts one instruction, and tells whether the slice goes on.
-    #[inline]
     fn run_one(&mut self) -> Result<ControlFlow<()>, End> {
         let pc = self.core.harts[self.hart].pc;
         let mut inst = Inst::new(Op::Addi);
@@ -101,23 +98,28 @@ impl Slice<'_, '_> {
             Err(exception) => return self.trap(exception).map(Break),
         };
         self.inject_fences(pc, false);
-        if self.core.harts[self.hart].window.live() != 0 && self.guards_held_stores(&inst) {
+        let mut stride = self.stride();
+        if stride.waits_before(&inst) {
             return Ok(Break(()));
         }
-        let outcome = self.step(&inst);
+        stride.prepare(&inst);
+        self.execute(&inst, page)
+    }
+
+    fn execute(&mut self, inst: &Inst, page: PageId) -> Result<ControlFlow<()>, End> {
+        let pc = self.core.harts[self.hart].pc;
+        let outcome = step(self, inst);
         match outcome {
             Step::Next | Step::Jumped => self.inject_fences(pc, true),
             Step::Stalled(entries) => {
-                self.stall(entries);
+                self.stride().stall(entries);
                 return Ok(Continue(()));
             }
             Step::Trap(exception) => return self.trap(exception).map(Break),
-            Step::System => return self.system(&inst).map(Break),
+            Step::System => return self.system(inst).map(Break),
         }
         self.retire();
-        if self.is_calm() && self.core.fabric.code.is_cold(page, pc) {
-            self.warm(page, pc);
-        }
+        self.stride().warm(inst, page, pc);
         Ok(if outcome == Step::Jumped && self.budget <= 0 {
             Break(())
         } else {
@@ -125,80 +127,11 @@ impl Slice<'_, '_> {
         })
     }
 
-    #[inline(always)]
-    fn step(&mut self, inst: &Inst) -> Step {
-        if inst.op == Op::Pause {
-            self.core.yield_hart(self.hart);
-        } else if inst.op.class() == Class::Fence && inst.predecessors().contains(FenceSet::W) {
-            self.core.commit(self.hart);
-        }
-        step(self, inst)
-    }
-
-    /// Lets the fast interpreter run an access, once the scheduler has lost interest in it.
-    #[inline(never)]
-    fn warm(&mut self, page: PageId, pc: u64) {
-        let for_good = self.core.is_seeded() && self.is_dull(pc);
-        if for_good || self.core.fabric.storms.is_warm(pc) {
-            self.core.fabric.code.warm(page, pc, for_good);
-        }
-    }
-
-    /// Counts an instruction, which may be the last of a window.
     #[inline]
     fn retire(&mut self) {
-        let (core, hart) = (&mut *self.core, self.hart);
-        core.fabric.stats.instructions += 1;
-        self.budget -= 1;
-        let pace = &mut core.paces[hart];
-        if pace.window == 0 {
-            return core.quieten(hart);
+        if self.stride().retire() {
+            self.core.perform_overdue();
         }
-        core.fabric.stats.tracked_instructions += 1;
-        if pace.window > 1 {
-            (pace.window, pace.stalled) = (pace.window - 1, false);
-            core.perform_overdue();
-        } else if !self.waits_for(self.core.harts[hart].window.unquiet()) {
-            self.core.close_window(hart);
-        }
-    }
-
-    /// Keeps an instruction that may drain the buffer from cutting every hold short. Tells whether
-    /// the hart waits before it.
-    #[inline]
-    fn guards_held_stores(&mut self, inst: &Inst) -> bool {
-        match inst.op.class() {
-            Class::System => return self.waits_for(self.core.harts[self.hart].window.live()),
-            Class::Fence | Class::Amo | Class::Sc if self.is_calm() => self.keep_window_open(),
-            _ => {}
-        }
-        false
-    }
-
-    /// The front end needs one of these entries.
-    #[inline(never)]
-    fn stall(&mut self, entries: Slots) {
-        let first = entries & entries.wrapping_neg();
-        if !self.waits_for(first) {
-            self.core.force(self.hart, first);
-        }
-    }
-
-    /// Perhaps lets others run until these entries are due. A hart does that once for each need.
-    pub fn waits_for(&mut self, entries: Slots) -> bool {
-        let (core, hart) = (&mut *self.core, self.hart);
-        let waits =
-            entries != 0 && !core.paces[hart].stalled && core.fabric.storms.waits_at_stall();
-        if entries != 0 {
-            core.paces[hart].stalled = true;
-        }
-        if waits {
-            core.fabric
-                .turns
-                .pause(hart, core.harts[hart].window.all_due(entries));
-            core.switch = true;
-        }
-        waits
     }
 
     #[inline(always)]
@@ -212,11 +145,13 @@ impl Slice<'_, '_> {
 
     #[cold]
     fn inject(&mut self, fence: Inst) {
-        while let Step::Stalled(entries) = self.step(&Inst { len: 0, ..fence }) {
+        self.stride().prepare(&fence);
+        while let Step::Stalled(entries) = step(self, &Inst { len: 0, ..fence }) {
             self.core.force(self.hart, entries);
         }
-        if self.is_calm() {
-            self.core.quieten(self.hart);
+        let mut seat = self.core.seat(self.hart);
+        if seat.is_calm() {
+            seat.quieten();
         }
     }
 
@@ -247,7 +182,7 @@ impl Slice<'_, '_> {
             let pc = self.core.harts[self.hart].pc;
             exception.value = self.instruction_bits(pc).map_or(0, u64::from);
         }
-        self.core.commit(self.hart);
+        self.core.seat(self.hart).commit();
         self.core.fabric.changes += 1;
         // A trap takes a step, so that limits end a guest that does nothing else.
         self.core.fabric.stats.instructions += 1;
@@ -259,7 +194,7 @@ impl Slice<'_, '_> {
     fn system(&mut self, inst: &Inst) -> Result<(), End> {
         let (core, id) = (&mut *self.core, self.hart);
         core.paces[id].stalled = false;
-        core.commit(id);
+        core.seat(id).commit();
         core.settle(id);
         let (pc, source) = (
             core.harts[id].pc,
@@ -303,5 +238,54 @@ impl Slice<'_, '_> {
             self.retire();
         }
         Ok(())
+    }
+
+    #[cold]
+    fn translate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
+        let mapping = (self.platform).translate(self.core, self.hart, address, size, intent)?;
+        let (fabric, physical) = (&mut self.core.fabric, mapping.physical);
+        let mut device = None;
+        match fabric.ram.find(physical, usize::from(size)) {
+            Some(offset) if mapping.cacheable => {
+                let tlb = &mut fabric.lanes[self.hart].tlb;
+                tlb.insert(address, offset, intent == Intent::Store);
+            }
+            Some(_) => {}
+            None => {
+                let found = (fabric.devices.as_ref()).and_then(|all| all.find(physical, size));
+                device = Some(found.ok_or(intent.access_fault(address))?);
+            }
+        }
+        Ok(Place { physical, device })
+    }
+}
+
+/// As a stride's, but every address gets its translation.
+impl Env for Slice<'_, '_> {
+    type World = Fabric;
+
+    #[inline]
+    fn parts(&mut self) -> (&mut Hart, &mut Fabric) {
+        (&mut self.core.harts[self.hart], &mut self.core.fabric)
+    }
+
+    #[inline]
+    fn locate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
+        (self.stride().locate(address, size, intent))
+            .or_else(|_| self.translate(address, size, intent))
+    }
+
+    #[inline(never)]
+    fn plan(&mut self, request: &Request, data: u64) -> Plan {
+        self.stride().plan(request, data)
+    }
+
+    fn sc_fails(&mut self) -> bool {
+        self.stride().sc_fails()
+    }
+
+    #[inline]
+    fn allows_halfword_pc(&self) -> bool {
+        self.core.settings.isa.has(Extension::C)
     }
 }

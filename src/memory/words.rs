@@ -52,8 +52,14 @@ impl Words {
     }
 
     /// Notes an access as it is issued. `contested` tells whether other harts use its page.
-    #[inline]
-    pub fn note(&mut self, word: u64, hart: HartId, store: bool, contested: bool) -> Contact {
+    #[inline(always)]
+    pub fn note(
+        &mut self,
+        word: u64,
+        hart: HartId,
+        store: bool,
+        contested: impl FnOnce() -> bool,
+    ) -> Contact {
         let (me, run) = (1 << hart, self.run);
         let entry = self.entry(word);
         if entry.word != word || entry.run != run {
@@ -64,7 +70,7 @@ impl Words {
                 written: store,
                 shared: false,
             };
-            return if contested {
+            return if contested() {
                 Contact::Possible
             } else {
                 Contact::Private

@@ -13,6 +13,7 @@ pub struct Bytes {
 
 impl Bytes {
     /// The bytes of a naturally aligned access.
+    #[inline(always)]
     pub fn new(physical: u64, size: u8) -> Self {
         let mask = ((1u16 << size) - 1) << (physical & 7);
         Self {
@@ -22,6 +23,7 @@ impl Bytes {
     }
 
     /// The mask of the bytes that both hold.
+    #[inline(always)]
     pub fn shared(self, other: Self) -> u8 {
         if self.word == other.word {
             self.mask & other.mask
@@ -31,16 +33,19 @@ impl Bytes {
     }
 
     /// Moves a value from the low end of a register to these bytes' place in the doubleword.
+    #[inline(always)]
     pub fn deposit(self, value: u64) -> u64 {
         (value << self.shift()) & bits(self.mask)
     }
 
     /// The opposite of [`Self::deposit`].
+    #[inline(always)]
     pub fn extract(self, word: u64) -> u64 {
         (word & bits(self.mask)) >> self.shift()
     }
 
     /// `word`, with these bytes set to `value`.
+    #[inline(always)]
     pub fn replace(self, word: u64, value: u64) -> u64 {
         merge(word, self.deposit(value), self.mask)
     }
@@ -88,6 +93,7 @@ impl Annotation {
     pub const SEQ_CST: Self = Self::ACQUIRE.union(Self::RELEASE).union(Self::RCSC);
 
     /// The annotations that the instruction carries, and those that the model adds.
+    #[inline(always)]
     pub fn of(inst: &Inst, kind: AccessKind, config: &Config) -> Self {
         let mut annotation = Self::empty();
         if inst.aq || inst.rl {
@@ -132,6 +138,7 @@ pub struct Request {
 }
 
 impl Request {
+    #[inline(always)]
     pub fn bytes(&self) -> Bytes {
         Bytes::new(self.place.physical, self.size)
     }
@@ -149,6 +156,7 @@ impl Request {
     }
 
     /// The FENCE bits that name this access.
+    #[inline(always)]
     pub(super) fn classes(&self) -> FenceSet {
         let mut classes = FenceSet::empty();
         classes.set(FenceSet::R | FenceSet::I, self.kind.reads());
@@ -157,6 +165,7 @@ impl Request {
     }
 
     /// Memory or I/O: all that an acquire or release annotation orders.
+    #[inline(always)]
     pub(super) fn domain(&self) -> FenceSet {
         match self.place.device {
             None => FenceSet::R | FenceSet::W,
@@ -178,10 +187,27 @@ pub(super) struct Access {
     pub dependencies: Time,
     /// Under `nmca`, whether it may read a sibling's buffered store.
     pub may_borrow: bool,
+    /// Under `nmca`, whether it has been offered to the sibling.
+    pub offered: bool,
 }
 
 impl Access {
+    #[inline(always)]
+    pub fn new(request: &Request, index: u64) -> Self {
+        let bytes = request.bytes();
+        Self {
+            request: *request,
+            bytes,
+            index,
+            exposed: bytes.mask,
+            dependencies: 0,
+            may_borrow: false,
+            offered: false,
+        }
+    }
+
     /// Whether a load of the same hart may read it before it is performed.
+    #[inline(always)]
     pub fn forwards(&self, config: &Config) -> bool {
         let swap = matches!(
             self.request.op,
@@ -193,6 +219,7 @@ impl Access {
     }
 
     /// The stored register's bytes, at their place in the doubleword.
+    #[inline(always)]
     pub fn data(&self, register: u64) -> u64 {
         let skipped = 8 * self.request.part.unwrap_or(0);
         self.bytes.deposit(register >> skipped)

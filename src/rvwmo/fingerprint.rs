@@ -120,7 +120,7 @@ impl Fingerprint {
     fn add_access(&mut self, window: &Window, access: &Access, horizon: Time) {
         let request = &access.request;
         (request.pc, request.kind, request.part, access.bytes).hash(self);
-        (access.exposed, access.may_borrow).hash(self);
+        (access.exposed, access.may_borrow, access.offered).hash(self);
         self.add_position(window, access.index);
         self.add_after(After::time(access.dependencies), horizon);
     }

@@ -32,12 +32,12 @@ impl Computation {
 
 impl Window {
     /// What the register's value depends on.
-    #[inline]
+    #[inline(always)]
     pub fn dependency(&self, reg: Reg) -> After {
         self.registers[reg.index() & 63]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set_dependency(&mut self, reg: Reg, after: After) {
         if reg != Reg::ZERO {
             self.registers[reg.index() & 63] = after;
@@ -45,7 +45,7 @@ impl Window {
     }
 
     /// The entries to wait for if the next instruction might not fit.
-    #[inline]
+    #[inline(always)]
     pub fn crowded(&self) -> Slots {
         // Slots are taken from the lowest up, so the first test nearly always settles it.
         match self.live >> (CROWDED - 1) != 0 && self.is_out_of_room() {
@@ -60,7 +60,7 @@ impl Window {
     }
 
     /// How many more entries would leave the buffer crowded.
-    #[inline]
+    #[inline(always)]
     pub fn room(&self) -> usize {
         CROWDED.saturating_sub(self.live.count_ones() as usize)
     }
@@ -129,7 +129,7 @@ impl Window {
         self.set_dependency(rd, after);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn fence(&mut self, inst: &Inst, config: &Config) {
         if inst.op == Op::FenceTso {
             ppo::ppo_04_fence(self, FenceSet::R, FenceSet::R | FenceSet::W);
@@ -151,7 +151,7 @@ impl Window {
 
     /// Takes a new access, and performs it at once if `due` is 0 and the rules allow.
     /// Returns what it gives `rd`.
-    #[inline(never)]
+    #[inline(always)]
     pub fn issue<W: World>(
         &mut self,
         request: &Request,
@@ -165,40 +165,37 @@ impl Window {
         let config = *world.config();
         let mut after = ppo::ppo_10_data_dependency(&data);
         after.join(ppo::ppo_09_address_dependency(&address));
-        let bytes = request.bytes();
         let access = Access {
-            request: *request,
-            bytes,
-            index: id.index,
-            exposed: bytes.mask,
             dependencies: after.time,
             may_borrow: config.model == Model::Nmca
                 && (config.nmca_no_rule3 || !annotation.contains(Annotation::SEQ_CST)),
+            ..Access::new(request, id.index)
         };
         let reservation = self.pair(&access);
         after.join(self.demanded_by_fences(request, annotation));
         after.join(self.demanded_by_overlap(&access, reservation, &config));
         if matches!(request.kind, AccessKind::Store | AccessKind::Amo) {
-            self.cover(bytes);
+            self.cover(access.bytes);
         }
 
-        let entry = Entry {
-            work: Work::Access(access, reservation),
-            after,
-            rd,
-            operands: [data.value, 0, 0],
-            producers: [data.after.slots, 0, 0],
-            due,
-        };
         let result = if due == 0 && after.slots == 0 {
-            let outcome = self.perform_access(&access, reservation, &entry, world);
-            self.keep_borrowed(&access, outcome.borrowed);
+            let outcome = self.perform_access(&access, reservation, after.time, data.value, world);
+            if let Some(offer) = outcome.borrowed {
+                self.keep_borrowed(access, offer);
+            }
             Operand {
                 value: outcome.value,
                 after: After::time(outcome.time),
             }
         } else {
-            let slot = self.insert(entry);
+            let slot = self.insert(Entry {
+                work: Work::Access(access, reservation),
+                after,
+                rd,
+                operands: [data.value, 0, 0],
+                producers: [data.after.slots, 0, 0],
+                due,
+            });
             self.offer_ready_stores(world);
             Operand {
                 value: 0,
@@ -210,7 +207,7 @@ impl Window {
     }
 
     /// Starts a reservation for an LR, and hands it over to an SC.
-    #[inline]
+    #[inline(always)]
     fn pair(&mut self, access: &Access) -> Option<Reservation> {
         match access.request.kind {
             AccessKind::Lr => {
@@ -227,7 +224,7 @@ impl Window {
     }
 
     /// Rules 4 to 7.
-    #[inline]
+    #[inline(always)]
     fn demanded_by_fences(&self, request: &Request, annotation: Annotation) -> After {
         let mut after = self.gates.of(request.classes());
         if !annotation.is_empty() {
@@ -241,13 +238,14 @@ impl Window {
     }
 
     /// Rules 1, 2, 3, 8 and 12.
-    #[inline]
+    #[inline(always)]
     fn demanded_by_overlap(&self, b: &Access, lr: Option<Reservation>, config: &Config) -> After {
         let mut after = After::default();
-        for (slot, a) in self.accesses() {
-            if a.bytes.word != b.bytes.word && b.request.place.device.is_none() {
-                continue;
-            }
+        let rivals = match b.request.place.device {
+            None => self.near(b.bytes),
+            Some(_) => self.live,
+        };
+        for (slot, a) in self.accesses_among(rivals) {
             if ppo::ppo_01_overlapping_store(a, b)
                 || ppo::ppo_02_same_address_loads(a, b)
                 || ppo::ppo_03_no_atomic_bypass(a, b, config)
@@ -256,7 +254,10 @@ impl Window {
             {
                 after.join(After::slot(slot));
             } else if a.request.kind.writes() && b.request.kind.reads() && ppo::exposes(a, b) {
-                after.join(ppo::ppo_12_dependent_forwarding(a, &self.entries[slot]));
+                after.join(ppo::ppo_12_dependent_forwarding(
+                    a,
+                    self.entries[slot].producers[0],
+                ));
             }
         }
         for mark in &self.marks {
@@ -269,9 +270,9 @@ impl Window {
 
     /// A store now lies between the earlier accesses to these bytes and the later ones.
     /// An SC does not count, since it may yet fail.
-    #[inline]
+    #[inline(always)]
     fn cover(&mut self, bytes: Bytes) {
-        for slot in slots(self.live) {
+        for slot in slots(self.near(bytes)) {
             if let Some(access) = self.entries[slot].access_mut() {
                 access.exposed &= !access.bytes.shared(bytes);
             }
@@ -284,7 +285,7 @@ impl Window {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn precede_later_accesses(&mut self, request: &Request, annotation: Annotation, at: After) {
         self.earlier.join(request.classes(), at);
         if !annotation.is_empty() {
@@ -308,18 +309,10 @@ impl Window {
         due: u64,
         world: &mut W,
     ) {
-        let bytes = request.bytes();
-        let access = Access {
-            request: *request,
-            bytes,
-            index,
-            exposed: bytes.mask,
-            dependencies: 0,
-            may_borrow: false,
-        };
+        let access = Access::new(request, index);
         let mut after = self.demanded_by_fences(request, annotation);
         after.join(self.demanded_by_overlap(&access, None, world.config()));
-        self.cover(bytes);
+        self.cover(access.bytes);
         let slot = self.insert(Entry {
             work: Work::Access(access, None),
             after,

@@ -103,8 +103,8 @@ pub trait World {
     /// Notes that a store, AMO or SC that had to wait has been performed.
     fn left_buffer(&mut self, _hart: HartId, _store: &Request) {}
 
-    /// Notes that the access at `later` took effect before the one at `earlier`.
-    fn reordered(&mut self, _earlier: u64, _later: u64) {}
+    /// Notes that the access at `later` took effect before those at `earlier`.
+    fn reordered(&mut self, _earlier: impl IntoIterator<Item = u64>, _later: u64) {}
 
     /// Passes an event to the observers, if there are any.
     fn emit(&mut self, event: impl FnOnce() -> Event);

@@ -7,7 +7,7 @@
 use super::access::Access;
 use super::perform::publish;
 use super::window::{After, Entry, Window, Work, slots};
-use super::{Bytes, Request, Time, World, store_order};
+use super::{Bytes, History, Request, Time, World, store_order};
 use crate::event::{AccessId, AccessKind, Event, Model};
 use crate::isa::{FenceSet, Reg};
 
@@ -19,26 +19,29 @@ pub(super) struct Offer {
     pub data: u64,
 }
 
-/// An entry's second operand is free in a store, and tells that it has been offered.
-const OFFERED: usize = 1;
-
 impl Window {
-    #[inline]
+    #[inline(always)]
     pub(super) fn offer_ready_stores<W: World>(&mut self, world: &mut W) {
-        if world.config().model != Model::Nmca {
-            return;
+        if world.config().model == Model::Nmca {
+            self.make_offers(world.history());
         }
+    }
+
+    #[cold]
+    fn make_offers(&mut self, history: &mut History) {
         for slot in slots(self.live) {
-            let entry = self.entries[slot];
-            if let Work::Access(access, _) = entry.work
+            let entry = &mut self.entries[slot];
+            if let Work::Access(access, _) = &mut entry.work
                 && access.request.kind == AccessKind::Store
                 && access.request.place.device.is_none()
                 && entry.after.slots == 0
-                && entry.operands[OFFERED] == 0
+                && !std::mem::replace(&mut access.offered, true)
             {
-                self.entries[slot].operands[OFFERED] = 1;
-                world.history().offers.push(Offer {
-                    id: self.id(access.index),
+                history.offers.push(Offer {
+                    id: AccessId {
+                        hart: self.hart,
+                        index: access.index,
+                    },
                     bytes: access.bytes,
                     data: access.data(entry.operands[0]),
                 });
@@ -47,31 +50,26 @@ impl Window {
     }
 
     /// Withdraws the store's offer, and tells whether the sibling got there first.
-    #[inline]
-    pub(super) fn was_published_by_sibling<W: World>(
-        &self,
-        store: &Access,
-        entry: &Entry,
-        world: &mut W,
-    ) -> bool {
-        entry.operands[OFFERED] != 0 && take_offer(self.id(store.index), world).is_none()
+    #[inline(always)]
+    pub(super) fn was_published_by_sibling<W: World>(&self, store: &Access, world: &mut W) -> bool {
+        store.offered && take_offer(self.id(store.index), world).is_none()
     }
 
     /// The sibling's store that this load could read. To stay coherent, the hart must have no
     /// store of its own to those bytes in its buffer.
-    pub(super) fn sibling_offer<W: World>(&self, load: &Access, world: &mut W) -> Option<Offer> {
+    #[cold]
+    pub(super) fn sibling_offer<W: World>(&self, load: Bytes, world: &mut W) -> Option<Offer> {
         let sibling = world.sibling(self.hart)?;
         let mut offers = world.history().offers.iter().copied();
-        let offer = offers.find(|o| o.id.hart == sibling && o.bytes.shared(load.bytes) != 0)?;
+        let offer = offers.find(|o| o.id.hart == sibling && o.bytes.shared(load) != 0)?;
         let conflict = |a: &Access| a.request.kind.writes() && a.bytes.shared(offer.bytes) != 0;
         let room = self.crowded() == 0;
         (room && !self.accesses().any(|(_, access)| conflict(access))).then_some(offer)
     }
 
     /// Later loads read the borrowed store as if it were the hart's own, and later stores follow it.
-    #[inline]
-    pub(super) fn keep_borrowed(&mut self, load: &Access, borrowed: Option<Offer>) {
-        let Some(offer) = borrowed else { return };
+    #[cold]
+    pub(super) fn keep_borrowed(&mut self, load: Access, offer: Offer) {
         let store = Access {
             request: Request {
                 kind: AccessKind::Store,
@@ -81,7 +79,7 @@ impl Window {
             bytes: offer.bytes,
             exposed: offer.bytes.mask,
             dependencies: 0,
-            ..*load
+            ..load
         };
         let slot = self.insert(Entry {
             work: Work::Borrowed(store, offer.id),

@@ -3,8 +3,10 @@
 use super::access::{Access, merge};
 use super::history::{HOST, History};
 use super::nmca::Offer;
-use super::window::{Entry, Reservation, Window, Work, slots};
-use super::{Bytes, Computation, MAX_VERSIONS, Slot, Time, World, order_after, ppo, store_order};
+use super::window::{Reservation, Window, Work, slots};
+use super::{
+    Bytes, Computation, MAX_VERSIONS, Slot, Slots, Time, World, order_after, ppo, store_order,
+};
 use crate::event::{AccessKind, Event, HartId};
 use crate::isa::{Reg, meaning};
 use arrayvec::ArrayVec;
@@ -53,7 +55,7 @@ fn float(op: crate::isa::Op, [rs1, rs2, rs3]: [u64; 3], rm: crate::isa::Rounding
 }
 
 /// Writes `data`, already at its place in the doubleword, for all harts to see.
-#[inline]
+#[inline(always)]
 pub(super) fn publish<W: World>(
     world: &mut W,
     bytes: Bytes,
@@ -70,50 +72,52 @@ impl Window {
     /// Performs an entry that [`Self::is_ready`].
     pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) -> Completion {
         debug_assert!(self.live & 1 << slot != 0 && self.is_ready(slot));
-        let entry = self.entries[slot];
-        self.live &= !(1 << slot);
-        self.computations &= !(1 << slot);
-        self.borrowed &= !(1 << slot);
-        let [gathered, ..] = entry.operands;
+        self.remove(slot);
+        let entry = &self.entries[slot];
+        let (rd, earliest, operands) = (entry.rd, entry.after.time, entry.operands);
         let outcome = match entry.work {
-            Work::Access(access, lr) => self.perform_access(&access, lr, &entry, world),
+            Work::Access(access, lr) => {
+                self.perform_access(&access, lr, earliest, operands[0], world)
+            }
             Work::Compute(computation) => {
-                let (value, fflags) = computation.evaluate(entry.operands);
+                let (value, fflags) = computation.evaluate(operands);
                 Outcome {
                     fflags,
-                    ..Outcome::new(value, entry.after.time)
+                    ..Outcome::new(value, earliest)
                 }
             }
-            Work::GatherBytes(op) => Outcome::new(meaning::loaded(op, gathered), entry.after.time),
-            Work::GatherFlags => Outcome::new(gathered, entry.after.time),
+            Work::GatherBytes(op) => Outcome::new(meaning::loaded(op, operands[0]), earliest),
+            Work::GatherFlags => Outcome::new(operands[0], earliest),
             Work::Borrowed(access, id) => Outcome::new(0, self.return_borrowed(&access, id, world)),
         };
-        let writes_rd = self.dependency(entry.rd).slots == 1 << slot;
+        let writes_rd = self.dependency(rd).slots == 1 << slot;
         let accrues = self.fflags.slots & 1 << slot != 0;
         if writes_rd {
-            self.registers[entry.rd.index()].resolve(slot, outcome.time);
+            self.registers[rd.index()].resolve(slot, outcome.time);
         }
         self.release(slot, &outcome);
-        if let Work::Access(access, _) = entry.work {
-            self.keep_borrowed(&access, outcome.borrowed);
+        if let Work::Access(access, _) = &self.entries[slot].work {
             if access.request.kind.writes() {
                 world.left_buffer(self.hart, &access.request);
+            } else if let Some(offer) = outcome.borrowed {
+                self.keep_borrowed(*access, offer);
             }
         }
         self.offer_ready_stores(world);
         Completion {
-            rd: if writes_rd { entry.rd } else { Reg::ZERO },
+            rd: if writes_rd { rd } else { Reg::ZERO },
             value: outcome.value,
             fflags: if accrues { outcome.fflags } else { 0 },
         }
     }
 
     /// Tells everything that waited for `slot` its time and its result.
+    #[inline(always)]
     fn release(&mut self, slot: Slot, outcome: &Outcome) {
-        let summaries = self.earlier.0.iter_mut().chain(&mut self.gates.0);
-        for after in summaries.chain([&mut self.rcsc, &mut self.fflags]) {
-            after.resolve(slot, outcome.time);
-        }
+        self.earlier.resolve(slot, outcome.time);
+        self.gates.resolve(slot, outcome.time);
+        self.rcsc.resolve(slot, outcome.time);
+        self.fflags.resolve(slot, outcome.time);
         for waiter in slots(self.live) {
             let entry = &mut self.entries[waiter];
             if entry.after.slots & 1 << slot == 0 {
@@ -138,19 +142,21 @@ impl Window {
         }
     }
 
-    #[inline]
+    /// A load is timed no earlier than `earliest`, and a store takes its data from `register`.
+    #[inline(always)]
     pub(super) fn perform_access<W: World>(
         &mut self,
         access: &Access,
         reservation: Option<Reservation>,
-        entry: &Entry,
+        earliest: Time,
+        register: u64,
         world: &mut W,
     ) -> Outcome {
         let request = &access.request;
         let mut outcome = match request.kind {
-            _ if request.place.device.is_some() => self.perform_io(access, entry, world),
-            AccessKind::Load | AccessKind::Lr => self.perform_load(access, entry, world),
-            _ => match self.perform_store(access, reservation, entry, world) {
+            _ if request.place.device.is_some() => self.perform_io(*access, register, world),
+            AccessKind::Load | AccessKind::Lr => self.perform_load(access, earliest, world),
+            _ => match self.perform_store(access, reservation, register, world) {
                 Some(outcome) => outcome,
                 None => {
                     world.emit(|| Event::Cancel {
@@ -172,24 +178,25 @@ impl Window {
         if outcome.time >= self.frontier.0 {
             self.frontier = (outcome.time, request.pc);
         }
-        for (_, earlier) in self.accesses().filter(|(_, a)| a.index < access.index) {
-            world.reordered(earlier.request.pc, request.pc);
+        if self.live != 0 {
+            let overtaken = self.accesses().filter(|(_, a)| a.index < access.index);
+            world.reordered(overtaken.map(|(_, a)| a.request.pc), request.pc);
         }
         outcome
     }
 
     /// Performs a store, AMO or SC. `None` if the SC fails.
-    #[inline]
+    #[inline(always)]
     fn perform_store<W: World>(
         &mut self,
         access: &Access,
         reservation: Option<Reservation>,
-        entry: &Entry,
+        register: u64,
         world: &mut W,
     ) -> Option<Outcome> {
         let (bytes, kind) = (access.bytes, access.request.kind);
         let id = self.id(access.index);
-        if kind == AccessKind::Store && self.was_published_by_sibling(access, entry, world) {
+        if kind == AccessKind::Store && self.was_published_by_sibling(access, world) {
             return Some(Outcome::new(0, world.history().now()));
         }
         let known_since = world.claim(self.hart, bytes.word, true);
@@ -198,8 +205,8 @@ impl Window {
         }
         let read = (kind == AccessKind::Amo).then(|| bytes.extract(world.read(bytes.word)));
         let data = match read {
-            Some(old) => bytes.deposit(meaning::amo(access.request.op, old, entry.operands[0])),
-            None => access.data(entry.operands[0]),
+            Some(old) => bytes.deposit(meaning::amo(access.request.op, old, register)),
+            None => access.data(register),
         };
         let time = publish(world, bytes, data, (id.hart, id.index));
         world.emit(|| Event::Perform {
@@ -209,7 +216,7 @@ impl Window {
             written: Some(bytes.extract(data)),
         });
         let readable_from = match access.forwards(world.config()) {
-            true => ppo::ppo_12_dependent_forwarding(access, entry).time,
+            true => ppo::ppo_12_dependent_forwarding(access, 0).time,
             false => time,
         };
         let exposed = Bytes {
@@ -246,8 +253,13 @@ impl Window {
     }
 
     /// The load value axiom. The load picks one time, never one per byte, so it cannot tear.
-    #[inline]
-    fn perform_load<W: World>(&mut self, access: &Access, entry: &Entry, world: &mut W) -> Outcome {
+    #[inline(always)]
+    fn perform_load<W: World>(
+        &mut self,
+        access: &Access,
+        earliest: Time,
+        world: &mut W,
+    ) -> Outcome {
         let bytes = access.bytes;
         let known_since = world.claim(self.hart, bytes.word, access.request.kind == AccessKind::Lr);
         let (buffered, forwarded) = self.buffered_bytes(bytes, access.index);
@@ -259,7 +271,7 @@ impl Window {
         };
         let history = world.history();
         let now = history.now();
-        let bound = entry.after.time.max(known_since).max(history.horizon());
+        let bound = earliest.max(known_since).max(history.horizon());
 
         let mut versions = ArrayVec::<(Time, u64), MAX_VERSIONS>::new();
         let mut open = bytes.mask & !forwarded;
@@ -281,7 +293,7 @@ impl Window {
         }
 
         let offer = match access.may_borrow && wanted > 1 && forwarded == 0 {
-            true => self.sibling_offer(access, world),
+            true => self.sibling_offer(bytes, world),
             false => None,
         };
         let count = versions.len() + usize::from(offer.is_some());
@@ -304,7 +316,7 @@ impl Window {
             self.confirm_reservation(access.index, now);
         }
         if choice > 0 && time < self.frontier.0 {
-            world.reordered(self.frontier.1, access.request.pc);
+            world.reordered([self.frontier.1], access.request.pc);
         }
         let value = bytes.extract(word);
         world.emit(|| Event::Perform {
@@ -320,10 +332,17 @@ impl Window {
     }
 
     /// What this hart's unperformed stores before `index` put in `bytes`, and which they cover.
-    #[inline]
+    #[inline(always)]
     pub(super) fn buffered_bytes(&self, bytes: Bytes, index: u64) -> (u64, u8) {
+        match self.near(bytes) {
+            0 => (0, 0),
+            stores => self.merge_stores(stores, bytes, index),
+        }
+    }
+
+    fn merge_stores(&self, stores: Slots, bytes: Bytes, index: u64) -> (u64, u8) {
         let (mut data, mut covered, mut latest) = (0, 0, [0; 8]);
-        for (slot, store) in self.accesses() {
+        for (slot, store) in self.accesses_among(stores) {
             let shared = store.bytes.shared(bytes);
             if shared == 0 || store.index >= index || !store.request.kind.writes() {
                 continue;
@@ -340,7 +359,7 @@ impl Window {
     }
 
     /// Keeps later loads from reading anything older than this load did.
-    #[inline]
+    #[inline(always)]
     fn mark_stores_read(&mut self, load: &Access, forwarded: u8, at: Time, history: &History) {
         let mut open = load.exposed & !forwarded;
         for (time, version) in history.since(load.bytes.word, self.floor()) {
@@ -375,12 +394,12 @@ impl Window {
 
     /// A device access is never forwarded, merged, repeated or early.
     #[cold]
-    fn perform_io<W: World>(&mut self, access: &Access, entry: &Entry, world: &mut W) -> Outcome {
+    fn perform_io<W: World>(&mut self, access: Access, register: u64, world: &mut W) -> Outcome {
         let request = &access.request;
         let (physical, size) = (request.place.physical, request.size);
         let truncated = |value| access.bytes.extract(access.bytes.deposit(value));
         let read = (request.kind.reads()).then(|| truncated(world.device_load(physical, size)));
-        let written = request.written(read.unwrap_or(0), entry.operands[0]);
+        let written = request.written(read.unwrap_or(0), register);
         let (time, order) = match written {
             Some(value) => {
                 world.device_store(physical, size, value);
@@ -425,7 +444,7 @@ impl Window {
     }
 
     /// The entries to perform before [`Self::host_load`] can answer.
-    pub fn unforwardable(&self, bytes: Bytes) -> super::Slots {
+    pub fn unforwardable(&self, bytes: Bytes) -> Slots {
         slots(self.overlapping(bytes)).fold(0, |set, slot| {
             let entry = &self.entries[slot];
             match entry.access().map(|access| access.request.kind) {

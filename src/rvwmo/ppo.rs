@@ -4,7 +4,7 @@
 //! everything that has been performed already, so for a store only unperformed predecessors matter.
 
 use super::access::Access;
-use super::window::{After, Entry, Window};
+use super::window::{After, Window};
 use super::{Annotation, Config, Operand, Request, Slots, Time};
 use crate::event::AccessKind;
 use crate::isa::FenceSet;
@@ -67,6 +67,7 @@ fn under<T: Default>(rule: PpoRule, constraint: T) -> T {
 }
 
 /// `b` is a store, and they overlap.
+#[inline(always)]
 pub(super) fn ppo_01_overlapping_store(a: &Access, b: &Access) -> bool {
     let overlap = a.bytes.shared(b.bytes) != 0;
     under(
@@ -76,6 +77,7 @@ pub(super) fn ppo_01_overlapping_store(a: &Access, b: &Access) -> bool {
 }
 
 /// Both load a byte that no store between them writes.
+#[inline(always)]
 pub(super) fn ppo_02_same_address_loads(a: &Access, b: &Access) -> bool {
     let loads = !a.request.kind.writes() && !b.request.kind.writes();
     under(PpoRule::SameAddressLoads, loads && exposes(a, b))
@@ -83,17 +85,19 @@ pub(super) fn ppo_02_same_address_loads(a: &Access, b: &Access) -> bool {
 
 /// Once `a` is performed, `b` may still go first if it reads from the same store. It must not read
 /// an older one, so it is timed no earlier than that store.
+#[inline(always)]
 pub(super) fn ppo_02_same_or_later_store(store_read_by_a: Time) -> Time {
     under(PpoRule::SameAddressLoads, store_read_by_a)
 }
 
 /// `a` is an AMO or SC, and `b` would read what it writes.
+#[inline(always)]
 pub(super) fn ppo_03_no_atomic_bypass(a: &Access, b: &Access, config: &Config) -> bool {
     a.request.kind.writes() && !a.forwards(config) && b.request.kind.reads() && exposes(a, b)
 }
 
 /// A FENCE orders the earlier accesses of one set before the later ones of another.
-#[inline]
+#[inline(always)]
 pub fn ppo_04_fence(window: &mut Window, predecessors: FenceSet, successors: FenceSet) {
     let before = under(PpoRule::Fence, window.earlier.of(predecessors));
     match before.slots {
@@ -104,6 +108,7 @@ pub fn ppo_04_fence(window: &mut Window, predecessors: FenceSet, successors: Fen
 }
 
 /// `a` has an acquire annotation.
+#[inline(always)]
 pub(super) fn ppo_05_acquire(window: &mut Window, a: &Request, annotation: Annotation, at: After) {
     if annotation.contains(Annotation::ACQUIRE) {
         window.gates.join(a.domain(), under(PpoRule::Acquire, at));
@@ -111,6 +116,7 @@ pub(super) fn ppo_05_acquire(window: &mut Window, a: &Request, annotation: Annot
 }
 
 /// `b` has a release annotation.
+#[inline(always)]
 pub(super) fn ppo_06_release(window: &Window, b: &Request, annotation: Annotation) -> After {
     match annotation.contains(Annotation::RELEASE) {
         true => under(PpoRule::Release, window.earlier.of(b.domain())),
@@ -119,6 +125,7 @@ pub(super) fn ppo_06_release(window: &Window, b: &Request, annotation: Annotatio
 }
 
 /// Both have RCsc annotations.
+#[inline(always)]
 pub(super) fn ppo_07_rcsc(window: &Window, annotation: Annotation) -> After {
     match annotation.contains(Annotation::RCSC) {
         true => under(PpoRule::Rcsc, window.rcsc),
@@ -127,17 +134,20 @@ pub(super) fn ppo_07_rcsc(window: &Window, annotation: Annotation) -> After {
 }
 
 /// `a` is the LR of the SC `b`. An SC only succeeds on its LR's bytes, so rule 1 implies this.
+#[inline(always)]
 pub(super) fn ppo_08_paired(a: &Access, b: &Access, lr_index: Option<u64>) -> bool {
     let paired = b.request.kind == AccessKind::Sc && lr_index == Some(a.index);
     under(PpoRule::Paired, paired)
 }
 
 /// `b`'s address depends on `a`. The address is known at issue, so `a` has been performed.
+#[inline(always)]
 pub(super) fn ppo_09_address_dependency(address: &Operand) -> After {
     under(PpoRule::AddressDependency, address.after)
 }
 
 /// `b`'s data depends on `a`. A store cannot be performed without its data, so no build drops this.
+#[inline(always)]
 pub(super) fn ppo_10_data_dependency(data: &Operand) -> After {
     After {
         slots: data.after.slots,
@@ -147,30 +157,35 @@ pub(super) fn ppo_10_data_dependency(data: &Operand) -> After {
 
 /// `b` is a store after a branch or indirect jump that depends on `a`. The front end waits for
 /// these entries before it goes past the branch, so `b` is not even issued before `a`.
+#[inline(always)]
 pub fn ppo_11_control_dependency(condition: &Operand) -> Slots {
     under(PpoRule::ControlDependency, condition.after.slots)
 }
 
 /// `b` reads from a store `m` between them whose address or data depends on `a`.
-pub(super) fn ppo_12_dependent_forwarding(m: &Access, entry: &Entry) -> After {
+#[inline(always)]
+pub(super) fn ppo_12_dependent_forwarding(m: &Access, producers: Slots) -> After {
     After {
-        slots: entry.producers[0],
+        slots: producers,
         time: under(PpoRule::DependentForwarding, m.dependencies),
     }
 }
 
 /// `b` is a store, and an access between them has an address that depends on `a`. The front end
 /// waits for these entries before it issues that access, so `b` is not even issued before `a`.
+#[inline(always)]
 pub fn ppo_13_store_after_address(address: &Operand) -> Slots {
     under(PpoRule::StoreAfterAddress, address.after.slots)
 }
 
 /// One hart's accesses to one device stay in order.
+#[inline(always)]
 pub(super) fn same_device(a: &Access, b: &Access) -> bool {
     b.request.place.device.is_some() && a.request.place.device == b.request.place.device
 }
 
 /// Whether they share a byte that no store between them writes.
+#[inline(always)]
 pub(super) fn exposes(a: &Access, b: &Access) -> bool {
     a.bytes.shared(b.bytes) & a.exposed != 0
 }

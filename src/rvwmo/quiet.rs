@@ -10,7 +10,7 @@ use crate::isa::{FenceSet, meaning};
 
 impl Window {
     /// Performs a load, store or AMO of RAM, and returns the bytes that it read.
-    #[inline]
+    #[inline(always)]
     pub fn perform_in_order<W: World>(
         &mut self,
         request: &Request,
@@ -51,14 +51,14 @@ impl Window {
     }
 
     /// Notes an AMO that the machine performed by itself, after all of the hart's direct stores.
-    #[inline]
+    #[inline(always)]
     pub fn note_direct_amo(&mut self, now: Time) {
         self.note_performed(FenceSet::W, now);
         self.raise_floor(now);
     }
 
     /// A time from which on a load reads the newest value.
-    #[inline]
+    #[inline(always)]
     fn earliest_time<W: World>(&self, load: &Request, world: &mut W) -> Time {
         let (bytes, history) = (load.bytes(), world.history());
         let floor = self.floor().max(history.horizon());
@@ -75,7 +75,7 @@ impl Window {
 
 impl Request {
     /// The bytes that it stores, given those in memory and its data register.
-    #[inline]
+    #[inline(always)]
     pub fn written(&self, old: u64, register: u64) -> Option<u64> {
         let bytes = self.bytes();
         match self.kind {

@@ -13,6 +13,9 @@ pub const BUFFER_SLOTS: usize = 64;
 /// How many per-byte bounds a hart remembers. Forgetting one raises its floor instead.
 const MARKS: usize = 16;
 
+/// Buffered accesses are filed by their doubleword under this many heads.
+const WORD_HEADS: usize = 16;
+
 /// A place in a hart's buffer.
 pub type Slot = usize;
 
@@ -54,6 +57,7 @@ impl After {
     }
 
     /// Replaces `slot` by the time at which it was performed.
+    #[inline(always)]
     pub(super) fn resolve(&mut self, slot: Slot, time: Time) {
         if self.slots & 1 << slot != 0 {
             self.slots &= !(1 << slot);
@@ -84,6 +88,13 @@ impl ByClass {
             if classes.bits() & 1 << class != 0 {
                 member.join(after);
             }
+        }
+    }
+
+    #[inline(always)]
+    pub fn resolve(&mut self, slot: Slot, time: Time) {
+        for member in &mut self.0 {
+            member.resolve(slot, time);
         }
     }
 }
@@ -156,6 +167,10 @@ pub struct Window {
     /// The live entries that are no accesses.
     pub(super) computations: Slots,
     pub(super) borrowed: Slots,
+    /// The live plain stores to RAM.
+    stores: Slots,
+    /// The live accesses, by a few bits of their address.
+    by_word: [Slots; WORD_HEADS],
     pub(super) next_index: u64,
     /// All earlier accesses of each class.
     pub(super) earlier: ByClass,
@@ -185,6 +200,8 @@ impl Window {
             live: 0,
             computations: 0,
             borrowed: 0,
+            stores: 0,
+            by_word: [0; WORD_HEADS],
             next_index: 0,
             earlier: ByClass::default(),
             gates: ByClass::default(),
@@ -265,7 +282,7 @@ impl Window {
 
     /// The unperformed accesses to any of these bytes.
     pub fn overlapping(&self, bytes: Bytes) -> Slots {
-        self.accesses()
+        self.accesses_among(self.near(bytes))
             .filter(|(_, access)| access.bytes.shared(bytes) != 0)
             .fold(0, |set, (slot, _)| set | 1 << slot)
     }
@@ -340,15 +357,9 @@ impl Window {
 
     /// The entries that keep this hart from running untracked. Only plain stores that nothing has
     /// to wait for may stay behind.
+    #[inline]
     pub fn unquiet(&self) -> Slots {
-        if self.live == 0 {
-            return 0;
-        }
-        let stores = self.accesses().filter(|(_, access)| {
-            access.request.kind == AccessKind::Store && access.request.place.device.is_none()
-        });
-        let stores = stores.fold(0, |set, (slot, _)| set | 1 << slot);
-        self.live & !stores | self.borrowed | self.gates.of(FenceSet::R | FenceSet::W).slots
+        self.live & !self.stores | self.borrowed | self.gates.of(FenceSet::RW).slots
     }
 
     /// Lifts the floor over every dependency, so that none needs tracking any more.
@@ -372,29 +383,75 @@ impl Window {
         accesses.iter().map(|access| access.request).collect()
     }
 
+    #[inline(always)]
     pub(super) fn accesses(&self) -> impl Iterator<Item = (Slot, &Access)> {
-        slots(self.live & !self.computations)
-            .filter_map(|slot| Some((slot, self.entries[slot].access()?)))
+        self.accesses_among(self.live & !self.computations)
+    }
+
+    #[inline(always)]
+    pub(super) fn accesses_among(&self, set: Slots) -> impl Iterator<Item = (Slot, &Access)> {
+        slots(set).filter_map(|slot| Some((slot, self.entries[slot].access()?)))
+    }
+
+    /// The unperformed accesses to the doubleword of these bytes, and perhaps a few others.
+    #[inline(always)]
+    pub(super) fn near(&self, bytes: Bytes) -> Slots {
+        self.by_word[head(bytes)]
     }
 
     /// Buffers an entry. The front end has made sure of the room.
+    #[inline(always)]
     pub(super) fn insert(&mut self, entry: Entry) -> Slot {
         let slot = self.live.trailing_ones() as Slot;
-        match self.entries.get_mut(slot) {
-            Some(free) => *free = entry,
-            None => self.entries.push(entry),
-        }
         self.live |= 1 << slot;
-        if entry.access().is_none() {
-            self.computations |= 1 << slot;
+        match entry.access() {
+            Some(Access { request, bytes, .. }) => {
+                let is_plain = request.kind == AccessKind::Store && request.place.device.is_none();
+                self.stores |= u64::from(is_plain) << slot;
+                self.by_word[head(*bytes)] |= 1 << slot;
+            }
+            None => self.computations |= 1 << slot,
         }
+        if slot == self.entries.len() {
+            self.grow();
+        }
+        self.entries[slot] = entry;
         slot
     }
 
-    pub(super) fn mark(&mut self, bytes: Bytes, time: Time) {
-        if bytes.mask == 0 || time <= self.floor() {
-            return;
+    #[cold]
+    fn grow(&mut self) {
+        self.entries.push(Entry {
+            work: Work::GatherFlags,
+            after: After::default(),
+            rd: Reg::ZERO,
+            operands: [0; 3],
+            producers: [0; 3],
+            due: 0,
+        });
+    }
+
+    /// Frees a slot. Its entry stays readable until the next is inserted.
+    #[inline(always)]
+    pub(super) fn remove(&mut self, slot: Slot) {
+        let others = !(1 << slot);
+        self.live &= others;
+        self.computations &= others;
+        self.borrowed &= others;
+        self.stores &= others;
+        if let Some(access) = self.entries[slot].access() {
+            self.by_word[head(access.bytes)] &= others;
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn mark(&mut self, bytes: Bytes, time: Time) {
+        if bytes.mask != 0 && time > self.floor() {
+            self.add_mark(bytes, time);
+        }
+    }
+
+    fn add_mark(&mut self, bytes: Bytes, time: Time) {
         self.newest_result = self.newest_result.max(time);
         if let Some(mark) = self.marks.iter_mut().find(|mark| mark.bytes == bytes) {
             mark.time = mark.time.max(time);
@@ -406,4 +463,9 @@ impl Window {
         }
         self.marks.push(Mark { bytes, time });
     }
+}
+
+#[inline(always)]
+fn head(bytes: Bytes) -> usize {
+    (bytes.word / 8) as usize % WORD_HEADS
 }

@@ -38,12 +38,12 @@ impl Sites {
     }
 
     /// Counts one run of the site, and returns its record.
-    #[inline]
-    pub fn count(&mut self, pc: u64, news: bool, dull: impl FnOnce() -> bool) -> Site {
+    #[inline(always)]
+    pub fn count(&mut self, pc: u64, news: bool, dull: bool) -> Site {
         let site = &mut self.sites[index(pc)];
         if site.runs == 0 {
             self.used.push(index(pc) as u16);
-            site.dull = dull();
+            site.dull = dull;
         }
         site.runs = site.runs.saturating_add(1);
         site.news = site.news.saturating_add(u32::from(news));

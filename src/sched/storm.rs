@@ -98,14 +98,14 @@ impl Storms {
     }
 
     /// Counts an access, and tells whether its site calls for a storm. `dull` tells whether the
-    /// site is less worth one, and is asked once.
-    #[inline]
+    /// site is less worth one.
+    #[inline(always)]
     pub fn provokes(
         &mut self,
         pc: u64,
         contact: Contact,
         progress: Progress,
-        dull: impl FnOnce() -> bool,
+        dull: bool,
     ) -> Option<u64> {
         let strategy = &self.strategy;
         let site = self.sites.count(pc, contact == Contact::News, dull);

@@ -12,6 +12,7 @@ use super::fs::FileSystem;
 use super::kernel::Kernel;
 use super::mm::MappedFile;
 use crate::elf::{Elf, Symbol};
+use crate::machine::{Stretch, Trust};
 use crate::source::demangle;
 use crate::text::matches;
 
@@ -65,11 +66,17 @@ impl Ranges {
         Self::new(offsets)
     }
 
-    fn contains(&self, place: u64) -> bool {
+    /// Whether a range holds `place`, and that range or else the gap that does.
+    fn around(&self, place: u64) -> (bool, Range<u64>) {
         let index = self.0.partition_point(|range| range.end <= place);
-        self.0
-            .get(index)
-            .is_some_and(|range| range.contains(&place))
+        let gap_start = self.0[..index].last().map_or(0, |before| before.end);
+        match self.0.get(index) {
+            Some(range) if range.start <= place => (true, range.clone()),
+            after => (
+                false,
+                gap_start..after.map_or(u64::MAX, |range| range.start),
+            ),
+        }
     }
 }
 
@@ -82,6 +89,18 @@ pub struct Trusted {
 }
 
 impl Trusted {
+    /// The trust at `offset`, and the offsets around it that have the same.
+    fn around(&self, offset: u64) -> (Trust, Range<u64>) {
+        let (in_code, code) = self.code.around(offset);
+        let (in_atomics, atomics) = self.atomics.around(offset);
+        let both = code.start.max(atomics.start)..code.end.min(atomics.end);
+        match (in_code, in_atomics) {
+            (true, _) => (Trust::Runtime, code),
+            (false, true) => (Trust::InlinedRuntime, both),
+            (false, false) => (Trust::None, both),
+        }
+    }
+
     fn find(file: &MappedFile, fs: &FileSystem, patterns: &[String]) -> Self {
         if is_trusted_library(file, patterns) {
             return Self {
@@ -158,17 +177,36 @@ fn is_trusted_library(file: &MappedFile, patterns: &[String]) -> bool {
 }
 
 impl Kernel {
-    pub fn trusts(&self, pc: u64) -> bool {
-        const AMO_OPCODE: u8 = 0x2f;
-        let Some((file, offset)) = self.space.file_at(pc) else {
-            return false;
+    pub fn code_around(&self, pc: u64) -> Stretch {
+        let Some(area) = self.space.areas().find(pc) else {
+            return Stretch::default();
         };
+        let Some(backing) = &area.backing else {
+            return Stretch {
+                addresses: area.range.clone(),
+                trust: Trust::None,
+            };
+        };
+        let (file, offset) = (&backing.file, backing.offset + (pc - area.range.start));
         let trusted = file
             .trusted
             .get_or_init(|| Trusted::find(file, &self.fs, &self.process.options.trust));
-        let opcode = || Some(file.elf(&self.fs)?.bytes().get(offset as usize)? & 0x7f);
-        trusted.code.contains(offset)
-            || trusted.atomics.contains(offset) && opcode() == Some(AMO_OPCODE)
+        let (trust, alike) = trusted.around(offset);
+        let start = pc.saturating_sub(offset - alike.start);
+        let end = pc.saturating_add(alike.end - offset);
+        Stretch {
+            addresses: start.max(area.range.start)..end.min(area.range.end),
+            trust,
+        }
+    }
+
+    pub fn trusts(&self, pc: u64) -> bool {
+        const AMO_OPCODE: u8 = 0x2f;
+        let opcode = || {
+            let (file, offset) = self.space.file_at(pc)?;
+            Some(file.elf(&self.fs)?.bytes().get(offset as usize)? & 0x7f)
+        };
+        (self.code_around(pc).trust).covers(opcode() == Some(AMO_OPCODE))
     }
 }
 
@@ -189,10 +227,9 @@ mod tests {
     #[test]
     fn overlapping_ranges_merge() {
         let trusted = Ranges::new(vec![30..40, 0..20, 5..10]);
-        let inside: Vec<u64> = [0, 15, 20, 29, 30, 40]
-            .into_iter()
-            .filter(|&pc| trusted.contains(pc))
-            .collect();
-        assert_eq!(inside, [0, 15, 30]);
+        assert_eq!(trusted.around(15), (true, 0..20));
+        assert_eq!(trusted.around(20), (false, 20..30));
+        assert_eq!(trusted.around(30), (true, 30..40));
+        assert_eq!(trusted.around(40), (false, 40..u64::MAX));
     }
 }
