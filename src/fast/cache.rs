@@ -39,11 +39,11 @@ pub(super) enum State {
 ///
 /// Invariants: the last entry never falls through; an entry's `link` leads to an entry of the
 /// same page; `index` holds `NONE` or the position of an entry; `details` parallels `entries`.
-pub(super) struct Page {
-    pub entries: Vec<Entry>,
+pub struct Page {
+    pub(super) entries: Vec<Entry>,
     /// The entry of the instruction at each halfword.
-    pub index: Box<[u16; PAGE / 2]>,
-    pub details: Vec<(Inst, State)>,
+    pub(super) index: Box<[u16; PAGE / 2]>,
+    pub(super) details: Vec<(Inst, State)>,
     frame: Frame,
     /// The bytes that were decoded, while the page waits for a frame that holds them again.
     spare: Option<Box<[u8]>>,
@@ -157,11 +157,9 @@ impl CodeCache {
         (*state != State::Undecoded).then_some(inst)
     }
 
-    /// The instruction at `pc`, if it has been decoded and is not [marked](Self::mark).
     #[inline(always)]
-    pub fn decoded(&self, id: PageId, pc: u64) -> Option<Inst> {
-        let (inst, state) = self.pages[id as usize].details_at(pc)?;
-        (!matches!(state, State::Marked | State::Undecoded)).then_some(*inst)
+    pub fn page(&self, id: PageId) -> &Page {
+        &self.pages[id as usize]
     }
 
     #[inline(always)]
@@ -327,6 +325,15 @@ impl Page {
         self.entries[entry].handler = select::handler(self, entry);
     }
 
+    /// The instruction at `pc`, if it has been decoded and is not [marked](CodeCache::mark).
+    #[inline(always)]
+    pub fn instruction(&self, pc: u64) -> Option<&Inst> {
+        match self.details_at(pc)? {
+            (_, State::Marked | State::Undecoded) => None,
+            (inst, _) => Some(inst),
+        }
+    }
+
     #[inline(always)]
     fn details_at(&self, pc: u64) -> Option<&(Inst, State)> {
         (self.details).get(usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]))
@@ -334,7 +341,7 @@ impl Page {
 
     /// The entry of the instruction at `pc`, if it has been decoded.
     #[inline(always)]
-    pub fn find(&self, pc: u64) -> Option<*const Entry> {
+    pub(super) fn find(&self, pc: u64) -> Option<*const Entry> {
         let entry = usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]);
         (entry < self.entries.len()).then(|| self.entries.as_ptr().wrapping_add(entry))
     }

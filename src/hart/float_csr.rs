@@ -1,6 +1,6 @@
 //! `fflags`, `frm` and `fcsr`, which carry dependencies as registers do.
 
-use super::step::{Attempt, Env, commit, use_float, wait_for};
+use super::step::{Attempt, Env, commit, wait_for};
 use crate::isa::{Inst, Op, Reg};
 use crate::rvwmo::{After, Operand};
 
@@ -15,12 +15,13 @@ pub(super) fn names_float_csr(inst: &Inst) -> bool {
 }
 
 #[cold]
-pub(super) fn access<E: Env>(env: &mut E, inst: &Inst, rs1: Operand) -> Attempt {
+pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     let (has_flags, has_frm) = (inst.imm != FRM, inst.imm != FFLAGS);
     let replaces = matches!(inst.op, Op::Csrrw | Op::Csrrwi);
     let writes = replaces || inst.rs1 != Reg::ZERO || inst.uimm != 0;
     let hart = env.hart();
-    use_float(hart, writes)?;
+    hart.use_float(writes)?;
+    let rs1 = hart.operand(inst.rs1);
     wait_for(rs1.after.slots)?;
     if writes && !replaces && has_flags {
         wait_for(hart.window.fflags.slots)?;

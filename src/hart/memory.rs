@@ -3,41 +3,40 @@
 use super::step::{Attempt, Env, Plan, Step, commit, wait_for};
 use super::{Exception, Intent};
 use crate::event::AccessKind;
-use crate::isa::{Class, Inst, Reg, meaning};
-use crate::rvwmo::{Annotation, Operand, Place, Request, World, ppo};
+use crate::isa::{Class, Inst, Op, Reg, meaning};
+use crate::rvwmo::{Annotation, Operand, Request, World, ppo};
 
 /// What a failed SC writes to `rd`.
 const SC_FAILED: u64 = 1;
 
-/// The commonest kinds each get a copy of the engine, with all that cannot apply to them folded away.
-#[inline(always)]
-pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
-    #[inline(never)]
-    fn load<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
-        access_as(env, inst, AccessKind::Load)
-    }
-    #[inline(never)]
-    fn store<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
-        access_as(env, inst, AccessKind::Store)
-    }
-    #[inline(never)]
-    fn atomic<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
-        let kind = match inst.op.class() {
-            Class::Lr => AccessKind::Lr,
-            Class::Sc => AccessKind::Sc,
-            _ => AccessKind::Amo,
-        };
-        access_as(env, inst, kind)
-    }
-    match inst.op.class() {
-        Class::Load => load(env, inst),
-        Class::Store => store(env, inst),
-        _ => atomic(env, inst),
-    }
+// Each of these three has its own copy of the engine, without all that cannot apply to it. That
+// only works while no function that stays out of line borrows the request.
+
+#[inline(never)]
+pub(super) fn load<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+    access(env, inst, AccessKind::Load)
+}
+
+#[inline(never)]
+pub(super) fn store<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+    access(env, inst, AccessKind::Store)
+}
+
+#[inline(never)]
+pub(super) fn atomic<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+    let kind = match inst.op.class() {
+        Class::Lr => AccessKind::Lr,
+        Class::Sc => AccessKind::Sc,
+        _ => AccessKind::Amo,
+    };
+    access(env, inst, kind)
 }
 
 #[inline(always)]
-fn access_as<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
+fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
+    if inst.op.uses_float() {
+        env.hart().use_float(kind.reads())?;
+    }
     let base = env.hart().operand(inst.rs1);
     let is_sc = kind == AccessKind::Sc;
     if is_sc && E::LITMUS && (!env.hart().window.has_reservation(None) || env.sc_fails()) {
@@ -45,24 +44,23 @@ fn access_as<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
         return Ok(());
     }
     wait_for(ppo::ppo_13_store_after_address(&base))?;
-    let intent = if kind.writes() {
-        Intent::Store
-    } else {
-        Intent::Load
-    };
-    let mut request = Request {
+    let intent = intent(kind);
+    let (address, size) = (
+        base.value.wrapping_add_signed(i64::from(inst.imm)),
+        inst.op.size(),
+    );
+    if address & u64::from(size - 1) != 0 {
+        return misaligned(env, inst, kind, address);
+    }
+    let request = Request {
         kind,
         op: inst.op,
         pc: env.hart().pc,
-        address: base.value.wrapping_add_signed(i64::from(inst.imm)),
-        place: Place::default(),
-        size: inst.op.size(),
+        address,
+        place: env.locate(address, size, intent).map_err(Step::Trap)?,
+        size,
         part: None,
     };
-    if request.address & u64::from(request.size - 1) != 0 {
-        return misaligned(env, inst, request, intent, base);
-    }
-    request.place = (env.locate(request.address, request.size, intent)).map_err(Step::Trap)?;
     if request.place.device.is_some() && (is_sc || kind == AccessKind::Lr) {
         return Err(Step::Trap(intent.access_fault(request.address)));
     }
@@ -81,6 +79,15 @@ fn access_as<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
     hart.write(inst.rd, result.value);
     hart.window.set_dependency(inst.rd, result.after);
     Ok(())
+}
+
+#[inline(always)]
+fn intent(kind: AccessKind) -> Intent {
+    if kind.writes() {
+        Intent::Store
+    } else {
+        Intent::Load
+    }
 }
 
 /// A failed SC is no access, and its `rd` depends on nothing.
@@ -119,17 +126,12 @@ fn issue<E: Env>(
 /// A misaligned load or store is one access per byte. All bytes are located first, so that a
 /// trap leaves nothing half done.
 #[cold]
-fn misaligned<E: Env>(
-    env: &mut E,
-    inst: &Inst,
-    whole: Request,
-    intent: Intent,
-    base: Operand,
-) -> Attempt {
-    if !matches!(whole.kind, AccessKind::Load | AccessKind::Store) {
-        return Err(Step::Trap(intent.misaligned(whole.address)));
+fn misaligned<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind, address: u64) -> Attempt {
+    if !matches!(kind, AccessKind::Load | AccessKind::Store) {
+        return Err(Step::Trap(intent(kind).misaligned(address)));
     }
-    let parts = locate_bytes(env, &whole, intent).map_err(Step::Trap)?;
+    let base = env.hart().operand(inst.rs1);
+    let parts = locate_bytes(env, inst.op, kind, address).map_err(Step::Trap)?;
     commit(env, inst);
     let data = env.hart().operand(inst.rs2);
     let mut gathered = Operand::default();
@@ -138,7 +140,7 @@ fn misaligned<E: Env>(
         gathered.value |= byte.value;
         gathered.after.join(byte.after);
     }
-    if whole.kind == AccessKind::Load {
+    if kind == AccessKind::Load {
         let hart = env.hart();
         hart.write(inst.rd, meaning::loaded(inst.op, gathered.value));
         hart.window.gather_bytes(inst.op, inst.rd, gathered);
@@ -148,22 +150,25 @@ fn misaligned<E: Env>(
 
 fn locate_bytes<E: Env>(
     env: &mut E,
-    whole: &Request,
-    intent: Intent,
+    op: Op,
+    kind: AccessKind,
+    start: u64,
 ) -> Result<arrayvec::ArrayVec<Request, 8>, Exception> {
-    (0..whole.size)
+    (0..op.size())
         .map(|part| {
-            let address = whole.address.wrapping_add(u64::from(part));
-            let place = env.locate(address, 1, intent)?;
+            let address = start.wrapping_add(u64::from(part));
+            let place = env.locate(address, 1, intent(kind))?;
             if place.device.is_some() {
-                return Err(intent.access_fault(address));
+                return Err(intent(kind).access_fault(address));
             }
             Ok(Request {
+                kind,
+                op,
+                pc: env.hart().pc,
                 address,
                 place,
                 size: 1,
                 part: Some(part),
-                ..*whole
             })
         })
         .collect()

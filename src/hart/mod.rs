@@ -12,11 +12,13 @@
 
 mod exception;
 mod float_csr;
+mod local;
 mod memory;
 mod step;
 
 pub use exception::{Cause, Exception, Intent};
-pub use step::{Env, Plan, Step, rounding, step};
+pub use local::rounding;
+pub use step::{Env, Plan, Step, step};
 
 use crate::event::HartId;
 use crate::isa::Reg;

@@ -1,9 +1,9 @@
 //! Executing one instruction.
 
-use super::{Exception, FloatState, Hart, Intent, float_csr, memory};
+use super::{Exception, Hart, Intent, float_csr, memory};
 use crate::event::Event;
-use crate::isa::{Class, Inst, Op, Reg, Rounding, meaning};
-use crate::rvwmo::{After, Annotation, Computation, Operand, Place, Request, Slots, World, ppo};
+use crate::isa::{Class, Inst, Op};
+use crate::rvwmo::{Annotation, Place, Request, Slots, World};
 
 /// What the scheduler wants of an access.
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +60,7 @@ pub enum Step {
 /// Why an instruction did not retire.
 pub(super) type Attempt<T = ()> = Result<T, Step>;
 
+#[inline(always)]
 pub(super) fn wait_for(entries: Slots) -> Attempt {
     match entries {
         0 => Ok(()),
@@ -68,7 +69,7 @@ pub(super) fn wait_for(entries: Slots) -> Attempt {
 }
 
 /// Tells observers that the instruction is past every trap and stall.
-#[inline]
+#[inline(always)]
 pub(super) fn commit<E: Env>(env: &mut E, inst: &Inst) {
     let (hart, world) = env.parts();
     world.emit(|| Event::Execute {
@@ -81,115 +82,38 @@ pub(super) fn commit<E: Env>(env: &mut E, inst: &Inst) {
 /// Tries to execute `inst`, the instruction at the hart's `pc`.
 #[inline(always)]
 pub fn step<E: Env>(env: &mut E, inst: &Inst) -> Step {
-    match execute(env, inst) {
-        Ok(target) => {
-            let hart = env.hart();
-            hart.pc = target.unwrap_or(hart.pc.wrapping_add(u64::from(inst.len)));
-            hart.retired += u64::from(inst.len != 0);
-            target.map_or(Step::Next, |_| Step::Jumped)
+    let halfword_pc = env.allows_halfword_pc();
+    let (hart, world) = env.parts();
+    let pc = hart.pc;
+    match hart.step_locally(inst, world.config(), halfword_pc) {
+        Step::System => match reach_out(env, inst) {
+            Ok(()) => env.hart().advance(inst),
+            Err(step) => step,
+        },
+        retired @ (Step::Next | Step::Jumped) => {
+            world.emit(|| Event::Execute {
+                hart: hart.id,
+                pc,
+                inst: *inst,
+            });
+            retired
         }
-        Err(step) => step,
+        unretired => unretired,
     }
 }
 
-/// Returns the target if the instruction jumps.
+/// Executes an instruction that needs more than the hart.
 #[inline(always)]
-fn execute<E: Env>(env: &mut E, inst: &Inst) -> Attempt<Option<u64>> {
-    let hart = env.hart();
-    wait_for(hart.window.crowded())?;
-    if inst.op.uses_float() {
-        use_float(hart, inst.op.class() != Class::Store)?;
-    }
-    let (op, imm) = (inst.op, inst.imm);
-    let (rs1, rs2) = (hart.operand(inst.rs1), hart.operand(inst.rs2));
-    let relative = hart.pc.wrapping_add_signed(i64::from(imm));
-    match op.class() {
-        Class::Integer => {
-            let sources = [rs1, rs2, Operand::default()];
-            compute(env, inst, Computation::Integer { op, imm }, sources);
-        }
-        Class::Float => {
-            let mut rs3 = hart.operand(inst.rs3);
-            let dynamic = op.rounds() && inst.rm == Inst::DYNAMIC_RM;
-            if dynamic {
-                rs3.after.join(After::time(hart.window.frm));
-            }
-            let rm = rounding(op, inst.rm, hart.frm).ok_or(Step::Trap(Exception::illegal()))?;
-            compute(env, inst, Computation::Float { op, rm }, [rs1, rs2, rs3]);
-        }
-        Class::Auipc => {
-            hart.set(inst.rd, relative);
+fn reach_out<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+    match inst.op.class() {
+        Class::Load => memory::load(env, inst),
+        Class::Store => memory::store(env, inst),
+        Class::Lr | Class::Sc | Class::Amo => memory::atomic(env, inst),
+        Class::Csr if float_csr::names_float_csr(inst) => float_csr::access(env, inst),
+        Class::System if inst.op == Op::FenceI && E::LITMUS => {
             commit(env, inst);
+            Ok(())
         }
-        Class::Load | Class::Store | Class::Lr | Class::Sc | Class::Amo => {
-            memory::access(env, inst)?;
-        }
-        Class::Branch => {
-            wait_for(ppo::ppo_11_control_dependency(&rs1) | ppo::ppo_11_control_dependency(&rs2))?;
-            if meaning::taken(op, rs1.value, rs2.value) {
-                return jump(env, inst, relative);
-            }
-            commit(env, inst);
-        }
-        Class::Jal => return jump(env, inst, relative),
-        Class::Jalr => {
-            wait_for(ppo::ppo_11_control_dependency(&rs1))?;
-            return jump(
-                env,
-                inst,
-                rs1.value.wrapping_add_signed(i64::from(imm)) & !1,
-            );
-        }
-        Class::Fence => {
-            commit(env, inst);
-            let (hart, world) = env.parts();
-            hart.window.fence(inst, world.config());
-        }
-        Class::Csr if float_csr::names_float_csr(inst) => float_csr::access(env, inst, rs1)?,
-        Class::System if op == Op::FenceI && E::LITMUS => commit(env, inst),
-        Class::Csr | Class::System => return Err(Step::System),
+        _ => Err(Step::System),
     }
-    Ok(None)
-}
-
-/// The rounding mode that the instruction uses; `None` if `frm` is reserved.
-#[inline]
-pub fn rounding(op: Op, rm: u8, frm: u8) -> Option<Rounding> {
-    Rounding::from_bits(match rm {
-        _ if !op.rounds() => 0,
-        Inst::DYNAMIC_RM => frm,
-        fixed => fixed,
-    })
-}
-
-pub(super) fn use_float(hart: &mut Hart, changes_state: bool) -> Attempt {
-    if hart.float_state == FloatState::Off {
-        return Err(Step::Trap(Exception::illegal()));
-    }
-    if changes_state {
-        hart.float_state = FloatState::Dirty;
-    }
-    Ok(())
-}
-
-#[inline(always)]
-fn compute<E: Env>(env: &mut E, inst: &Inst, work: Computation, sources: [Operand; 3]) {
-    commit(env, inst);
-    let hart = env.hart();
-    let (value, fflags) = hart.window.compute(work, inst.rd, sources);
-    hart.write(inst.rd, value);
-    hart.fflags |= fflags;
-}
-
-#[inline(always)]
-fn jump<E: Env>(env: &mut E, inst: &Inst, target: u64) -> Attempt<Option<u64>> {
-    if target & 2 != 0 && !env.allows_halfword_pc() {
-        return Err(Step::Trap(Intent::Fetch.misaligned(target)));
-    }
-    commit(env, inst);
-    if inst.rd != Reg::ZERO {
-        let hart = env.hart();
-        hart.set(inst.rd, hart.pc.wrapping_add(u64::from(inst.len)));
-    }
-    Ok(Some(target))
 }

@@ -34,6 +34,7 @@ struct Row {
     format: Format,
     class: Class,
     extension: Extension,
+    size: u8,
 }
 
 /// Every bit outside the operands is fixed, except in fields that the manual says to ignore.
@@ -47,6 +48,13 @@ const fn mask(op: Op, format: Format) -> u32 {
         index += 1;
     }
     mask
+}
+
+const fn size(class: Class, pattern: u32) -> u8 {
+    match class {
+        Class::Load | Class::Store | Class::Lr | Class::Sc | Class::Amo => 1 << (pattern >> 12 & 3),
+        _ => 0,
+    }
 }
 
 macro_rules! instructions {
@@ -72,6 +80,7 @@ macro_rules! instructions {
             format: format::$format,
             class: Class::$class,
             extension: Extension::$extension,
+            size: size(Class::$class, $pattern),
         },)*)*];
     };
 }
@@ -100,12 +109,7 @@ impl Op {
     /// How many bytes of memory it accesses, or 0.
     #[inline(always)]
     pub const fn size(self) -> u8 {
-        match self.class() {
-            Class::Load | Class::Store | Class::Lr | Class::Sc | Class::Amo => {
-                1 << (self.pattern() >> 12 & 3)
-            }
-            _ => 0,
-        }
+        self.row().size
     }
 
     /// Whether it has an `rm` field.

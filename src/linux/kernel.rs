@@ -220,10 +220,15 @@ impl Platform for Kernel {
         self.threads.preempt_if_due(core, hart);
         // A call that goes back to sleep hands the hart to the next thread, which may be in one too.
         while let Some(mut call) = self.enter(core, hart) {
-            call.resumed = call.thread_mut().sleep.take();
-            if call.resumed.is_none() {
-                return call.deliver_signals();
+            let kernel = &mut *call.kernel;
+            let thread = kernel.threads.get_mut(call.tid);
+            if thread.sleep.is_none() {
+                return match thread.signals.has_deliverable(&kernel.signals) {
+                    true => call.deliver_signals(),
+                    false => Ok(()),
+                };
             }
+            call.resumed = thread.sleep.take();
             call.run()?;
         }
         Ok(())

@@ -27,13 +27,18 @@ impl Seat<'_> {
         let (physical, store) = (request.place.physical, request.kind.writes());
         let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
         let is_amo = request.kind == AccessKind::Amo;
-        if buffered.any(|held| is_amo || page_of(held.place.physical) == page_of(physical)) {
+        if buffered.any(move |held| is_amo || page_of(held.place.physical) == page_of(physical)) {
             return None;
         }
         let offset = fabric.ram.offset(physical);
         let (frame, patience) = (frame_of(offset), fabric.storms.patience(fabric.progress()));
-        let (floor, revoked) =
-            (fabric.sharing).request(frame, hart, store, patience, &mut fabric.history)?;
+        let (floor, revoked) = (fabric.sharing).request(
+            frame,
+            hart,
+            (request.address, store),
+            patience,
+            &mut fabric.history,
+        )?;
         fabric.revoke(offset, revoked);
         window.raise_floor(floor);
         // A store to code must get past the decoded instructions.
@@ -66,6 +71,7 @@ impl Seat<'_> {
         Some(read)
     }
 
+    #[inline(always)]
     fn report_direct(&mut self, request: &Request, read: u64, written: Option<u64>) {
         let in_order = self.fabric.config.model == Model::Sc;
         if request.kind == AccessKind::Amo {

@@ -97,10 +97,12 @@ impl Fabric {
     }
 
     /// Makes TLBs forget rights to the page that holds this offset into RAM.
-    #[inline]
+    #[inline(always)]
     pub fn revoke(&mut self, offset: usize, revoked: Revoked) {
         for hart in slots(revoked.harts) {
-            self.lanes[hart].tlb.forbid(offset, revoked.loads_too);
+            self.lanes[hart]
+                .tlb
+                .forbid(offset, revoked.address, revoked.loads_too);
         }
     }
 
@@ -123,7 +125,7 @@ impl World for Fabric {
         &mut self.history
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(&self, word: u64) -> u64 {
         self.ram.word(self.ram.offset(word))
     }
@@ -137,7 +139,7 @@ impl World for Fabric {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim(&mut self, hart: HartId, word: u64, write: bool) -> Time {
         let offset = self.ram.offset(word);
         let (known_since, revoked) =

@@ -30,7 +30,7 @@ impl Slice<'_, '_> {
         let page = fabric.code.page_at(frame).unwrap_or_else(|| {
             let (page, reused) = fabric.code.attach(frame, &fabric.ram);
             for lane in &mut fabric.lanes {
-                lane.tlb.forbid(offset, false);
+                lane.tlb.forbid(offset, None, false);
                 if reused {
                     lane.flush_code_pages();
                 }

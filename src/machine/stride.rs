@@ -8,8 +8,10 @@ use super::platform::{Platform, Trust};
 use super::seat::Seat;
 use crate::fast::PageId;
 use crate::hart::{Step, step};
-use crate::isa::{Class, FenceSet, Inst, Op};
+use crate::isa::{Class, Extension, FenceSet, Inst, Op};
+use crate::memory::page_of;
 use crate::rvwmo::Slots;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 pub(super) struct Stride<'a, 'h> {
     pub seat: Seat<'a>,
@@ -36,14 +38,23 @@ impl Stride<'_, '_> {
     #[inline(always)]
     pub fn run(mut self) -> Halt {
         while !self.seat.fabric.ends_slice() {
-            if self.seat.is_calm() {
-                self.run_fast();
-            }
-            let pc = self.seat.hart.pc;
-            let Some(page) = self.seat.lane().code_page(pc) else {
+            let (pc, is_calm) = (self.seat.hart.pc, self.seat.is_calm());
+            let Some(mut page) = self.seat.lane().code_page(pc) else {
                 return Halt::Unfetched;
             };
-            let Some(inst) = self.seat.fabric.code.decoded(page, pc) else {
+            if is_calm {
+                self.run_fast(page);
+            } else if self.run_locally(page).is_break() {
+                break;
+            }
+            if page_of(self.seat.hart.pc) != page_of(pc) {
+                match self.seat.fabric.lanes[self.seat.hart.id].code_page(self.seat.hart.pc) {
+                    Some(other) => page = other,
+                    None => return Halt::Unfetched,
+                }
+            }
+            let pc = self.seat.hart.pc;
+            let Some(&inst) = self.seat.fabric.code.page(page).instruction(pc) else {
                 return Halt::Unfetched;
             };
             if self.waits_before(&inst) {
@@ -72,16 +83,48 @@ impl Stride<'_, '_> {
     }
 
     #[inline(always)]
-    fn run_fast(&mut self) {
+    fn run_fast(&mut self, page: PageId) {
         let (hart, fabric) = (&mut *self.seat.hart, &mut *self.seat.fabric);
         let lane = &mut fabric.lanes[hart.id];
-        if let Some(page) = lane.code_page(hart.pc) {
-            lane.now = fabric.history.now();
-            let retired = (fabric.code).run(page, hart, lane, &mut fabric.ram, *self.budget);
-            fabric.stats.instructions += retired;
-            *self.budget -= retired as i64;
-            self.seat.note_direct_changes();
+        lane.now = fabric.history.now();
+        let retired = (fabric.code).run(page, hart, lane, &mut fabric.ram, *self.budget);
+        fabric.stats.instructions += retired;
+        *self.budget -= retired as i64;
+        self.seat.note_direct_changes();
+    }
+
+    /// Takes the tracked steps, within one page, that need only the hart and whose retirement
+    /// only counts. Tells whether the slice goes on.
+    #[inline(always)]
+    fn run_locally(&mut self, page: PageId) -> ControlFlow<()> {
+        let Seat { hart, pace, fabric } = &mut self.seat;
+        let until_due = fabric.next_due.saturating_sub(fabric.stats.instructions);
+        let limit = until_due.min(u64::from(pace.window)).saturating_sub(1);
+        let (code, base) = (fabric.code.page(page), page_of(hart.pc));
+        let halfword_pc = fabric.code.isa().has(Extension::C);
+        let (mut retired, mut flow) = (0, Continue(()));
+        while retired < limit
+            && page_of(hart.pc) == base
+            && let Some(inst) = code
+                .instruction(hart.pc)
+                .filter(|inst| inst.op != Op::Pause)
+        {
+            let step = hart.step_locally(inst, &fabric.config, halfword_pc);
+            if !matches!(step, Step::Next | Step::Jumped) {
+                break;
+            }
+            retired += 1;
+            if step == Step::Jumped && *self.budget <= retired as i64 {
+                flow = Break(());
+                break;
+            }
         }
+        fabric.stats.instructions += retired;
+        fabric.stats.tracked_instructions += retired;
+        *self.budget -= retired as i64;
+        pace.window -= retired as u32;
+        pace.stalled &= retired == 0;
+        flow
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@
 //! directly to a page that nobody else uses. Direct stores leave no history, so once the page is
 //! shared again no load of it is timed before they were made.
 
-use super::Frame;
+use super::{Frame, page_of};
 use crate::event::HartId;
 use crate::rvwmo::{History, Time};
 
@@ -16,6 +16,8 @@ struct Page {
     visitors: u64,
     /// The harts that may load from it directly.
     holders: u64,
+    /// The virtual page through which they all do; `None` if there are several.
+    address: Option<u64>,
     /// Its one holder may store to it directly too.
     exclusive: bool,
     /// It has had direct stores since `known_since`.
@@ -40,6 +42,8 @@ pub struct Revoked {
     pub harts: u64,
     /// If not, they may still load.
     pub loads_too: bool,
+    /// The virtual page through which they had the rights, if there was just one.
+    pub address: Option<u64>,
 }
 
 #[derive(Default)]
@@ -61,7 +65,7 @@ impl Sharing {
     /// Forgets all use of a page. Every hart's floor must be past its last store.
     pub fn renew(&mut self, frame: Frame) -> Revoked {
         let page = self.page(frame);
-        let harts = page.holders;
+        let (harts, address) = (page.holders, page.address);
         *page = Page {
             watched: page.watched,
             listed: page.listed,
@@ -70,6 +74,7 @@ impl Sharing {
         Revoked {
             harts,
             loads_too: true,
+            address,
         }
     }
 
@@ -78,7 +83,7 @@ impl Sharing {
     }
 
     /// Whether another hart has used the page.
-    #[inline]
+    #[inline(always)]
     pub fn is_contested(&self, frame: Frame, hart: HartId) -> bool {
         let chunk = self.chunks.get(frame / CHUNK).and_then(Option::as_ref);
         chunk.is_some_and(|chunk| chunk[frame % CHUNK].visitors & !(1 << hart) != 0)
@@ -86,18 +91,19 @@ impl Sharing {
 
     /// Asks for a direct access by a hart with nothing buffered for the page. A contested page
     /// is granted only after `patience` accesses in a row. Returns the floor that the hart needs.
-    #[inline]
+    #[inline(always)]
     pub fn request(
         &mut self,
         frame: Frame,
         hart: HartId,
-        store: bool,
+        (address, store): (u64, bool),
         patience: u32,
         history: &mut History,
     ) -> Option<(Time, Revoked)> {
         let me = 1 << hart;
         let page = self.visit(frame, hart);
         if page.holders & me != 0 && (page.exclusive || !store) {
+            page.hold(me, address);
             page.dirty |= store;
             return Some((0, Revoked::default()));
         }
@@ -119,7 +125,7 @@ impl Sharing {
             // Its direct stores must come after every load that others have made.
             page.last_store = history.tick();
         }
-        page.holders |= me;
+        page.hold(me, address);
         page.exclusive = store;
         page.dirty = store;
         let foreign = if contested {
@@ -132,7 +138,7 @@ impl Sharing {
     }
 
     /// Notes an access through the engine. Returns the time since which history is complete.
-    #[inline]
+    #[inline(always)]
     pub fn claim(
         &mut self,
         frame: Frame,
@@ -146,7 +152,7 @@ impl Sharing {
             revoked = page.revoke(history);
         } else if store && page.dirty {
             page.close(history);
-            revoked.harts = page.holders;
+            (revoked.harts, revoked.address) = (page.holders, page.address);
         }
         if page.streak_hart != hart as u8 {
             (page.streak_hart, page.streak) = (hart as u8, 0);
@@ -168,7 +174,7 @@ impl Sharing {
         self.page(frame).revoke(history)
     }
 
-    #[inline]
+    #[inline(always)]
     fn visit(&mut self, frame: Frame, hart: HartId) -> &mut Page {
         let page = page(&mut self.chunks, frame);
         if !std::mem::replace(&mut page.listed, true) {
@@ -183,7 +189,7 @@ impl Sharing {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn page(chunks: &mut Vec<Option<Box<[Page; CHUNK]>>>, frame: Frame) -> &mut Page {
     #[cold]
     fn new_chunk() -> Box<[Page; CHUNK]> {
@@ -196,6 +202,13 @@ fn page(chunks: &mut Vec<Option<Box<[Page; CHUNK]>>>, frame: Frame) -> &mut Page
 }
 
 impl Page {
+    #[inline(always)]
+    fn hold(&mut self, harts: u64, address: u64) {
+        let is_only = self.holders == 0 || self.address == Some(page_of(address));
+        self.address = is_only.then_some(page_of(address));
+        self.holders |= harts;
+    }
+
     fn revoke(&mut self, history: &mut History) -> Revoked {
         if self.dirty {
             self.close(history);
@@ -204,6 +217,7 @@ impl Page {
         (self.streak, self.loads) = (0, 0);
         Revoked {
             harts: std::mem::take(&mut self.holders),
+            address: self.address,
             loads_too: true,
         }
     }

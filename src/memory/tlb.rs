@@ -78,15 +78,23 @@ impl Tlb {
         }
     }
 
-    /// Ends direct stores to the page at this offset into RAM, and perhaps loads.
-    pub fn forbid(&mut self, offset: usize, loads_too: bool) {
-        for &index in &self.listed {
-            let entry = &mut self.direct[usize::from(index)];
+    /// Ends direct stores to the page at this offset into RAM, and perhaps loads. Knowing the one
+    /// `address` through which they were allowed saves a search.
+    pub fn forbid(&mut self, offset: usize, address: Option<u64>, loads_too: bool) {
+        let mut forbid = |index: usize| {
+            let entry = &mut self.direct[index];
             for tag in &mut entry.tags[usize::from(!loads_too)..] {
                 if tag.wrapping_add(entry.addend) == page_of(offset as u64) {
                     *tag = INVALID;
                 }
             }
+        };
+        match address {
+            Some(address) => forbid(index(address)),
+            None => self
+                .listed
+                .iter()
+                .for_each(|&index| forbid(usize::from(index))),
         }
     }
 

@@ -31,7 +31,7 @@ struct Entry {
 /// A small table of recently used doublewords. They go by virtual address, so that the order in
 /// which a kernel hands out frames does not change a run.
 pub struct Words {
-    entries: Box<[Entry]>,
+    entries: Box<[Entry; ENTRIES]>,
     /// Entries of other runs are empty.
     run: u32,
 }
@@ -39,7 +39,7 @@ pub struct Words {
 impl Words {
     pub fn new() -> Self {
         Self {
-            entries: vec![Entry::default(); ENTRIES].into(),
+            entries: Box::new([Entry::default(); ENTRIES]),
             run: 1,
         }
     }

@@ -106,14 +106,19 @@ impl Annotation {
                 annotation.set(Self::RCSC, !plain);
             }
         }
-        annotation
-            | match (config.model, kind) {
-                (Model::Rvwmo | Model::Nmca, _) => Self::empty(),
-                (Model::Sc, _) => Self::AFTER_ALL,
-                (Model::Tso, AccessKind::Load | AccessKind::Lr) => Self::ACQUIRE,
-                (Model::Tso, AccessKind::Store | AccessKind::Sc) => Self::RELEASE,
-                (Model::Tso, AccessKind::Amo) => Self::SEQ_CST,
-            }
+        match config.model {
+            Model::Rvwmo | Model::Nmca => annotation,
+            Model::Sc => annotation | Self::AFTER_ALL,
+            Model::Tso => annotation | Self::under_tso(kind),
+        }
+    }
+
+    fn under_tso(kind: AccessKind) -> Self {
+        match kind {
+            AccessKind::Load | AccessKind::Lr => Self::ACQUIRE,
+            AccessKind::Store | AccessKind::Sc => Self::RELEASE,
+            AccessKind::Amo => Self::SEQ_CST,
+        }
     }
 }
 
@@ -144,6 +149,7 @@ impl Request {
     }
 
     /// The event that tells observers of it.
+    #[inline(always)]
     pub fn issued(&self, id: AccessId) -> Event {
         Event::Issue {
             id,

@@ -181,7 +181,7 @@ impl Window {
         let result = if due == 0 && after.slots == 0 {
             let outcome = self.perform_access(&access, reservation, after.time, data.value, world);
             if let Some(offer) = outcome.borrowed {
-                self.keep_borrowed(access, offer);
+                self.keep_borrowed(&access, offer);
             }
             Operand {
                 value: outcome.value,

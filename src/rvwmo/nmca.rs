@@ -68,8 +68,8 @@ impl Window {
     }
 
     /// Later loads read the borrowed store as if it were the hart's own, and later stores follow it.
-    #[cold]
-    pub(super) fn keep_borrowed(&mut self, load: Access, offer: Offer) {
+    #[inline(always)]
+    pub(super) fn keep_borrowed(&mut self, load: &Access, offer: Offer) {
         let store = Access {
             request: Request {
                 kind: AccessKind::Store,
@@ -79,7 +79,7 @@ impl Window {
             bytes: offer.bytes,
             exposed: offer.bytes.mask,
             dependencies: 0,
-            ..load
+            ..*load
         };
         let slot = self.insert(Entry {
             work: Work::Borrowed(store, offer.id),

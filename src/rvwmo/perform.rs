@@ -100,7 +100,8 @@ impl Window {
             if access.request.kind.writes() {
                 world.left_buffer(self.hart, &access.request);
             } else if let Some(offer) = outcome.borrowed {
-                self.keep_borrowed(*access, offer);
+                let load = *access;
+                self.keep_borrowed(&load, offer);
             }
         }
         self.offer_ready_stores(world);
@@ -154,7 +155,7 @@ impl Window {
     ) -> Outcome {
         let request = &access.request;
         let mut outcome = match request.kind {
-            _ if request.place.device.is_some() => self.perform_io(*access, register, world),
+            _ if request.place.device.is_some() => self.perform_io(access, register, world),
             AccessKind::Load | AccessKind::Lr => self.perform_load(access, earliest, world),
             _ => match self.perform_store(access, reservation, register, world) {
                 Some(outcome) => outcome,
@@ -179,7 +180,8 @@ impl Window {
             self.frontier = (outcome.time, request.pc);
         }
         if self.live != 0 {
-            let overtaken = self.accesses().filter(|(_, a)| a.index < access.index);
+            let index = access.index;
+            let overtaken = self.accesses().filter(move |(_, a)| a.index < index);
             world.reordered(overtaken.map(|(_, a)| a.request.pc), request.pc);
         }
         outcome
@@ -393,8 +395,8 @@ impl Window {
     }
 
     /// A device access is never forwarded, merged, repeated or early.
-    #[cold]
-    fn perform_io<W: World>(&mut self, access: Access, register: u64, world: &mut W) -> Outcome {
+    #[inline(always)]
+    fn perform_io<W: World>(&mut self, access: &Access, register: u64, world: &mut W) -> Outcome {
         let request = &access.request;
         let (physical, size) = (request.place.physical, request.size);
         let truncated = |value| access.bytes.extract(access.bytes.deposit(value));

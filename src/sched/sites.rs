@@ -14,14 +14,14 @@ pub(super) struct Site {
 }
 
 pub(super) struct Sites {
-    sites: Box<[Site]>,
+    sites: Box<[Site; SITES]>,
     used: Vec<u16>,
 }
 
 impl Sites {
     pub fn new() -> Self {
         Self {
-            sites: vec![Site::default(); SITES].into(),
+            sites: Box::new([Site::default(); SITES]),
             used: Vec::new(),
         }
     }

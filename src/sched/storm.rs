@@ -202,7 +202,7 @@ impl Storms {
     }
 
     /// Decides on an access in a window.
-    #[inline]
+    #[inline(always)]
     pub fn decide(&mut self, pc: u64, store: bool, contact: Contact) -> Decision {
         let switch = match contact {
             _ if self.ignored => self.strategy.switch / 16,

@@ -208,10 +208,14 @@ impl Threads {
         }
     }
 
+    #[inline]
     pub fn preempt_if_due(&mut self, core: &mut Core, hart: HartId) {
-        if self.next_for(hart).is_none() {
-            return;
+        if !self.ready.is_empty() && self.next_for(hart).is_some() {
+            self.check_time_slice(core, hart);
         }
+    }
+
+    fn check_time_slice(&mut self, core: &mut Core, hart: HartId) {
         let retired = core.harts[hart].retired;
         let slice_end = *self.cpus[hart].slice_end.get_or_insert_with(|| {
             let random = core.random();
@@ -246,11 +250,15 @@ impl Threads {
             .min()
     }
 
+    #[inline]
     pub fn wake_expired(&mut self, core: &mut Core) {
-        let now = core.nanos();
-        if now < self.earliest_deadline {
-            return;
+        if core.nanos() >= self.earliest_deadline {
+            self.wake_all_due(core);
         }
+    }
+
+    fn wake_all_due(&mut self, core: &mut Core) {
+        let now = core.nanos();
         let deadlines = self
             .sleepers()
             .filter_map(|(tid, sleep)| Some((sleep.deadline?, tid)));

@@ -69,6 +69,7 @@ impl Kernel {
         Ok(())
     }
 
+    #[cold]
     fn fire_timers(&mut self, core: &mut Core) -> Result<(), End> {
         let now = core.nanos();
         let mut fired = Vec::new();
