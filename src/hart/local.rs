@@ -6,8 +6,7 @@ use crate::isa::{Class, Inst, Op, Reg, Rounding, meaning};
 use crate::rvwmo::{After, Computation, Config, Operand, ppo};
 
 impl Hart {
-    /// Tries to execute `inst`, as [`super::step`] does but unobserved. It answers
-    /// [`Step::System`] for whatever needs more than the hart, loads and stores included.
+    /// Tries to execute a [local](Class::is_local) instruction, and tells no observer.
     #[inline(always)]
     pub fn step_locally(&mut self, inst: &Inst, config: &Config, halfword_pc: bool) -> Step {
         (self.execute(inst, config, halfword_pc)).unwrap_or_else(|step| step)

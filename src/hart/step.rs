@@ -82,29 +82,30 @@ pub(super) fn commit<E: Env>(env: &mut E, inst: &Inst) {
 /// Tries to execute `inst`, the instruction at the hart's `pc`.
 #[inline(always)]
 pub fn step<E: Env>(env: &mut E, inst: &Inst) -> Step {
+    if !inst.op.class().is_local() {
+        return match reach_out(env, inst) {
+            Ok(()) => env.hart().advance(inst),
+            Err(step) => step,
+        };
+    }
     let halfword_pc = env.allows_halfword_pc();
     let (hart, world) = env.parts();
     let pc = hart.pc;
-    match hart.step_locally(inst, world.config(), halfword_pc) {
-        Step::System => match reach_out(env, inst) {
-            Ok(()) => env.hart().advance(inst),
-            Err(step) => step,
-        },
-        retired @ (Step::Next | Step::Jumped) => {
-            world.emit(|| Event::Execute {
-                hart: hart.id,
-                pc,
-                inst: *inst,
-            });
-            retired
-        }
-        unretired => unretired,
+    let step = hart.step_locally(inst, world.config(), halfword_pc);
+    if matches!(step, Step::Next | Step::Jumped) {
+        world.emit(|| Event::Execute {
+            hart: hart.id,
+            pc,
+            inst: *inst,
+        });
     }
+    step
 }
 
 /// Executes an instruction that needs more than the hart.
 #[inline(always)]
 fn reach_out<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
+    wait_for(env.hart().window.crowded())?;
     match inst.op.class() {
         Class::Load => memory::load(env, inst),
         Class::Store => memory::store(env, inst),

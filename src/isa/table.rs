@@ -26,6 +26,15 @@ pub enum Class {
     System,
 }
 
+impl Class {
+    /// Whether such an instruction needs nothing but its hart.
+    #[inline(always)]
+    pub const fn is_local(self) -> bool {
+        use Class::*;
+        matches!(self, Integer | Auipc | Float | Branch | Jal | Jalr | Fence)
+    }
+}
+
 struct Row {
     mnemonic: &'static str,
     /// An encoding is this instruction when `bits & mask == pattern`.

@@ -14,6 +14,7 @@ use crate::memory::{Ram, Sharing, Words};
 use crate::rvwmo::{History, Slots, World, order_after, slots};
 use crate::sched::{Dice, Storms, Strategy, Turns};
 use std::io;
+use std::ops::Range;
 
 const HISTORY_BUCKETS: usize = 1024;
 
@@ -181,6 +182,11 @@ impl Core {
     pub fn flush_translations(&mut self, hart: HartId) {
         self.fabric.lanes[hart].flush();
         self.paces[hart].code = Stretch::default();
+    }
+
+    /// Forgets how these whole pages translate, none of which can be executed.
+    pub fn flush_data_translations(&mut self, hart: HartId, pages: &Range<u64>) {
+        self.fabric.lanes[hart].tlb.flush_pages(pages);
     }
 
     pub fn flush_translation(&mut self, hart: HartId, address: u64) {

@@ -105,9 +105,9 @@ impl Stride<'_, '_> {
         let (mut retired, mut flow) = (0, Continue(()));
         while retired < limit
             && page_of(hart.pc) == base
-            && let Some(inst) = code
-                .instruction(hart.pc)
-                .filter(|inst| inst.op != Op::Pause)
+            && let Some(inst) = code.instruction(hart.pc)
+            && inst.op.class().is_local()
+            && inst.op != Op::Pause
         {
             let step = hart.step_locally(inst, &fabric.config, halfword_pc);
             if !matches!(step, Step::Next | Step::Jumped) {

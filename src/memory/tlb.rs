@@ -2,6 +2,7 @@
 //! and does just what a hit would have done.
 
 use super::{PAGE_SIZE, page_of};
+use std::ops::Range;
 
 const DIRECT_ENTRIES: usize = 1024;
 
@@ -100,6 +101,18 @@ impl Tlb {
 
     pub fn flush_page(&mut self, address: u64) {
         self.clear(index(address));
+    }
+
+    pub fn flush_pages(&mut self, pages: &Range<u64>) {
+        for position in 0..self.listed.len() {
+            let index = usize::from(self.listed[position]);
+            if self.translated[index]
+                .iter()
+                .any(|page| pages.contains(page))
+            {
+                self.clear(index);
+            }
+        }
     }
 
     pub fn flush(&mut self) {

@@ -38,11 +38,16 @@ fn pages(start: u64, length: u64, beyond: Errno) -> Result<Range<u64>, Errno> {
 }
 
 impl Call<'_> {
-    /// Stops every hart for a change to the page table, as a TLB shootdown does.
-    pub(super) fn shoot_down(&mut self) {
+    /// Stops every hart before a change to these pages, as a TLB shootdown does.
+    pub(super) fn shoot_down(&mut self, range: &Range<u64>) {
         self.core.fence_all();
+        let has_code = (self.kernel.space.areas.within(range))
+            .any(|area| area.protection.contains(Protection::EXECUTE));
         for hart in 0..self.core.harts.len() {
-            self.core.flush_translations(hart);
+            match has_code {
+                true => self.core.flush_translations(hart),
+                false => self.core.flush_data_translations(hart, range),
+            }
         }
         self.release(Channel::AddressSpace);
     }
@@ -52,7 +57,7 @@ impl Call<'_> {
     }
 
     fn unmap(&mut self, range: &Range<u64>) -> Result<(), Errno> {
-        self.shoot_down();
+        self.shoot_down(range);
         let space = &mut self.kernel.space;
         let had_files = space.areas.within(range).any(|area| area.backing.is_some());
         space.discard(range.clone());
@@ -218,7 +223,7 @@ impl Call<'_> {
             growth += part.charge().saturating_sub(before);
         }
         require(self.kernel.space.can_commit(growth), ENOMEM)?;
-        self.shoot_down();
+        self.shoot_down(&range);
         for part in parts {
             self.kernel.space.insert(part);
         }
@@ -276,7 +281,7 @@ impl Call<'_> {
         if new.start != start {
             self.unmap(&new)?;
         }
-        self.shoot_down();
+        self.shoot_down(&old);
         self.note_acquire(Channel::AddressSpace);
         let space = &mut self.kernel.space;
         space.discard(old.end.min(start + length)..old.end);
@@ -295,7 +300,7 @@ impl Call<'_> {
         let range = self.mapped_pages(start, length)?;
         match advice {
             DONT_NEED => {
-                self.shoot_down();
+                self.shoot_down(&range);
                 let private: Vec<Area> = self
                     .kernel
                     .space

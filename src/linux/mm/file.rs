@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use super::PAGE;
 use super::pages::{self, Frame};
+use super::{PAGE, USER_TOP};
 use crate::elf::Elf;
 use crate::linux::call::Call;
 use crate::linux::errno::Errno;
@@ -158,7 +158,7 @@ impl Call<'_> {
             .next()
             .is_some()
         {
-            self.shoot_down();
+            self.shoot_down(&(0..USER_TOP));
             self.kernel
                 .space
                 .drop_shared_pages(|key| lost.contains(key));
