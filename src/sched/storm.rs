@@ -148,7 +148,7 @@ impl Storms {
     pub fn patience(&self, progress: Progress) -> u32 {
         match self.is_raging() || self.can_afford(progress) {
             true => self.strategy.patience,
-            false => self.strategy.idle_patience,
+            false => 0,
         }
     }
 

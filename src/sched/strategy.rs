@@ -65,10 +65,8 @@ pub struct Strategy {
     /// The chance that a window takes back the direct stores just before it.
     pub(super) recall: Chance,
     pub(super) sc_failure: Chance,
-    /// How many accesses in a row win a contested page for direct use, with and without a storm
-    /// in prospect.
+    /// How many accesses in a row win a contested page for direct use while a storm is in prospect.
     pub(super) patience: u32,
-    pub(super) idle_patience: u32,
 }
 
 impl Strategy {
@@ -84,7 +82,7 @@ impl Strategy {
             cold_runs: dice.pick(&[1, 2, 2, 4, 16]),
             cold: fraction(dice, &[1, 1, 2, 8]),
             shared: fraction(dice, &[1, 2]),
-            steady: fraction(dice, &[8, 32, 128]),
+            steady: fraction(dice, &[4, 8, 16]),
             allowance: dice.pick(&[512, 1024, 2048]),
             thrift: dice.pick(&[4, 5, 5, 5]),
             // No bound, so that every execution has a seed; but long ones are rare, being slow.
@@ -108,7 +106,6 @@ impl Strategy {
             recall: fraction(dice, &[1, 1, 2, 0]),
             sc_failure: fraction(dice, &[0, 32, 8]),
             patience: dice.pick(&[16, 32, 64, 256]),
-            idle_patience: dice.pick(&[0, 0, 0, 2]),
         }
     }
 }
