@@ -31,7 +31,10 @@ impl Seat<'_> {
             return None;
         }
         let offset = fabric.ram.offset(physical);
-        let (frame, patience) = (frame_of(offset), fabric.storms.patience(fabric.progress()));
+        let (frame, patience) = (
+            frame_of(offset),
+            fabric.storms.patience(request.pc, fabric.progress()),
+        );
         let (floor, revoked) = (fabric.sharing).request(
             frame,
             hart,

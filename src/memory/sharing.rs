@@ -108,20 +108,28 @@ impl Sharing {
             return Some((0, Revoked::default()));
         }
         let contested = page.visitors != me;
-        let persistent = page.streak_hart == hart as u8 && page.streak > patience;
+        let streak = if page.streak_hart == hart as u8 {
+            page.streak
+        } else {
+            0
+        };
+        let persistent = streak >= patience;
         let granted = match store {
             true => !page.watched && (!contested || persistent),
+            false if page.exclusive => patience == 0,
             false => {
                 let unwritten = page.last_store == 0 && page.known_since == 0;
-                !page.exclusive && (!contested || unwritten || persistent || page.loads > patience)
+                !contested || unwritten || persistent || page.loads >= patience
             }
         };
         if !granted {
             return None;
         }
         let mut revoked = Revoked::default();
-        if store && contested {
+        if store && contested || page.exclusive {
             revoked = page.revoke(history);
+        }
+        if store && contested {
             // Its direct stores must come after every load that others have made.
             page.last_store = history.tick();
         }

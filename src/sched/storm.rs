@@ -142,13 +142,14 @@ impl Storms {
         strategy.allowance != 0 && progress.tracked < strategy.allowance + share
     }
 
-    /// How many accesses in a row win a contested page for direct use. While no storm is in
-    /// prospect, watching the page would only cost time.
-    #[inline]
-    pub fn patience(&self, progress: Progress) -> u32 {
+    /// After how many accesses in a row the site at `pc` wins a contested page for direct use.
+    /// While no storm is in prospect, watching the page would only cost time: one look tells
+    /// whether a rare site has news, and other sites need none.
+    #[inline(always)]
+    pub fn patience(&self, pc: u64, progress: Progress) -> u32 {
         match self.is_raging() || self.can_afford(progress) {
             true => self.strategy.patience,
-            false => 0,
+            false => u32::from(self.sites.get(pc).news < RARE),
         }
     }
 
