@@ -110,6 +110,11 @@ impl Core {
         self.fabric.turns.wake(hart);
     }
 
+    /// Tells whether just one thread exists. A second must start with a fence of the first.
+    pub fn set_alone(&mut self, alone: bool) {
+        self.fabric.storms.alone = alone;
+    }
+
     pub fn is_running(&self, hart: HartId) -> bool {
         self.running & 1 << hart != 0
     }

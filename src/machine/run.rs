@@ -39,6 +39,7 @@ struct Snapshot {
     harts: Vec<Hart>,
     threads: Vec<Option<u32>>,
     running: u64,
+    alone: bool,
     devices: Option<Devices>,
     console: Console,
     stats: Stats,
@@ -288,6 +289,7 @@ impl Machine {
             harts: core.harts.clone(),
             threads: core.threads.clone(),
             running: core.running,
+            alone: core.fabric.storms.alone,
             devices: core.fabric.devices.clone(),
             console: core.fabric.console.clone(),
             stats: core.fabric.stats,
@@ -305,6 +307,7 @@ impl Machine {
         core.harts.clone_from(&snapshot.harts);
         core.threads.clone_from(&snapshot.threads);
         core.running = snapshot.running;
+        core.set_alone(snapshot.alone);
         let fabric = &mut core.fabric;
         fabric.devices.clone_from(&snapshot.devices);
         fabric.console.clone_from(&snapshot.console);

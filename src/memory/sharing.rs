@@ -90,7 +90,7 @@ impl Sharing {
     }
 
     /// Asks for a direct access by a hart with nothing buffered for the page. A contested page
-    /// is granted only after `patience` accesses in a row. Returns the floor that the hart needs.
+    /// is granted only after `patience` accesses in a row, so at once if that is 0. Returns the floor that the hart needs.
     #[inline(always)]
     pub fn request(
         &mut self,

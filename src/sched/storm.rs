@@ -45,6 +45,8 @@ pub struct Storms {
     rare: bool,
     /// The latest access's site is dull, and it carried no news.
     ignored: bool,
+    /// Only one thread exists. Nobody could see a reordering, so none is made.
+    pub alone: bool,
 }
 
 /// How far a run has come.
@@ -68,6 +70,7 @@ impl Storms {
             age: 0,
             rare: false,
             ignored: false,
+            alone: false,
         }
     }
 
@@ -123,8 +126,8 @@ impl Storms {
         self.age = progress.steps - self.started;
         self.rare = times <= RARE && !site.dull;
         self.ignored = site.dull && contact != Contact::News;
-        if rate == 0 || self.ignored || !self.rare && (self.heat != 0 || !self.can_afford(progress))
-        {
+        let is_worth_it = self.rare || self.heat == 0 && self.can_afford(progress);
+        if rate == 0 || self.ignored || self.alone || !is_worth_it {
             return None;
         }
         let occasion = mix(strategy.key ^ pc, u64::from(site.runs));
@@ -139,7 +142,7 @@ impl Storms {
     pub fn can_afford(&self, progress: Progress) -> bool {
         let strategy = &self.strategy;
         let share = (progress.steps - self.started) >> strategy.thrift;
-        strategy.allowance != 0 && progress.tracked < strategy.allowance + share
+        !self.alone && strategy.allowance != 0 && progress.tracked < strategy.allowance + share
     }
 
     /// After how many accesses in a row the site at `pc` wins a contested page for direct use.
@@ -147,9 +150,12 @@ impl Storms {
     /// whether a rare site has news, and other sites need none.
     #[inline(always)]
     pub fn patience(&self, pc: u64, progress: Progress) -> u32 {
-        match self.is_raging() || self.can_afford(progress) {
-            true => self.strategy.patience,
-            false => u32::from(self.sites.get(pc).news < RARE),
+        if self.alone {
+            0
+        } else if self.is_raging() || self.can_afford(progress) {
+            self.strategy.patience
+        } else {
+            u32::from(self.sites.get(pc).news < RARE)
         }
     }
 
@@ -173,7 +179,7 @@ impl Storms {
     /// Whether a storm takes in this access, which uses some of it up.
     #[inline]
     pub fn rages(&mut self, contact: Contact, steps: u64) -> bool {
-        let shared = self.heat != 0 && contact != Contact::Private && !self.ignored;
+        let shared = self.heat != 0 && contact != Contact::Private && !self.ignored && !self.alone;
         self.heat -= u32::from(shared);
         shared || self.is_opening(steps)
     }
@@ -181,7 +187,7 @@ impl Storms {
     /// Whether the run is still in a first storm that takes in every access.
     #[inline]
     pub fn is_opening(&self, steps: u64) -> bool {
-        steps < self.opening_storm_ends
+        steps < self.opening_storm_ends && !self.alone
     }
 
     /// Lets a storm that nobody takes part in die down.

@@ -100,6 +100,7 @@ impl Threads {
         const TIDS: Tid = 1 << 22;
         let tid = self.next_tid;
         self.all.insert(tid, Box::new(thread));
+        core.set_alone(self.all.len() == 1);
         while self.all.contains_key(&self.next_tid) {
             self.next_tid = ((self.next_tid + 1) % TIDS).max(PID + 1);
         }
@@ -192,6 +193,7 @@ impl Threads {
     pub(super) fn remove(&mut self, core: &mut Core, hart: HartId) {
         if let Some(tid) = self.switch_out(core, hart) {
             self.all.remove(&tid);
+            core.set_alone(self.all.len() == 1);
         }
     }
 
