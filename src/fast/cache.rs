@@ -237,7 +237,7 @@ impl CodeCache {
         }
     }
 
-    /// Decodes up to the next unconditional jump, or to code that is decoded already.
+    /// Decodes up to the end of the block, or to code that is decoded already.
     #[cold]
     fn decode_block(&mut self, id: PageId, mut offset: usize, ram: &Ram) -> usize {
         let page = &mut self.pages[id as usize];
@@ -266,7 +266,7 @@ impl CodeCache {
                 offset,
                 position,
             );
-            if matches!(inst.op.class(), Class::Jal | Class::Jalr) {
+            if ends_block(&inst) {
                 break;
             }
             offset += usize::from(inst.len);
@@ -352,6 +352,16 @@ fn decode(bytes: &[u8], isa: Isa) -> Option<Inst> {
     let mut bits = [0; 4];
     bits[..length].copy_from_slice(bytes.get(..length)?);
     isa::decode(u32::from_le_bytes(bits), isa)
+}
+
+/// What a short jump skips is mostly an `else` or the head of a loop. Decoded later, it would need
+/// a [`State::Goto`] to join the code after it.
+fn ends_block(inst: &Inst) -> bool {
+    const SHORT_JUMP: i32 = 512;
+    match inst.op.class() {
+        Class::Jal => inst.rd != isa::Reg::ZERO || !(0..SHORT_JUMP).contains(&inst.imm),
+        class => class == Class::Jalr,
+    }
 }
 
 fn is_access(op: Op) -> bool {
