@@ -151,6 +151,21 @@ fn other_calls_order_nothing() {
     }
 }
 
+#[test]
+fn a_lone_thread_is_not_tracked_until_it_has_company_again() {
+    let program = make("syscalls/static/phases");
+    let tracked = |seed: u64| {
+        let ran = emu(&["exec", "--json", "--seed", &seed.to_string(), &program]);
+        ran.exits(0).json()["stats"]["tracked_instructions"]
+            .as_u64()
+            .unwrap()
+    };
+    // Starting and joining a thread takes fewer instructions than this.
+    assert!((0..40).all(|seed| tracked(seed) < 1500));
+    assert!(failing_seeds(&program, 40, &["--", "race"]).len() >= 10);
+    assert!(!fails(&program, &["--model", "sc", "--", "race"]));
+}
+
 fn scene(name: &str, options: &[&str]) -> Ran {
     let program = make("syscalls/static/scenes");
     emu(&[

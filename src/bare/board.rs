@@ -316,12 +316,14 @@ impl Platform for Board {
 
     fn stretch(&self, pc: u64) -> Stretch {
         let Range { start, end } = self.firmware;
-        let (addresses, trust) = match pc {
-            _ if pc < start => (0..start, Trust::None),
-            _ if pc < end => (start..end, Trust::UnfencedRuntime),
-            _ => (end..u64::MAX, Trust::None),
-        };
-        Stretch { addresses, trust }
+        match pc {
+            _ if pc < start => Stretch::untrusted(0..start),
+            _ if pc >= end => Stretch::untrusted(end..u64::MAX),
+            _ => Stretch {
+                addresses: start..end,
+                trust: Trust::UnfencedRuntime,
+            },
+        }
     }
 
     fn is_trusted(&self, pc: u64) -> bool {

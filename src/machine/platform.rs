@@ -64,6 +64,15 @@ pub struct Stretch {
     pub trust: Trust,
 }
 
+impl Stretch {
+    pub fn untrusted(addresses: Range<u64>) -> Self {
+        Self {
+            addresses,
+            trust: Trust::None,
+        }
+    }
+}
+
 /// A CSR that the platform holds, for debuggers.
 pub struct PrivilegedRegister {
     pub name: String,

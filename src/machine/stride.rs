@@ -4,7 +4,7 @@
 //! takes the others, with the same parts.
 
 use super::Guide;
-use super::platform::{Platform, Trust};
+use super::platform::{Platform, Stretch, Trust};
 use super::seat::Seat;
 use crate::fast::PageId;
 use crate::hart::{Step, step};
@@ -208,10 +208,10 @@ impl Stride<'_, '_> {
     pub fn trust(&mut self, pc: u64) -> Trust {
         let known = &mut self.seat.pace.code;
         if !known.addresses.contains(&pc) {
-            *known = self.platform.stretch(pc);
-            if self.seat.fabric.config.strict {
-                known.trust = Trust::None;
-            }
+            *known = match self.seat.fabric.config.strict {
+                true => Stretch::untrusted(0..u64::MAX),
+                false => self.platform.stretch(pc),
+            };
         }
         known.trust
     }

@@ -236,3 +236,44 @@ impl Page {
         self.known_since = history.tick();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FRAME: Frame = 3;
+
+    #[test]
+    fn a_page_taken_over_at_once_ends_its_direct_stores() {
+        let (mut sharing, mut history) = (Sharing::default(), History::new(1));
+        sharing
+            .request(FRAME, 0, (0x5008, true), 8, &mut history)
+            .unwrap();
+        assert!(
+            sharing
+                .request(FRAME, 1, (0x5010, false), 1, &mut history)
+                .is_none()
+        );
+
+        let (floor, revoked) = sharing
+            .request(FRAME, 1, (0x5010, false), 0, &mut history)
+            .unwrap();
+        assert_eq!(
+            (revoked.harts, revoked.loads_too, revoked.address),
+            (1, true, Some(0x5000))
+        );
+        assert!(floor > 0 && floor == history.now());
+    }
+
+    #[test]
+    fn rights_through_two_mappings_are_revoked_everywhere() {
+        let (mut sharing, mut history) = (Sharing::default(), History::new(1));
+        for address in [0x5000, 0x9000, 0x5000] {
+            sharing
+                .request(FRAME, 0, (address, false), 8, &mut history)
+                .unwrap();
+        }
+        let (_, revoked) = sharing.claim(FRAME, 1, true, &mut history);
+        assert_eq!((revoked.harts, revoked.address), (1, None));
+    }
+}

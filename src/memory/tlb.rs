@@ -132,3 +132,42 @@ impl Tlb {
 fn index(address: u64) -> usize {
     (address / PAGE_SIZE) as usize % DIRECT_ENTRIES
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Two mappings of the page at offset 0x3000, and one of another.
+    const MAPPINGS: [(u64, usize); 3] = [(0x5000, 0x3000), (0x9000, 0x3000), (0xa000, 0x4000)];
+
+    fn allowing_stores() -> Tlb {
+        let mut tlb = Tlb::new();
+        for (address, offset) in MAPPINGS {
+            tlb.insert(address, offset, true);
+            tlb.allow(address, offset, true);
+        }
+        tlb
+    }
+
+    fn stores_directly(tlb: &Tlb) -> [bool; 3] {
+        MAPPINGS.map(|(address, _)| tlb.direct(address).tags[1] == address)
+    }
+
+    #[test]
+    fn a_right_ends_at_one_address_or_at_all() {
+        let mut tlb = allowing_stores();
+        tlb.forbid(0x4008, Some(0xa000), false);
+        assert_eq!(stores_directly(&tlb), [true, true, false]);
+        tlb.forbid(0x3008, None, false);
+        assert_eq!(stores_directly(&tlb), [false; 3]);
+        assert_eq!(tlb.translate(0x9010, true), Some(0x3010));
+    }
+
+    #[test]
+    fn flushing_some_pages_keeps_the_others() {
+        let mut tlb = allowing_stores();
+        tlb.flush_pages(&(0x6000..0xa000));
+        assert_eq!(stores_directly(&tlb), [true, false, true]);
+        assert_eq!(tlb.translate(0x9010, true), None);
+    }
+}

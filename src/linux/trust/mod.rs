@@ -182,10 +182,7 @@ impl Kernel {
             return Stretch::default();
         };
         let Some(backing) = &area.backing else {
-            return Stretch {
-                addresses: area.range.clone(),
-                trust: Trust::None,
-            };
+            return Stretch::untrusted(area.range.clone());
         };
         let (file, offset) = (&backing.file, backing.offset + (pc - area.range.start));
         let trusted = file

@@ -86,6 +86,36 @@ static void mirror(void)
     CHECK(ring[1] == 'x');
 }
 
+static pthread_barrier_t turn;
+
+static void *keep_storing(void *page)
+{
+    for (int i = 0; i < 100; i++) CHECK(store_faults(page) == 0);
+    pthread_barrier_wait(&turn);
+    pthread_barrier_wait(&turn);
+    return (void *)(long)store_faults(page);
+}
+
+// A change reaches a thread that has been using the page, and so does one to code.
+static void shootdown(void)
+{
+    char *page = map(NULL, PAGE, MAP_PRIVATE, -1);
+    pthread_barrier_init(&turn, NULL, 2);
+    pthread_t user = spawn(keep_storing, (long)page);
+    pthread_barrier_wait(&turn);
+    CHECK(mprotect(page, PAGE, PROT_READ) == 0);
+    pthread_barrier_wait(&turn);
+    CHECK(join(user) == SIGSEGV);
+
+    unsigned *code = mmap(NULL, PAGE, RW | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    code[0] = 0x8067; // ret
+    __builtin___clear_cache((char *)code, (char *)(code + 1));
+    ((void (*)(void))code)();
+    CHECK(mprotect(code, PAGE, RW) == 0);
+    if (!sigsetjmp(escape, 1)) ((void (*)(void))code)();
+    CHECK(fault.si_signo == SIGSEGV && fault.si_addr == code);
+}
+
 static void generated_code(void)
 {
     unsigned *code = mmap(NULL, PAGE, RW | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
@@ -120,6 +150,7 @@ int main(void)
     anonymous();
     files();
     mirror();
+    shootdown();
     generated_code();
     bad_pointers();
     puts("memory is as Linux has it");
