@@ -7,8 +7,9 @@ use std::hash::{Hash, Hasher};
 
 use super::Time;
 use super::access::Access;
+use super::buffer::{Work, slots};
 use super::history::{History, Version};
-use super::window::{After, Reservation, Window, Work, slots};
+use super::window::{After, Reservation, Window};
 use crate::event::AccessId;
 
 /// A 128-bit hash: among a billion states, two collide with a chance below 10^-20.

@@ -1,7 +1,8 @@
 //! The front end's side of a window: new work arrives in program order and learns what it follows.
 
 use super::access::Access;
-use super::window::{After, BUFFER_SLOTS, Entry, Reservation, Window, Work, slots};
+use super::buffer::{BUFFER_SLOTS, Entry, Work, slots};
+use super::window::{After, Reservation, Window};
 use super::{Annotation, Bytes, Config, Request, Slots, World, ppo};
 use crate::event::{AccessKind, Model};
 use crate::isa::{FenceSet, Inst, Op, Reg, Rounding};

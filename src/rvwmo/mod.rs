@@ -11,7 +11,7 @@
 //!
 //! # Allowed behaviours that it cannot produce
 //!
-//! - A hart has at most [`window::BUFFER_SLOTS`] unperformed accesses and computations.
+//! - A hart has at most [`buffer::BUFFER_SLOTS`] unperformed accesses and computations.
 //! - A load reads no further back than [`HISTORY_STORES`] stores, or [`MAX_VERSIONS`] versions.
 //! - Two loads that share a byte stay in order, which rules out the "mixed-size RSW" outcomes, as
 //!   the manual recommends.
@@ -19,6 +19,7 @@
 //!   share one dependency.
 
 mod access;
+mod buffer;
 mod fingerprint;
 mod history;
 mod issue;
@@ -29,10 +30,11 @@ mod quiet;
 mod window;
 
 pub use access::{Annotation, Bytes, Place, Request};
+pub use buffer::{Slot, Slots, slots};
 pub use fingerprint::Fingerprint;
 pub use history::{HISTORY_STORES, History};
 pub use issue::{Computation, Operand};
-pub use window::{After, Slot, Slots, Window, slots};
+pub use window::{After, Window};
 
 use crate::event::{Event, HartId, Model, OrderTime};
 

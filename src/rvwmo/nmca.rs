@@ -5,8 +5,9 @@
 //! its own buffer, and whichever hart performs its entry first makes the store visible to all.
 
 use super::access::Access;
+use super::buffer::{Entry, Work, slots};
 use super::perform::publish;
-use super::window::{After, Entry, Window, Work, slots};
+use super::window::{After, Window};
 use super::{Bytes, History, Request, Time, World, store_order};
 use crate::event::{AccessId, AccessKind, Event, Model};
 use crate::isa::{FenceSet, Reg};

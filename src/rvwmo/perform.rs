@@ -1,9 +1,10 @@
 //! Performing an entry: it takes its place in the global memory order.
 
 use super::access::{Access, merge};
+use super::buffer::{Work, slots};
 use super::history::{HOST, History};
 use super::nmca::Offer;
-use super::window::{Reservation, Window, Work, slots};
+use super::window::{Reservation, Window};
 use super::{
     Bytes, Computation, MAX_VERSIONS, Slot, Slots, Time, World, order_after, ppo, store_order,
 };

@@ -1,35 +1,13 @@
-//! A hart's unperformed work, and what its later accesses must come after.
+//! A hart's ordering state: what its later accesses must come after.
 
-use super::access::Access;
-use super::issue::Computation;
-use super::{Bytes, Request, Time};
-use crate::event::{AccessId, AccessKind, HartId};
-use crate::isa::{FenceSet, Op, Reg};
+use super::buffer::{Entry, Slot, Slots, WORD_HEADS};
+use super::{Bytes, Time};
+use crate::event::{AccessId, HartId};
+use crate::isa::FenceSet;
 use arrayvec::ArrayVec;
-
-/// How many accesses and computations a hart can have outstanding before its front end stalls.
-pub const BUFFER_SLOTS: usize = 64;
 
 /// How many per-byte bounds a hart remembers. Forgetting one raises its floor instead.
 const MARKS: usize = 16;
-
-/// Buffered accesses are filed by their doubleword under this many heads.
-const WORD_HEADS: usize = 16;
-
-/// A place in a hart's buffer.
-pub type Slot = usize;
-
-/// A set of slots.
-pub type Slots = u64;
-
-/// The members of a set of slots, or of harts.
-pub fn slots(mut set: Slots) -> impl Iterator<Item = Slot> {
-    std::iter::from_fn(move || {
-        let slot = (set != 0).then(|| set.trailing_zeros() as Slot)?;
-        set &= set - 1;
-        Some(slot)
-    })
-}
 
 /// A lower bound in the global memory order: after these unperformed entries, and after this time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -117,47 +95,6 @@ pub(super) struct Reservation {
     pub intact_until: Option<Time>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Work {
-    /// The reservation is an SC's.
-    Access(Access, Option<Reservation>),
-    Compute(Computation),
-    /// Joins the bytes of a misaligned load.
-    GatherBytes(Op),
-    /// Reads `fflags` while instructions that accrue into it are pending.
-    GatherFlags,
-    /// Under `nmca`, a sibling's buffered store that this hart has read.
-    Borrowed(Access, AccessId),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Entry {
-    pub work: Work,
-    pub after: After,
-    pub rd: Reg,
-    pub operands: [u64; 3],
-    /// The entries that will supply each operand.
-    pub producers: [Slots; 3],
-    /// The scheduler's note of when to perform it; 0 is as soon as the rules allow.
-    pub due: u64,
-}
-
-impl Entry {
-    pub fn access(&self) -> Option<&Access> {
-        match &self.work {
-            Work::Access(access, _) | Work::Borrowed(access, _) => Some(access),
-            _ => None,
-        }
-    }
-
-    pub fn access_mut(&mut self) -> Option<&mut Access> {
-        match &mut self.work {
-            Work::Access(access, _) | Work::Borrowed(access, _) => Some(access),
-            _ => None,
-        }
-    }
-}
-
 /// The ordering state of one hart.
 #[derive(Clone, Debug)]
 pub struct Window {
@@ -168,9 +105,9 @@ pub struct Window {
     pub(super) computations: Slots,
     pub(super) borrowed: Slots,
     /// The live plain stores to RAM.
-    stores: Slots,
+    pub(super) stores: Slots,
     /// The live accesses, by a few bits of their address.
-    by_word: [Slots; WORD_HEADS],
+    pub(super) by_word: [Slots; WORD_HEADS],
     pub(super) next_index: u64,
     /// All earlier accesses of each class.
     pub(super) earlier: ByClass,
@@ -232,71 +169,6 @@ impl Window {
     /// Whether a lack of room may now hide an outcome.
     pub fn is_full(&self) -> bool {
         self.crowded() != 0 || self.marks.is_full()
-    }
-
-    /// Everything unperformed.
-    #[inline]
-    pub fn live(&self) -> Slots {
-        self.live
-    }
-
-    /// Whether the rules let this entry be performed now.
-    pub fn is_ready(&self, slot: Slot) -> bool {
-        self.blockers(slot) == 0
-    }
-
-    /// The entries that must be performed before this one.
-    pub fn blockers(&self, slot: Slot) -> Slots {
-        self.entries[slot].after.slots
-    }
-
-    pub fn due(&self, slot: Slot) -> u64 {
-        self.entries[slot].due
-    }
-
-    /// The access that waits in this slot; `None` for a computation.
-    pub fn request(&self, slot: Slot) -> Option<&Request> {
-        self.entries[slot].access().map(|access| &access.request)
-    }
-
-    /// Of these accesses, the last in program order.
-    pub fn youngest(&self, among: Slots) -> Option<Slot> {
-        slots(among).max_by_key(|&slot| self.entries[slot].access().map(|access| access.index))
-    }
-
-    /// When all of these entries, and all that they wait for, will be due.
-    pub fn all_due(&self, mut entries: Slots) -> u64 {
-        let (mut seen, mut due) = (0, 0);
-        while let Some(slot) = slots(entries & !seen).next() {
-            seen |= 1 << slot;
-            entries |= self.blockers(slot);
-            due = due.max(self.due(slot));
-        }
-        due
-    }
-
-    /// A computation whose operands have all arrived.
-    pub fn ready_computation(&self) -> Option<Slot> {
-        slots(self.computations).find(|&slot| self.is_ready(slot))
-    }
-
-    /// The unperformed accesses to any of these bytes.
-    pub fn overlapping(&self, bytes: Bytes) -> Slots {
-        self.accesses_among(self.near(bytes))
-            .filter(|(_, access)| access.bytes.shared(bytes) != 0)
-            .fold(0, |set, (slot, _)| set | 1 << slot)
-    }
-
-    /// The unperformed loads that a new load of `bytes` would wait for, although they read other
-    /// bytes too. Issued after they are performed, it could be timed before them.
-    pub fn wider_loads(&self, bytes: Bytes) -> Slots {
-        let is_wider = |load: &Access| {
-            let shared = load.bytes.shared(bytes) & load.exposed;
-            shared != 0 && shared != load.bytes.mask
-        };
-        self.accesses()
-            .filter(|(_, access)| !access.request.kind.writes() && is_wider(access))
-            .fold(0, |set, (slot, _)| set | 1 << slot)
     }
 
     /// The entries that have a register, or `fflags`, still to write.
@@ -376,74 +248,6 @@ impl Window {
         }
     }
 
-    /// What the buffer's accesses ask for, in program order.
-    pub fn requests(&self) -> Vec<Request> {
-        let mut accesses: Vec<_> = self.accesses().map(|(_, access)| access).collect();
-        accesses.sort_by_key(|access| access.index);
-        accesses.iter().map(|access| access.request).collect()
-    }
-
-    #[inline(always)]
-    pub(super) fn accesses(&self) -> impl Iterator<Item = (Slot, &Access)> {
-        self.accesses_among(self.live & !self.computations)
-    }
-
-    #[inline(always)]
-    pub(super) fn accesses_among(&self, set: Slots) -> impl Iterator<Item = (Slot, &Access)> {
-        slots(set).filter_map(|slot| Some((slot, self.entries[slot].access()?)))
-    }
-
-    /// The unperformed accesses to the doubleword of these bytes, and perhaps a few others.
-    #[inline(always)]
-    pub(super) fn near(&self, bytes: Bytes) -> Slots {
-        self.by_word[head(bytes)]
-    }
-
-    /// Buffers an entry. The front end has made sure of the room.
-    #[inline(always)]
-    pub(super) fn insert(&mut self, entry: Entry) -> Slot {
-        let slot = self.live.trailing_ones() as Slot;
-        self.live |= 1 << slot;
-        match entry.access() {
-            Some(Access { request, bytes, .. }) => {
-                let is_plain = request.kind == AccessKind::Store && request.place.device.is_none();
-                self.stores |= u64::from(is_plain) << slot;
-                self.by_word[head(*bytes)] |= 1 << slot;
-            }
-            None => self.computations |= 1 << slot,
-        }
-        if slot == self.entries.len() {
-            self.grow();
-        }
-        self.entries[slot] = entry;
-        slot
-    }
-
-    #[cold]
-    fn grow(&mut self) {
-        self.entries.push(Entry {
-            work: Work::GatherFlags,
-            after: After::default(),
-            rd: Reg::ZERO,
-            operands: [0; 3],
-            producers: [0; 3],
-            due: 0,
-        });
-    }
-
-    /// Frees a slot. Its entry stays readable until the next is inserted.
-    #[inline(always)]
-    pub(super) fn remove(&mut self, slot: Slot) {
-        let others = !(1 << slot);
-        self.live &= others;
-        self.computations &= others;
-        self.borrowed &= others;
-        self.stores &= others;
-        if let Some(access) = self.entries[slot].access() {
-            self.by_word[head(access.bytes)] &= others;
-        }
-    }
-
     #[inline(always)]
     pub(super) fn mark(&mut self, bytes: Bytes, time: Time) {
         if bytes.mask != 0 && time > self.floor() {
@@ -463,9 +267,4 @@ impl Window {
         }
         self.marks.push(Mark { bytes, time });
     }
-}
-
-#[inline(always)]
-fn head(bytes: Bytes) -> usize {
-    (bytes.word / 8) as usize % WORD_HEADS
 }
