@@ -45,10 +45,8 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
     }
     wait_for(ppo::ppo_13_store_after_address(&base))?;
     let intent = intent(kind);
-    let (address, size) = (
-        base.value.wrapping_add_signed(i64::from(inst.imm)),
-        inst.op.size(),
-    );
+    let address = base.value.wrapping_add_signed(i64::from(inst.imm));
+    let size = inst.op.size();
     if address & u64::from(size - 1) != 0 {
         return misaligned(env, inst, kind, address);
     }

@@ -74,7 +74,6 @@ impl Core {
             fabric,
             paces: vec![Pace::default(); harts],
             running: 0,
-
             threads: vec![None; harts],
         })
     }
@@ -110,7 +109,7 @@ impl Core {
         self.fabric.turns.wake(hart);
     }
 
-    /// Tells whether just one thread exists. A second must start with a fence of the first.
+    /// Says whether just one thread exists. Storms rest while that is so.
     pub fn set_alone(&mut self, alone: bool) {
         self.fabric.storms.alone = alone;
     }

@@ -31,17 +31,10 @@ impl Seat<'_> {
             return None;
         }
         let offset = fabric.ram.offset(physical);
-        let (frame, patience) = (
-            frame_of(offset),
-            fabric.storms.patience(request.pc, fabric.progress()),
-        );
-        let (floor, revoked) = (fabric.sharing).request(
-            frame,
-            hart,
-            (request.address, store),
-            patience,
-            &mut fabric.history,
-        )?;
+        let (frame, access) = (frame_of(offset), (request.address, store));
+        let patience = fabric.storms.patience(request.pc, fabric.progress());
+        let (floor, revoked) =
+            (fabric.sharing).request(frame, hart, access, patience, &mut fabric.history)?;
         fabric.revoke(offset, revoked);
         window.raise_floor(floor);
         // A store to code must get past the decoded instructions.
