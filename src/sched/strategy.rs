@@ -83,7 +83,7 @@ impl Strategy {
             cold: fraction(dice, &[1, 1, 2, 8]),
             shared: fraction(dice, &[1, 2]),
             steady: fraction(dice, &[4, 8, 16]),
-            allowance: dice.pick(&[512, 1024, 2048]),
+            allowance: dice.pick(&[1024, 2048, 4096]),
             thrift: dice.pick(&[4, 5, 5, 5]),
             // No bound, so that every execution has a seed; but long ones are rare, being slow.
             opening_storm: match dice.chance(ALWAYS / 32) {
