@@ -1,7 +1,7 @@
 //! Decoded instructions, kept per frame of RAM and always true to its contents.
 
-use super::handlers::{self, Entry};
-use super::{Lane, select};
+use super::entry::Entry;
+use super::{Lane, handlers, select};
 use crate::hart::Hart;
 use crate::isa::{self, Class, Extension, Inst, Isa, Op};
 use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
@@ -243,28 +243,28 @@ impl CodeCache {
         let page = &mut self.pages[id as usize];
         let (bytes, first) = (ram.page(page.frame), page.entries.len());
         loop {
-            let (here, position) = (page.entries.len(), (page.entries.len() - first) as u16);
+            let here = page.entries.len();
             match page.index.get(offset / 2) {
                 Some(&NONE) => page.index[offset / 2] = here as u16,
                 Some(&known) => {
-                    page.push(None, State::Goto, offset, position);
+                    page.push(None, State::Goto, offset, first);
                     page.link(here, usize::from(known));
                     break;
                 }
                 None => {
-                    page.push(None, State::Undecoded, offset, position);
+                    page.push(None, State::Undecoded, offset, first);
                     break;
                 }
             }
             let Some(inst) = decode(&bytes[offset..], self.isa) else {
-                page.push(None, State::Undecoded, offset, position);
+                page.push(None, State::Undecoded, offset, first);
                 break;
             };
             page.push(
                 Some(inst),
                 self::state(&inst, offset, self.isa, &self.marked),
                 offset,
-                position,
+                first,
             );
             if ends_block(&inst) {
                 break;
@@ -294,16 +294,17 @@ impl Page {
         self.index.fill(NONE);
     }
 
-    fn push(&mut self, inst: Option<Inst>, state: State, offset: usize, position: u16) {
+    /// Adds to the block that starts at entry `first`.
+    fn push(&mut self, inst: Option<Inst>, state: State, offset: usize, first: usize) {
         let inst = inst.unwrap_or(Inst::new(Op::Addi));
-        self.entries
-            .push(Entry::new(&inst, offset as u16, position));
+        let entry = Entry::new(&inst, offset as u16, self.entries[first..].last());
+        self.entries.push(entry);
         self.details.push((inst, state));
     }
 
     fn link(&mut self, from: usize, to: usize) {
-        let position = self.entries[to].position;
-        self.entries[from].link_to(to as i32 - from as i32, position);
+        let target = self.entries[to];
+        self.entries[from].link_to(to as isize - from as isize, &target);
     }
 
     fn change(&mut self, entry: usize, from: State, to: State) -> bool {
@@ -323,6 +324,11 @@ impl Page {
 
     fn refresh(&mut self, entry: usize) {
         self.entries[entry].handler = select::handler(self, entry);
+    }
+
+    /// Where in RAM the instruction at `pc` is.
+    pub fn offset_of(&self, pc: u64) -> usize {
+        self.frame * PAGE + (pc % PAGE_SIZE) as usize
     }
 
     /// The instruction at `pc`, if it has been decoded and is not [marked](CodeCache::mark).

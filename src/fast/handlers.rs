@@ -5,61 +5,27 @@
 //! the exclusive borrows that [`run`] was given.
 
 use super::cache::Page;
+use super::entry::{Entry, LINK_UNIT};
 use super::{DirectStore, Lane};
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
 use crate::isa::{Class, FenceSet, Inst, Op, Rounding, meaning};
-use crate::memory::{PAGE_SIZE, page_of};
+use crate::memory::page_of;
 use crate::rvwmo::ppo;
 
-pub(super) type Handler =
-    unsafe fn(*const Entry, *mut Hart, *mut Lane, *mut u8, i64, *const Page) -> Exit;
+pub(super) type Handler = unsafe fn(*const Entry, *mut Hart, *mut Lane, u64, i64, *mut u8) -> Exit;
 
-/// One predecoded instruction.
-#[derive(Clone, Copy)]
-pub(super) struct Entry {
-    pub handler: Handler,
-    /// For a linked jump, its target's `position`.
-    pub imm: i32,
-    /// For a linked jump, the distance to its target in bytes. For floating point, `rm`.
-    link: i32,
-    /// Where the instruction is in its page.
-    pub offset: u16,
-    /// How many instructions precede it in its block. Budgets are settled only at jumps.
-    pub position: u16,
-    /// Register indices, all below 64.
-    rd: u8,
-    rs1: u8,
-    rs2: u8,
-    rs3: u8,
-}
-
-const _: () = assert!(size_of::<Entry>() <= 24);
-
-impl Entry {
-    pub fn new(inst: &Inst, offset: u16, position: u16) -> Self {
-        let [rd, rs1, rs2, rs3] =
-            [inst.rd, inst.rs1, inst.rs2, inst.rs3].map(|r| r.index() as u8 % 64);
-        Self {
-            handler: stop,
-            imm: inst.imm,
-            link: i32::from(inst.rm),
-            offset,
-            position,
-            rd,
-            rs1,
-            rs2,
-            rs3: match inst.op.class() {
-                Class::Jal | Class::Jalr => inst.len % 64,
-                _ => rs3,
-            },
-        }
-    }
-
-    pub fn link_to(&mut self, distance: i32, position: u16) {
-        self.link = distance * size_of::<Self>() as i32;
-        self.imm = i32::from(position);
-    }
+/// Where an instruction finds its operands. A value that has just been stored is slow to load
+/// again, so the latest results are handed on in host registers.
+pub(super) mod route {
+    /// Both are in the hart's registers.
+    pub const NONE: u8 = 0;
+    /// `rs1` is the latest result.
+    pub const RS1: u8 = 1;
+    /// `rs2` is.
+    pub const RS2: u8 = 2;
+    /// `rs1` is, and `rs2` is the result before that. Only the second of a pair has both.
+    pub const BOTH: u8 = 3;
 }
 
 /// The entry that was not run, with a [`Reason`] in its low bits, and the budget at its block's start.
@@ -92,14 +58,18 @@ pub(super) fn run(
     budget: i64,
 ) -> Stop {
     lane.quick_float = has_quick_float(hart);
+    lane.pages = pages.as_ptr().expose_provenance();
     let mut exit = Exit(start.as_ptr(), budget + i64::from(start[0].position));
     loop {
         // SAFETY: `exit.0` is an entry of `pages`: the first one is, and handlers only follow
         // links, fall through, or look in `index`, which `Page`'s invariants keep in bounds.
         // Lanes only hold the ids of pages, and pages are never removed.
         let (entry, reason) = unsafe {
-            exit =
-                ((*exit.0).handler)(exit.0, hart, lane, ram.as_mut_ptr(), exit.1, pages.as_ptr());
+            let Entry {
+                handler, latest, ..
+            } = *exit.0;
+            let latest = hart.registers[usize::from(latest) % 64];
+            exit = handler(exit.0, hart, lane, latest, exit.1, ram.as_mut_ptr());
             let reason = exit.0.addr() & 3;
             exit.0 = exit.0.map_addr(|address| address & !3);
             (&*exit.0, reason)
@@ -127,9 +97,10 @@ struct Cpu {
     at: *const Entry,
     hart: *mut Hart,
     lane: *mut Lane,
-    ram: *mut u8,
+    /// The value of the entry's `latest` register.
+    latest: u64,
     budget: i64,
-    pages: *const Page,
+    ram: *mut u8,
 }
 
 /// Defines a handler whose body sees its arguments as a [`Cpu`].
@@ -137,9 +108,9 @@ macro_rules! handler {
     ($(#[$doc:meta])* fn $name:ident $(<$(const $parameter:ident: $kind:ty),*>)? ($cpu:ident) $body:block) => {
         $(#[$doc])*
         pub(super) unsafe fn $name $(<$(const $parameter: $kind),*>)? (
-            at: *const Entry, hart: *mut Hart, lane: *mut Lane, ram: *mut u8, budget: i64, pages: *const Page,
+            at: *const Entry, hart: *mut Hart, lane: *mut Lane, latest: u64, budget: i64, ram: *mut u8,
         ) -> Exit {
-            let $cpu = Cpu { at, hart, lane, ram, budget, pages };
+            let $cpu = Cpu { at, hart, lane, latest, budget, ram };
             // SAFETY: the caller keeps the contract at the top of this file.
             #[allow(unused_unsafe)]
             unsafe { $body }
@@ -149,7 +120,7 @@ macro_rules! handler {
 
 handler! { fn stop(cpu) { cpu.exit(Reason::Slow) } }
 handler! { fn unlinked(cpu) { cpu.exit(Reason::Unlinked) } }
-handler! { fn skip(cpu) { cpu.next().dispatch() } }
+handler! { fn skip(cpu) { cpu.next(cpu.latest).dispatch() } }
 
 handler! {
     /// Joins a block that was decoded earlier.
@@ -157,28 +128,24 @@ handler! {
 }
 
 handler! {
-    fn single<const OP: u8>(cpu) {
-        match cpu.execute::<OP>(cpu.get(cpu.entry().rs1), cpu.get(cpu.entry().rs2)) {
-            Flow::Next(_) => cpu.next().dispatch(),
+    fn single<const OP: u8, const ROUTE: u8>(cpu) {
+        match cpu.execute::<OP>(cpu.operands::<ROUTE>(0)) {
+            Flow::Next(latest) => cpu.next(latest).dispatch(),
             flow => cpu.leave::<OP>(flow),
         }
     }
 }
 
 handler! {
-    /// Two instructions for one dispatch. `FEEDS` says that the first one's result is the second
-    /// one's `rs1` (1) or `rs2` (2), so that it need not come back from memory.
-    fn pair<const FIRST: u8, const SECOND: u8, const FEEDS: u8>(cpu) {
-        let result = match cpu.execute::<FIRST>(cpu.get(cpu.entry().rs1), cpu.get(cpu.entry().rs2)) {
-            Flow::Next(result) => result,
+    /// Two instructions for one dispatch.
+    fn pair<const FIRST: u8, const FIRST_ROUTE: u8, const SECOND: u8, const SECOND_ROUTE: u8>(cpu) {
+        let second = match cpu.execute::<FIRST>(cpu.operands::<FIRST_ROUTE>(0)) {
+            Flow::Next(latest) => cpu.next(latest),
             flow => return cpu.leave::<FIRST>(flow),
         };
-        let cpu = cpu.next();
-        let rs1 = if FEEDS == 1 { result } else { cpu.get(cpu.entry().rs1) };
-        let rs2 = if FEEDS == 2 { result } else { cpu.get(cpu.entry().rs2) };
-        match cpu.execute::<SECOND>(rs1, rs2) {
-            Flow::Next(_) => cpu.next().dispatch(),
-            flow => cpu.leave::<SECOND>(flow),
+        match second.execute::<SECOND>(second.operands::<SECOND_ROUTE>(cpu.latest)) {
+            Flow::Next(latest) => second.next(latest).dispatch(),
+            flow => second.leave::<SECOND>(flow),
         }
     }
 }
@@ -189,20 +156,22 @@ handler! {
         let (op, entry) = (const { Op::ALL[OP as usize] }, cpu.entry());
         let (rs1, rs2) = (cpu.get(entry.rs1), cpu.get(entry.rs2));
         let target = match op.class() {
-            Class::Branch if !meaning::taken(op, rs1, rs2) => return cpu.next().dispatch(),
+            Class::Branch if !meaning::taken(op, rs1, rs2) => return cpu.next(cpu.latest).dispatch(),
             Class::Jalr => rs1.wrapping_add_signed(i64::from(entry.imm)) & !1,
             _ => cpu.pc().wrapping_add_signed(i64::from(entry.imm)),
         };
         let budget = cpu.budget - i64::from(entry.position) - 1;
         let page = (*cpu.lane).code_page(target).filter(|_| budget > 0);
-        let Some(at) = page.and_then(|page| (*cpu.pages.add(page as usize)).find(target)) else {
+        let pages = std::ptr::with_exposed_provenance::<Page>((*cpu.lane).pages);
+        let Some(at) = page.and_then(|page| (*pages.add(page as usize)).find(target)) else {
             return cpu.exit(Reason::Slow);
         };
         if LINKS {
             cpu.write_return_address();
         }
         (*cpu.lane).base = page_of(target);
-        Cpu { at, budget: budget + i64::from((*at).position), ..cpu }.dispatch()
+        let (latest, budget) = (cpu.get((*at).latest), budget + i64::from((*at).position));
+        Cpu { at, latest, budget, ..cpu }.dispatch()
     }
 }
 
@@ -231,13 +200,13 @@ handler! {
         cpu.set(result);
         (*cpu.hart).fflags |= flags;
         (*cpu.lane).quick_float = has_quick_float(&*cpu.hart);
-        cpu.next().dispatch()
+        cpu.next(result).dispatch()
     }
 }
 
 /// What follows an instruction.
 enum Flow {
-    /// The next entry; this is the value written to `rd`.
+    /// The next entry; this is the latest result.
     Next(u64),
     Taken,
     /// It has not been executed.
@@ -250,7 +219,7 @@ enum Flow {
 )]
 impl Cpu {
     #[inline(always)]
-    unsafe fn execute<const OP: u8>(self, rs1: u64, rs2: u64) -> Flow {
+    unsafe fn execute<const OP: u8>(self, [rs1, rs2]: [u64; 2]) -> Flow {
         let (op, entry) = (const { Op::ALL[OP as usize] }, self.entry());
         let needs_float =
             const { Op::ALL[OP as usize].uses_float() && Op::ALL[OP as usize].size() != 0 };
@@ -281,7 +250,7 @@ impl Cpu {
                     pc,
                     size,
                 });
-                return Flow::Next(0);
+                return Flow::Next(self.latest);
             }
             Class::Amo | Class::Fence if (*self.hart).window.live() != 0 => return Flow::Declined,
             Class::Amo => {
@@ -293,7 +262,7 @@ impl Cpu {
                 self.store(offset, size, new);
                 (*self.lane).record_amo(&mut (*self.hart).window, new != old);
                 if entry.rd == 0 {
-                    return Flow::Next(0);
+                    return Flow::Next(self.latest);
                 }
                 meaning::loaded(op, old)
             }
@@ -307,10 +276,10 @@ impl Cpu {
                     (*self.lane).commit(window);
                 }
                 ppo::ppo_04_fence(window, fence.predecessors(), fence.successors());
-                return Flow::Next(0);
+                return Flow::Next(self.latest);
             }
             Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
-            Class::Branch => return Flow::Next(0),
+            Class::Branch => return Flow::Next(self.latest),
             Class::Float => {
                 let quick = (*self.lane).quick_float;
                 let quick =
@@ -324,6 +293,18 @@ impl Cpu {
         };
         self.set(result);
         Flow::Next(result)
+    }
+
+    /// `earlier` is the result before the latest.
+    #[inline(always)]
+    unsafe fn operands<const ROUTE: u8>(self, earlier: u64) -> [u64; 2] {
+        let entry = self.entry();
+        match ROUTE {
+            route::RS1 => [self.latest, self.get(entry.rs2)],
+            route::RS2 => [self.get(entry.rs1), self.latest],
+            route::BOTH => [self.latest, earlier],
+            _ => [self.get(entry.rs1), self.get(entry.rs2)],
+        }
     }
 
     /// Goes on from an instruction that did not fall through.
@@ -342,9 +323,7 @@ impl Cpu {
     /// The offset into RAM of an access that may go straight there. A misaligned one may not.
     #[inline(always)]
     unsafe fn locate(self, address: u64, size: u8, store: bool) -> Option<usize> {
-        let entry = (*self.lane).tlb.direct(address);
-        let tag = address & (!(PAGE_SIZE - 1) | u64::from(size).wrapping_sub(1));
-        (entry.tags[usize::from(store)] == tag).then(|| address.wrapping_add(entry.addend) as usize)
+        (*self.lane).tlb.direct(address, size, store)
     }
 
     #[inline(always)]
@@ -403,18 +382,22 @@ impl Cpu {
     }
 
     #[inline(always)]
-    unsafe fn next(self) -> Self {
+    unsafe fn next(self, latest: u64) -> Self {
         Self {
             at: self.at.add(1),
+            latest,
             ..self
         }
     }
 
     #[inline(always)]
     unsafe fn follow_link(self, budget: i64) -> Exit {
-        let at = self.at.byte_offset(self.entry().link as isize);
+        let at = self
+            .at
+            .byte_offset(isize::from(self.entry().link) * LINK_UNIT);
         Self {
             at,
+            latest: self.get(self.entry().linked_latest),
             budget: budget + i64::from(self.entry().imm),
             ..self
         }
@@ -435,9 +418,9 @@ impl Cpu {
             self.at,
             self.hart,
             self.lane,
-            self.ram,
+            self.latest,
             self.budget,
-            self.pages,
+            self.ram,
         )
     }
 

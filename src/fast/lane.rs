@@ -35,6 +35,8 @@ pub struct Lane {
     pub(super) fetch: [FetchEntry; FETCH_ENTRIES],
     /// The virtual address of the page being run.
     pub(super) base: u64,
+    /// The exposed address of the decoded pages, which far jumps look in.
+    pub(super) pages: usize,
     /// Whether floating point may take its short cut.
     pub(super) quick_float: bool,
     pub(super) undo: [DirectStore; RECALL_STORES],
@@ -54,6 +56,7 @@ impl Lane {
             tlb: Tlb::new(),
             fetch: [EMPTY; FETCH_ENTRIES],
             base: 0,
+            pages: 0,
             quick_float: false,
             undo: [DirectStore::default(); RECALL_STORES],
             stores: 0,

@@ -11,6 +11,7 @@
 #![allow(unsafe_code)]
 
 mod cache;
+mod entry;
 mod handlers;
 mod lane;
 mod select;

@@ -1,7 +1,8 @@
 //! Which handler runs an entry, alone or fused with the next.
 
 use super::cache::{Page, State, is_near};
-use super::handlers::{self, Handler};
+use super::entry::Entry;
+use super::handlers::{self, Handler, route};
 use crate::isa::{Class, Inst, Op, Reg};
 use seq_macro::seq;
 
@@ -25,27 +26,27 @@ const fn float_row(number: usize) -> u8 {
     }
 }
 
-static SINGLES: [Handler; 256] = seq!(N in 0..256 { [#(handlers::single::<{ row(N) }>,)*] });
+static SINGLES: [fn(u8) -> Handler; 256] = seq!(N in 0..256 { [#(single::<{ row(N) }>,)*] });
 
 static FLOATS: [Handler; 256] = seq!(N in 0..256 { [#(handlers::float::<{ float_row(N) }>,)*] });
 
 /// Defines `fused`, which knows a handler for each pair of one operation from each list.
 macro_rules! pairs {
     ($([$($first:ident)*] then $seconds:tt;)*) => {
-        fn fused(first: Op, second: Op, feeds: usize) -> Option<Handler> {
+        fn fused(first: Op, second: Op, routes: [u8; 2]) -> Option<Handler> {
             // They take long to compile, and gain nothing without tail calls.
             if cfg!(debug_assertions) {
                 return None;
             }
             $($(if first == Op::$first {
-                pairs!(@then $first, second, feeds, $seconds);
+                pairs!(@then $first, second, routes, $seconds);
             })*)*
             None
         }
     };
-    (@then $first:ident, $op:ident, $feeds:ident, [$($second:ident)*]) => {
+    (@then $first:ident, $op:ident, $routes:ident, [$($second:ident)*]) => {
         $(if $op == Op::$second {
-            return Some(pair::<{ Op::$first as u8 }, { Op::$second as u8 }>($feeds));
+            return Some(pair::<{ Op::$first as u8 }, { Op::$second as u8 }>($routes));
         })*
     };
 }
@@ -59,25 +60,54 @@ pairs! {
     [Fld Fsd FmaddD FmulD FaddD] then [Addi Add Bne];
 }
 
-/// A handler is only built for a feed that the two operations can have.
-fn pair<const FIRST: u8, const SECOND: u8>(feeds: usize) -> Handler {
-    if const { can_feed(FIRST, SECOND, 1) } && feeds == 1 {
-        handlers::pair::<FIRST, SECOND, 1>
-    } else if const { can_feed(FIRST, SECOND, 2) } && feeds == 2 {
-        handlers::pair::<FIRST, SECOND, 2>
-    } else {
-        handlers::pair::<FIRST, SECOND, 0>
+/// Evaluates `$handler` with the constant `$name` set to `$route`, or to [`route::NONE`] if the
+/// operation has no handlers for that.
+macro_rules! routed {
+    ($op:ident, $route:expr, [$($choice:ident)*], $name:ident => $handler:expr) => {
+        $(if const { takes($op, route::$choice) } && $route == route::$choice {
+            const $name: u8 = route::$choice;
+            $handler
+        } else)* {
+            const $name: u8 = route::NONE;
+            $handler
+        }
+    };
+}
+
+fn single<const OP: u8>(route: u8) -> Handler {
+    routed!(OP, route, [RS1 RS2], ROUTE => handlers::single::<OP, ROUTE>)
+}
+
+fn pair<const FIRST: u8, const SECOND: u8>(routes: [u8; 2]) -> Handler {
+    routed!(FIRST, routes[0], [RS1 RS2], A => {
+        routed!(SECOND, routes[1], [RS1 RS2 BOTH], B => handlers::pair::<FIRST, A, SECOND, B>)
+    })
+}
+
+/// Whether handlers are built for the operation with this route.
+const fn takes(op: u8, route: u8) -> bool {
+    let op = Op::ALL[op as usize];
+    match route {
+        _ if op.uses_float() => false,
+        route::RS1 => op.integer_sources()[0],
+        route::RS2 => op.integer_sources()[1] && !op.commutes(),
+        _ => op.commutes() && matches!(op.class(), Class::Integer),
     }
 }
 
-const fn can_feed(first: u8, second: u8, source: usize) -> bool {
-    use Op::*;
-    let (first, second) = (Op::ALL[first as usize], Op::ALL[second as usize]);
-    let has_rs2 = matches!(second, Add | Sub | Xor | And | Or | Addw | Mul)
-        || matches!(second.class(), Class::Store | Class::Branch);
-    let yields = !matches!(first.class(), Class::Store | Class::Branch);
-    let integers = !first.uses_float() && !second.uses_float();
-    yields && integers && !matches!(second, Lui) && (source == 1 || has_rs2)
+/// `earlier` is the register whose value was the latest before the entry's own, if that is at hand.
+fn route(op: Op, entry: &Entry, earlier: Option<u8>) -> u8 {
+    if entry.rs1 == entry.latest {
+        let both = earlier == Some(entry.rs2) && entry.rs2 != entry.latest;
+        match both && takes(op as u8, route::BOTH) {
+            true => route::BOTH,
+            false => route::RS1,
+        }
+    } else if entry.rs2 == entry.latest {
+        route::RS2
+    } else {
+        route::NONE
+    }
 }
 
 pub(super) fn handler(page: &Page, entry: usize) -> Handler {
@@ -90,20 +120,16 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
     if !is_plain(page, entry, &inst) {
         return special(&inst, page.entries[entry].offset);
     }
+    let first = &page.entries[entry];
+    let own = route(inst.op, first, None);
     if let Some(&(next, State::Ready)) = page.details.get(entry + 1)
         && is_plain(page, entry + 1, &next)
+        && let second = route(next.op, &page.entries[entry + 1], Some(first.latest))
+        && let Some(handler) = fused(inst.op, next.op, [own, second])
     {
-        let fed = [next.rs1, next.rs2]
-            .iter()
-            .position(|&source| source == inst.rd);
-        let feeds = fed
-            .filter(|_| inst.rd != Reg::ZERO)
-            .map_or(0, |source| source + 1);
-        if let Some(handler) = fused(inst.op, next.op, feeds) {
-            return handler;
-        }
+        return handler;
     }
-    SINGLES[inst.op as usize]
+    SINGLES[inst.op as usize](own)
 }
 
 /// Whether [`handlers::single`] can run it: it writes no `x0`, any target is linked, and it

@@ -1,6 +1,7 @@
 //! The instruction table.
 
 use super::Extension;
+use super::operand::Operand;
 use super::operand::format::{self, Format};
 
 /// How an instruction is executed.
@@ -136,6 +137,27 @@ impl Op {
             FminS | FmaxS | FleS | FltS | FeqS | FminD | FmaxD | FleD | FltD | FeqD => true,
             _ => self.rounds(),
         }
+    }
+
+    /// Whether it reads an integer register as `rs1`, and as `rs2`.
+    pub const fn integer_sources(self) -> [bool; 2] {
+        use Operand::*;
+        let (format, mut sources, mut index) = (self.format(), [false; 2], 0);
+        while index < format.len() {
+            match format[index] {
+                Xs1 | LoadAddress | StoreAddress | AtomicAddress => sources[0] = true,
+                Xs2 => sources[1] = true,
+                _ => {}
+            }
+            index += 1;
+        }
+        sources
+    }
+
+    /// Whether `rs1` and `rs2` can change places.
+    pub const fn commutes(self) -> bool {
+        use Op::*;
+        matches!(self, Add | Addw | Xor | Or | And | Mul | Mulw | Beq | Bne)
     }
 
     /// Whether it is illegal while `mstatus.FS` is off.

@@ -70,6 +70,10 @@ impl Slice<'_, '_> {
 
     /// The offset into RAM of the halfword at `pc`, and whether its translation may be cached.
     fn locate_code(&mut self, pc: u64) -> Result<(usize, bool), Exception> {
+        let fabric = &self.core.fabric;
+        if let Some(page) = fabric.lanes[self.hart].code_page(pc) {
+            return Ok((fabric.code.page(page).offset_of(pc), true));
+        }
         let mapping = (self.platform).translate(self.core, self.hart, pc, 2, Intent::Fetch)?;
         let offset = self.core.fabric.ram.find(mapping.physical, 2);
         Ok((

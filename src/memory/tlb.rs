@@ -4,32 +4,23 @@
 use super::{PAGE_SIZE, page_of};
 use std::ops::Range;
 
-const DIRECT_ENTRIES: usize = 1024;
+const ENTRIES: usize = 1024;
 
 /// No page's address, even with an access's alignment bits.
 const INVALID: u64 = PAGE_SIZE - 1;
 
-/// A page that the fast interpreter may load from, or store to.
-#[derive(Clone, Copy)]
-#[repr(align(32))]
-pub struct DirectEntry {
-    /// The page's virtual address, for loads and for stores.
-    pub tags: [u64; 2],
-    /// Turns a virtual address in the page into an offset into RAM.
-    pub addend: u64,
-    listed: bool,
-}
+/// For each entry, a page's virtual address: first for loads, then for stores.
+type Tags = [[u64; ENTRIES]; 2];
 
-const EMPTY: DirectEntry = DirectEntry {
-    tags: [INVALID; 2],
-    addend: 0,
-    listed: false,
-};
-
+/// One array for each field, so that an entry's number indexes them with no arithmetic.
 pub struct Tlb {
-    direct: [DirectEntry; DIRECT_ENTRIES],
-    /// As `tags`, for pages that are translated but may need the engine.
-    translated: [[u64; 2]; DIRECT_ENTRIES],
+    /// The pages that the fast interpreter may use.
+    direct: Tags,
+    /// Turns a virtual address in the page into an offset into RAM.
+    addends: [u64; ENTRIES],
+    /// The pages that are translated but may need the engine.
+    translated: Tags,
+    is_listed: [bool; ENTRIES],
     /// The entries in use.
     listed: Vec<u16>,
 }
@@ -37,45 +28,47 @@ pub struct Tlb {
 impl Tlb {
     pub fn new() -> Self {
         Self {
-            direct: [EMPTY; DIRECT_ENTRIES],
-            translated: [[INVALID; 2]; DIRECT_ENTRIES],
+            direct: [[INVALID; ENTRIES]; 2],
+            addends: [0; ENTRIES],
+            translated: [[INVALID; ENTRIES]; 2],
+            is_listed: [false; ENTRIES],
             listed: Vec::new(),
         }
     }
 
-    /// The entry that could hold `address`. A valid tag's page lies wholly within RAM.
+    /// The offset of an access that may go straight to RAM. It is aligned, and its page lies wholly
+    /// within RAM.
     #[inline(always)]
-    pub fn direct(&self, address: u64) -> &DirectEntry {
-        &self.direct[index(address)]
+    pub fn direct(&self, address: u64, size: u8, store: bool) -> Option<usize> {
+        let tag = address & (!(PAGE_SIZE - 1) | u64::from(size).wrapping_sub(1));
+        (self.direct[usize::from(store)][index(address)] == tag).then(|| self.offset(address))
     }
 
     /// The offset into RAM of `address`, if its translation is cached.
     #[inline]
     pub fn translate(&self, address: u64, store: bool) -> Option<usize> {
-        let hit = self.translated[index(address)][usize::from(store)] == page_of(address);
-        hit.then(|| address.wrapping_add(self.direct(address).addend) as usize)
+        let hit = self.translated[usize::from(store)][index(address)] == page_of(address);
+        hit.then(|| self.offset(address))
     }
 
     /// Caches that `address` is at `offset` into RAM, and its page likewise.
     pub fn insert(&mut self, address: u64, offset: usize, store: bool) {
         let (index, page) = (index(address), page_of(address));
-        let addend = (offset as u64).wrapping_sub(address);
-        if !self.translated[index].contains(&page) || self.direct[index].addend != addend {
+        if !self.pages(index).contains(&page) || self.offset(address) != offset {
             self.clear(index);
         }
-        let entry = &mut self.direct[index];
-        if !std::mem::replace(&mut entry.listed, true) {
+        if !std::mem::replace(&mut self.is_listed[index], true) {
             self.listed.push(index as u16);
         }
-        entry.addend = addend;
-        self.translated[index][usize::from(store)] = page;
+        self.addends[index] = (offset as u64).wrapping_sub(address);
+        self.translated[usize::from(store)][index] = page;
     }
 
     /// Lets the fast interpreter make such accesses, if their translation is cached.
     #[inline]
     pub fn allow(&mut self, address: u64, offset: usize, store: bool) {
         if self.translate(address, store) == Some(offset) {
-            self.direct[index(address)].tags[usize::from(store)] = page_of(address);
+            self.direct[usize::from(store)][index(address)] = page_of(address);
         }
     }
 
@@ -83,10 +76,9 @@ impl Tlb {
     /// `address` through which they were allowed saves a search.
     pub fn forbid(&mut self, offset: usize, address: Option<u64>, loads_too: bool) {
         let mut forbid = |index: usize| {
-            let entry = &mut self.direct[index];
-            for tag in &mut entry.tags[usize::from(!loads_too)..] {
-                if tag.wrapping_add(entry.addend) == page_of(offset as u64) {
-                    *tag = INVALID;
+            for tags in &mut self.direct[usize::from(!loads_too)..] {
+                if tags[index].wrapping_add(self.addends[index]) == page_of(offset as u64) {
+                    tags[index] = INVALID;
                 }
             }
         };
@@ -106,31 +98,39 @@ impl Tlb {
     pub fn flush_pages(&mut self, pages: &Range<u64>) {
         for position in 0..self.listed.len() {
             let index = usize::from(self.listed[position]);
-            if self.translated[index]
-                .iter()
-                .any(|page| pages.contains(page))
-            {
+            if self.pages(index).iter().any(|page| pages.contains(page)) {
                 self.clear(index);
             }
         }
     }
 
     pub fn flush(&mut self) {
-        for index in self.listed.drain(..).map(usize::from) {
-            self.direct[index] = EMPTY;
-            self.translated[index] = [INVALID; 2];
+        while let Some(index) = self.listed.pop().map(usize::from) {
+            self.clear(index);
+            self.is_listed[index] = false;
         }
     }
 
+    #[inline(always)]
+    fn offset(&self, address: u64) -> usize {
+        address.wrapping_add(self.addends[index(address)]) as usize
+    }
+
+    /// The entry's translated page, for loads and for stores.
+    fn pages(&self, index: usize) -> [u64; 2] {
+        self.translated.each_ref().map(|tags| tags[index])
+    }
+
     fn clear(&mut self, index: usize) {
-        self.direct[index].tags = [INVALID; 2];
-        self.translated[index] = [INVALID; 2];
+        for tags in self.direct.iter_mut().chain(&mut self.translated) {
+            tags[index] = INVALID;
+        }
     }
 }
 
 #[inline(always)]
 fn index(address: u64) -> usize {
-    (address / PAGE_SIZE) as usize % DIRECT_ENTRIES
+    (address / PAGE_SIZE) as usize % ENTRIES
 }
 
 #[cfg(test)]
@@ -150,7 +150,7 @@ mod tests {
     }
 
     fn stores_directly(tlb: &Tlb) -> [bool; 3] {
-        MAPPINGS.map(|(address, _)| tlb.direct(address).tags[1] == address)
+        MAPPINGS.map(|(address, _)| tlb.direct(address, 1, true).is_some())
     }
 
     #[test]
