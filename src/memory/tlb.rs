@@ -4,34 +4,41 @@
 use super::{PAGE_SIZE, page_of};
 use std::ops::Range;
 
-const ENTRIES: usize = 1024;
+/// Enough for 128 MiB. The host allocates only the parts that are used.
+const ENTRIES: usize = 1 << 15;
 
 /// No page's address, even with an access's alignment bits.
 const INVALID: u64 = PAGE_SIZE - 1;
 
-/// For each entry, a page's virtual address: first for loads, then for stores.
-type Tags = [[u64; ENTRIES]; 2];
+/// An entry is a plain array, since only that can be allocated as untouched zeros. It starts with
+/// the page's virtual address if the fast interpreter may load from it, and again if it may store.
+type Entry = [u64; 4];
 
-/// One array for each field, so that an entry's number indexes them with no arithmetic.
+/// Turns a virtual address in the page into an offset into RAM.
+const ADDEND: usize = 2;
+/// The page's virtual address, with the flags below.
+const PAGE: usize = 3;
+
+/// The page is translated for loads, and for stores. They may still need the engine.
+const TRANSLATED: [u64; 2] = [1, 2];
+/// The entry is in [`Tlb::listed`].
+const LISTED: u64 = 4;
+
+const EMPTY: Entry = [INVALID, INVALID, 0, 0];
+
 pub struct Tlb {
-    /// The pages that the fast interpreter may use.
-    direct: Tags,
-    /// Turns a virtual address in the page into an offset into RAM.
-    addends: [u64; ENTRIES],
-    /// The pages that are translated but may need the engine.
-    translated: Tags,
-    is_listed: [bool; ENTRIES],
+    entries: Box<[Entry; ENTRIES]>,
     /// The entries in use.
     listed: Vec<u16>,
 }
 
 impl Tlb {
     pub fn new() -> Self {
+        let mut entries = vec![[0; 4]; ENTRIES];
+        // Zeros name page 0, which no other entry is ever asked about.
+        entries[index(0)] = EMPTY;
         Self {
-            direct: [[INVALID; ENTRIES]; 2],
-            addends: [0; ENTRIES],
-            translated: [[INVALID; ENTRIES]; 2],
-            is_listed: [false; ENTRIES],
+            entries: entries.try_into().expect("it has that length"),
             listed: Vec::new(),
         }
     }
@@ -40,35 +47,41 @@ impl Tlb {
     /// within RAM.
     #[inline(always)]
     pub fn direct(&self, address: u64, size: u8, store: bool) -> Option<usize> {
+        let entry = &self.entries[index(address)];
         let tag = address & (!(PAGE_SIZE - 1) | u64::from(size).wrapping_sub(1));
-        (self.direct[usize::from(store)][index(address)] == tag).then(|| self.offset(address))
+        (entry[usize::from(store)] == tag).then(|| address.wrapping_add(entry[ADDEND]) as usize)
     }
 
     /// The offset into RAM of `address`, if its translation is cached.
     #[inline]
     pub fn translate(&self, address: u64, store: bool) -> Option<usize> {
-        let hit = self.translated[usize::from(store)][index(address)] == page_of(address);
-        hit.then(|| self.offset(address))
+        let (entry, flag) = (
+            &self.entries[index(address)],
+            TRANSLATED[usize::from(store)],
+        );
+        let hit = entry[PAGE] & (!(PAGE_SIZE - 1) | flag) == page_of(address) | flag;
+        hit.then(|| address.wrapping_add(entry[ADDEND]) as usize)
     }
 
     /// Caches that `address` is at `offset` into RAM, and its page likewise.
     pub fn insert(&mut self, address: u64, offset: usize, store: bool) {
-        let (index, page) = (index(address), page_of(address));
-        if !self.pages(index).contains(&page) || self.offset(address) != offset {
-            self.clear(index);
+        let (page, addend) = (page_of(address), (offset as u64).wrapping_sub(address));
+        let entry = &mut self.entries[index(address)];
+        let is_listed = entry[PAGE] & LISTED != 0;
+        if !is_listed {
+            self.listed.push(index(address) as u16);
         }
-        if !std::mem::replace(&mut self.is_listed[index], true) {
-            self.listed.push(index as u16);
+        if !is_listed || (page_of(entry[PAGE]), entry[ADDEND]) != (page, addend) {
+            *entry = [INVALID, INVALID, addend, page | LISTED];
         }
-        self.addends[index] = (offset as u64).wrapping_sub(address);
-        self.translated[usize::from(store)][index] = page;
+        entry[PAGE] |= TRANSLATED[usize::from(store)];
     }
 
     /// Lets the fast interpreter make such accesses, if their translation is cached.
     #[inline]
     pub fn allow(&mut self, address: u64, offset: usize, store: bool) {
         if self.translate(address, store) == Some(offset) {
-            self.direct[usize::from(store)][index(address)] = page_of(address);
+            self.entries[index(address)][usize::from(store)] = page_of(address);
         }
     }
 
@@ -76,10 +89,9 @@ impl Tlb {
     /// `address` through which they were allowed saves a search.
     pub fn forbid(&mut self, offset: usize, address: Option<u64>, loads_too: bool) {
         let mut forbid = |index: usize| {
-            for tags in &mut self.direct[usize::from(!loads_too)..] {
-                if tags[index].wrapping_add(self.addends[index]) == page_of(offset as u64) {
-                    tags[index] = INVALID;
-                }
+            let entry = &mut self.entries[index];
+            if page_of(entry[PAGE]).wrapping_add(entry[ADDEND]) == page_of(offset as u64) {
+                entry[usize::from(!loads_too)..ADDEND].fill(INVALID);
             }
         };
         match address {
@@ -91,41 +103,34 @@ impl Tlb {
         }
     }
 
-    pub fn flush_page(&mut self, address: u64) {
-        self.clear(index(address));
+    /// Forgets these whole pages.
+    pub fn flush_pages(&mut self, pages: &Range<u64>) {
+        let mut flush = |index: usize| {
+            let entry = &mut self.entries[index];
+            if entry[PAGE] & LISTED != 0 && pages.contains(&page_of(entry[PAGE])) {
+                clear(entry);
+            }
+        };
+        let addresses = pages.clone().step_by(PAGE_SIZE as usize);
+        match addresses.size_hint().0 < self.listed.len() {
+            true => addresses.map(index).for_each(flush),
+            false => (self.listed.iter()).for_each(|&index| flush(usize::from(index))),
+        }
     }
 
-    pub fn flush_pages(&mut self, pages: &Range<u64>) {
-        for position in 0..self.listed.len() {
-            let index = usize::from(self.listed[position]);
-            if self.pages(index).iter().any(|page| pages.contains(page)) {
-                self.clear(index);
-            }
-        }
+    pub fn flush_page(&mut self, address: u64) {
+        clear(&mut self.entries[index(address)]);
     }
 
     pub fn flush(&mut self) {
-        while let Some(index) = self.listed.pop().map(usize::from) {
-            self.clear(index);
-            self.is_listed[index] = false;
+        for index in self.listed.drain(..) {
+            self.entries[usize::from(index)] = EMPTY;
         }
     }
+}
 
-    #[inline(always)]
-    fn offset(&self, address: u64) -> usize {
-        address.wrapping_add(self.addends[index(address)]) as usize
-    }
-
-    /// The entry's translated page, for loads and for stores.
-    fn pages(&self, index: usize) -> [u64; 2] {
-        self.translated.each_ref().map(|tags| tags[index])
-    }
-
-    fn clear(&mut self, index: usize) {
-        for tags in self.direct.iter_mut().chain(&mut self.translated) {
-            tags[index] = INVALID;
-        }
-    }
+fn clear(entry: &mut Entry) {
+    *entry = [INVALID, INVALID, 0, entry[PAGE] & LISTED];
 }
 
 #[inline(always)]
