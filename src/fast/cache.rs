@@ -8,8 +8,11 @@ use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
 
 const PAGE: usize = PAGE_SIZE as usize;
 
-/// How many frames keep their decoded form at once. At most about 100 KiB each, 20 KiB as a rule.
-const MAX_PAGES: usize = 1024;
+/// How many frames keep their decoded form at once, at 4 to 8 KiB each.
+const MAX_PAGES: usize = 2048;
+
+/// How many entries all pages have room for together, at 44 bytes each.
+const MAX_ENTRIES: usize = 1 << 19;
 
 const NONE: u16 = u16::MAX;
 
@@ -21,7 +24,7 @@ pub type PageId = u32;
 pub(super) enum State {
     /// Run it.
     Ready,
-    /// Stop: a load or store that has not run often enough to go unnoticed.
+    /// Stop: an access that has not run often enough to go unnoticed.
     Cold,
     /// Stop: a jump whose target has yet to be decoded.
     Unlinked,
@@ -58,6 +61,8 @@ pub struct CodeCache {
     warmed: Vec<(PageId, u16)>,
     /// The offsets within any page at which the machine must take the step itself.
     marked: Vec<usize>,
+    /// The room for entries that all pages have.
+    room: usize,
     next_victim: usize,
 }
 
@@ -69,6 +74,7 @@ impl CodeCache {
             by_frame: Vec::new(),
             warmed: Vec::new(),
             marked: Vec::new(),
+            room: 0,
             next_victim: 0,
         }
     }
@@ -107,13 +113,13 @@ impl CodeCache {
             });
             return self.pages.len() - 1;
         }
-        self.next_victim = (self.next_victim + 1) % MAX_PAGES;
-        let victim = &mut self.pages[self.next_victim];
+        let id = self.pick_victim();
+        let victim = &mut self.pages[id];
         if victim.spare.is_none() {
             self.by_frame[victim.frame] = 0;
         }
         victim.clear();
-        self.next_victim
+        id
     }
 
     /// Takes the page, if any, from a frame whose `contents` are about to be replaced. The next
@@ -190,7 +196,7 @@ impl CodeCache {
         for (id, entry) in self.warmed.drain(..) {
             let (page, entry) = (&mut self.pages[id as usize], usize::from(entry));
             // The page may have been decoded afresh since.
-            if matches!(page.details.get(entry), Some((inst, _)) if is_access(inst.op)) {
+            if matches!(page.details.get(entry), Some((inst, _)) if inst.op.size() != 0) {
                 page.change(entry, State::Ready, State::Cold);
             }
         }
@@ -240,7 +246,9 @@ impl CodeCache {
     /// Decodes up to the end of the block, or to code that is decoded already.
     #[cold]
     fn decode_block(&mut self, id: PageId, mut offset: usize, ram: &Ram) -> usize {
+        self.make_room(id);
         let page = &mut self.pages[id as usize];
+        self.room -= page.entries.capacity();
         let (bytes, first) = (ram.page(page.frame), page.entries.len());
         loop {
             let here = page.entries.len();
@@ -274,7 +282,26 @@ impl CodeCache {
         for entry in first..page.entries.len() {
             page.refresh(entry);
         }
+        self.room += page.entries.capacity();
         first
+    }
+
+    /// Frees the entries of other pages than `id` while there are too many.
+    fn make_room(&mut self, id: PageId) {
+        while self.room > MAX_ENTRIES {
+            let victim = self.pick_victim();
+            if victim != id as usize {
+                let page = &mut self.pages[victim];
+                page.clear();
+                self.room -= std::mem::take(&mut page.entries).capacity();
+                page.details = Vec::new();
+            }
+        }
+    }
+
+    fn pick_victim(&mut self) -> usize {
+        self.next_victim = (self.next_victim + 1) % self.pages.len();
+        self.next_victim
     }
 
     #[cold]
@@ -368,10 +395,6 @@ fn ends_block(inst: &Inst) -> bool {
         Class::Jal => inst.rd != isa::Reg::ZERO || !(0..SHORT_JUMP).contains(&inst.imm),
         class => class == Class::Jalr,
     }
-}
-
-fn is_access(op: Op) -> bool {
-    matches!(op.class(), Class::Load | Class::Store | Class::Amo)
 }
 
 /// Whether a branch or `jal` at this offset stays within its page.
