@@ -3,7 +3,7 @@
 //! The stream holds facts only: what each hart executed, and where each access stands in the
 //! global memory order. Observers work out dependencies and reads-from by themselves.
 
-use crate::isa::Inst;
+use crate::isa::{Class, Inst, Op};
 
 /// The index of a hart, below [`MAX_HARTS`].
 pub type HartId = usize;
@@ -62,6 +62,16 @@ pub enum AccessKind {
 }
 
 impl AccessKind {
+    /// The kind of an LR, SC or AMO.
+    #[inline(always)]
+    pub(crate) fn of_atomic(op: Op) -> Self {
+        match op.class() {
+            Class::Lr => Self::Lr,
+            Class::Sc => Self::Sc,
+            _ => Self::Amo,
+        }
+    }
+
     pub fn reads(self) -> bool {
         matches!(self, Self::Load | Self::Amo | Self::Lr)
     }

@@ -407,13 +407,13 @@ fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
     match inst.op.class() {
         _ if marked.contains(&offset) => State::Marked,
         Class::Load | Class::Float if inst.rd == isa::Reg::ZERO => State::Slow,
-        Class::Load | Class::Store | Class::Amo => State::Cold,
+        Class::Load | Class::Store | Class::Amo | Class::Lr | Class::Sc => State::Cold,
         Class::Fence if inst.op == Op::Fence => State::Ready,
         Class::Jalr if may_misalign => State::Slow,
         Class::Branch | Class::Jal if may_misalign && inst.imm & 2 != 0 => State::Slow,
         Class::Branch | Class::Jal if is_near(inst, offset) => State::Unlinked,
         Class::Integer | Class::Auipc | Class::Float => State::Ready,
         Class::Branch | Class::Jal | Class::Jalr => State::Ready,
-        Class::Lr | Class::Sc | Class::Fence | Class::Csr | Class::System => State::Slow,
+        Class::Fence | Class::Csr | Class::System => State::Slow,
     }
 }

@@ -7,11 +7,12 @@
 use super::cache::Page;
 use super::entry::{Entry, LINK_UNIT};
 use super::{DirectStore, Lane};
+use crate::event::AccessKind;
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
 use crate::isa::{Class, FenceSet, Inst, Op, Rounding, meaning};
-use crate::memory::page_of;
-use crate::rvwmo::ppo;
+use crate::memory::{PAGE_SIZE, page_of};
+use crate::rvwmo::{Bytes, ppo};
 
 pub(super) type Handler = unsafe fn(*const Entry, *mut Hart, *mut Lane, u64, i64, *mut u8) -> Exit;
 
@@ -204,6 +205,30 @@ handler! {
     }
 }
 
+handler! {
+    /// A load or store as one access for each byte, if they are all in one page.
+    #[cold]
+    #[inline(never)]
+    fn misaligned<const OP: u8>(cpu) {
+        let (op, entry) = (const { Op::ALL[OP as usize] }, cpu.entry());
+        let (size, is_store) = (op.size(), op.class() == Class::Store);
+        let address = cpu.get(entry.rs1).wrapping_add_signed(i64::from(entry.imm));
+        let fits = address % PAGE_SIZE + u64::from(size) <= PAGE_SIZE && cpu.may_access::<OP>();
+        let Some(offset) = cpu.locate(address, 1, is_store).filter(|_| fits) else {
+            return cpu.exit(Reason::Slow);
+        };
+        if is_store {
+            for part in 0..usize::from(size) {
+                cpu.store_with_undo(offset + part, 1, cpu.get(entry.rs2) >> (8 * part));
+            }
+            return cpu.next(cpu.latest).dispatch();
+        }
+        let result = meaning::loaded(op, cpu.load(offset, size));
+        cpu.set(result);
+        cpu.next(result).dispatch()
+    }
+}
+
 /// What follows an instruction.
 enum Flow {
     /// The next entry; this is the latest result.
@@ -221,9 +246,7 @@ impl Cpu {
     #[inline(always)]
     unsafe fn execute<const OP: u8>(self, [rs1, rs2]: [u64; 2]) -> Flow {
         let (op, entry) = (const { Op::ALL[OP as usize] }, self.entry());
-        let needs_float =
-            const { Op::ALL[OP as usize].uses_float() && Op::ALL[OP as usize].size() != 0 };
-        if needs_float && (*self.hart).float_state != FloatState::Dirty {
+        if !self.may_access::<OP>() {
             return Flow::Declined;
         }
         let address = rs1.wrapping_add_signed(i64::from(entry.imm));
@@ -241,31 +264,19 @@ impl Cpu {
                 let Some(offset) = self.locate(address, size, true) else {
                     return Flow::Declined;
                 };
-                let old = self.load(offset & !7, 8);
-                let pc = self.pc();
-                self.store(offset, size, rs2);
-                (*self.lane).record(DirectStore {
-                    offset,
-                    old,
-                    pc,
-                    size,
-                });
+                self.store_with_undo(offset, size, rs2);
                 return Flow::Next(self.latest);
             }
-            Class::Amo | Class::Fence if (*self.hart).window.live() != 0 => return Flow::Declined,
-            Class::Amo => {
-                let Some(offset) = self.locate(address, size, true) else {
-                    return Flow::Declined;
-                };
-                let old = self.load(offset, size);
-                let new = meaning::amo(op, old, rs2);
-                self.store(offset, size, new);
-                (*self.lane).record_amo(&mut (*self.hart).window, new != old);
-                if entry.rd == 0 {
-                    return Flow::Next(self.latest);
-                }
-                meaning::loaded(op, old)
+            Class::Amo | Class::Lr | Class::Sc | Class::Fence
+                if (*self.hart).window.live() != 0 =>
+            {
+                return Flow::Declined;
             }
+            Class::Amo | Class::Lr | Class::Sc => match self.atomic::<OP>(address, rs2) {
+                None => return Flow::Declined,
+                Some(_) if entry.rd == 0 => return Flow::Next(self.latest),
+                Some(result) => result,
+            },
             Class::Fence => {
                 let fence = Inst {
                     imm: entry.imm,
@@ -295,6 +306,36 @@ impl Cpu {
         Flow::Next(result)
     }
 
+    /// Runs an AMO, LR or SC on a hart with an empty buffer, and returns what it gives `rd`.
+    #[inline(always)]
+    unsafe fn atomic<const OP: u8>(self, address: u64, rs2: u64) -> Option<u64> {
+        let op = const { Op::ALL[OP as usize] };
+        let (kind, size) = (AccessKind::of_atomic(op), op.size());
+        let offset = self.locate(address, size, kind.writes())?;
+        let (lane, window) = (&mut *self.lane, &mut (*self.hart).window);
+        let bytes = Bytes::new(lane.ram_base + offset as u64, size);
+        let old = self.load(offset, size);
+        match kind {
+            AccessKind::Amo => self.store(offset, size, meaning::amo(op, old, rs2)),
+            AccessKind::Sc if !window.is_still_reserved(bytes, lane.now) => return None,
+            AccessKind::Sc => self.store(offset, size, rs2),
+            _ => {}
+        }
+        lane.record_atomic(window, kind, bytes, self.load(offset, size) != old);
+        Some(if kind.reads() {
+            meaning::loaded(op, old)
+        } else {
+            0
+        })
+    }
+
+    /// False for a floating-point load or store that has `mstatus.FS` to check or change.
+    #[inline(always)]
+    unsafe fn may_access<const OP: u8>(self) -> bool {
+        let op = const { Op::ALL[OP as usize] };
+        !op.uses_float() || op.size() == 0 || (*self.hart).float_state == FloatState::Dirty
+    }
+
     /// `earlier` is the result before the latest.
     #[inline(always)]
     unsafe fn operands<const ROUTE: u8>(self, earlier: u64) -> [u64; 2] {
@@ -315,6 +356,9 @@ impl Cpu {
             Flow::Taken if budget > 0 => self.follow_link(budget),
             _ if const { matches!(Op::ALL[OP as usize].class(), Class::Float) } => {
                 self.call(float::<OP>)
+            }
+            _ if const { matches!(Op::ALL[OP as usize].class(), Class::Load | Class::Store) } => {
+                self.call(misaligned::<OP>)
             }
             _ => self.exit(Reason::Slow),
         }
@@ -337,6 +381,18 @@ impl Cpu {
     unsafe fn store(self, offset: usize, size: u8, value: u64) {
         let bytes = value.to_le_bytes();
         (self.ram.add(offset)).copy_from_nonoverlapping(bytes.as_ptr(), usize::from(size));
+    }
+
+    #[inline(always)]
+    unsafe fn store_with_undo(self, offset: usize, size: u8, value: u64) {
+        let (old, pc) = (self.load(offset & !7, 8), self.pc());
+        self.store(offset, size, value);
+        (*self.lane).record(DirectStore {
+            offset,
+            old,
+            pc,
+            size,
+        });
     }
 
     #[inline(always)]

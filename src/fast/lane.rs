@@ -1,9 +1,10 @@
 //! What the fast interpreter keeps for one hart.
 
 use super::PageId;
+use crate::event::AccessKind;
 use crate::isa::FenceSet;
 use crate::memory::{PAGE_SIZE, Tlb, page_of};
-use crate::rvwmo::{Time, Window};
+use crate::rvwmo::{Bytes, Time, Window};
 
 /// How many of a hart's latest direct stores can be undone and put back into its buffer.
 pub const RECALL_STORES: usize = 16;
@@ -35,6 +36,8 @@ pub struct Lane {
     pub(super) fetch: [FetchEntry; FETCH_ENTRIES],
     /// The virtual address of the page being run.
     pub(super) base: u64,
+    /// The physical address of RAM.
+    pub(super) ram_base: u64,
     /// The exposed address of the decoded pages, which far jumps look in.
     pub(super) pages: usize,
     /// Whether floating point may take its short cut.
@@ -51,11 +54,12 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new() -> Self {
+    pub fn new(ram_base: u64) -> Self {
         Self {
             tlb: Tlb::new(),
             fetch: [EMPTY; FETCH_ENTRIES],
             base: 0,
+            ram_base,
             pages: 0,
             quick_float: false,
             undo: [DirectStore::default(); RECALL_STORES],
@@ -126,12 +130,19 @@ impl Lane {
         }
     }
 
-    /// Notes an AMO that went straight to RAM. It follows all that came before, and cannot be undone.
+    /// Notes an AMO, LR or SC that went straight to RAM. It follows all that came before, and
+    /// cannot be undone.
     #[inline]
-    pub fn record_amo(&mut self, window: &mut Window, changed: bool) {
+    pub fn record_atomic(
+        &mut self,
+        window: &mut Window,
+        kind: AccessKind,
+        bytes: Bytes,
+        changed: bool,
+    ) {
         self.commit(window);
         self.changes += u64::from(changed);
-        window.note_direct_amo(self.now);
+        window.note_direct_atomic(kind, bytes, self.now);
     }
 }
 

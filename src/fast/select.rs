@@ -139,7 +139,7 @@ fn is_plain(page: &Page, entry: usize, inst: &Inst) -> bool {
         Class::Branch => is_near(inst, usize::from(page.entries[entry].offset)),
         Class::Jal | Class::Jalr => false,
         Class::Float => matches!(inst.rm, 0 | Inst::DYNAMIC_RM),
-        Class::Store | Class::Amo | Class::Fence => true,
+        Class::Store | Class::Amo | Class::Lr | Class::Sc | Class::Fence => true,
         _ => inst.rd != Reg::ZERO,
     }
 }

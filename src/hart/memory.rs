@@ -3,7 +3,7 @@
 use super::step::{Attempt, Env, Plan, Step, commit, wait_for};
 use super::{Exception, Intent};
 use crate::event::AccessKind;
-use crate::isa::{Class, Inst, Op, Reg, meaning};
+use crate::isa::{Inst, Op, Reg, meaning};
 use crate::rvwmo::{Annotation, Operand, Request, World, ppo};
 
 /// What a failed SC writes to `rd`.
@@ -24,12 +24,7 @@ pub(super) fn store<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
 
 #[inline(never)]
 pub(super) fn atomic<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
-    let kind = match inst.op.class() {
-        Class::Lr => AccessKind::Lr,
-        Class::Sc => AccessKind::Sc,
-        _ => AccessKind::Amo,
-    };
-    access(env, inst, kind)
+    access(env, inst, AccessKind::of_atomic(inst.op))
 }
 
 #[inline(always)]

@@ -34,6 +34,11 @@ impl Class {
         use Class::*;
         matches!(self, Integer | Auipc | Float | Branch | Jal | Jalr | Fence)
     }
+
+    #[inline(always)]
+    pub const fn is_atomic(self) -> bool {
+        matches!(self, Self::Lr | Self::Sc | Self::Amo)
+    }
 }
 
 struct Row {

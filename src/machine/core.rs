@@ -48,7 +48,7 @@ impl Core {
             sharing: Sharing::default(),
             words: Words::new(),
             code: CodeCache::new(settings.isa),
-            lanes: (0..harts).map(|_| Lane::new()).collect(),
+            lanes: (0..harts).map(|_| Lane::new(ram_base)).collect(),
             storms: Storms::new(),
             turns: Turns::new(0, &Strategy::default(), 0),
             stats: Stats::default(),

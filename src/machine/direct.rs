@@ -19,15 +19,18 @@ use arrayvec::ArrayVec;
 const STACK_REACH: u64 = 2 * PAGE_SIZE;
 
 impl Seat<'_> {
-    /// Makes a load, store or AMO directly, as the fast interpreter would, if the page allows it.
+    /// Makes an access directly, as the fast interpreter would, if the page allows it.
     #[inline(always)]
     pub fn access_directly(&mut self, request: &Request, data: u64) -> Option<u64> {
         let (hart, window) = (self.hart.id, &mut self.hart.window);
         let fabric = &mut *self.fabric;
         let (physical, store) = (request.place.physical, request.kind.writes());
         let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
-        let is_amo = request.kind == AccessKind::Amo;
-        if buffered.any(move |held| is_amo || page_of(held.place.physical) == page_of(physical)) {
+        let (kind, bytes) = (request.kind, request.bytes());
+        let is_atomic = !matches!(kind, AccessKind::Load | AccessKind::Store);
+        if buffered.any(move |held| is_atomic || page_of(held.place.physical) == page_of(physical))
+            || kind == AccessKind::Sc && !window.is_still_reserved(bytes, fabric.history.now())
+        {
             return None;
         }
         let offset = fabric.ram.offset(physical);
@@ -42,16 +45,21 @@ impl Seat<'_> {
             fabric.lanes[hart].tlb.allow(request.address, offset, store);
         }
 
-        let (bytes, old) = (request.bytes(), fabric.ram.word(offset));
+        let old = fabric.ram.word(offset);
         let read = bytes.extract(old);
         let written = request.written(read, data);
         if let Some(value) = written {
             fabric.set_word(offset, bytes.replace(old, value));
         }
         let (lane, pc, size) = (&mut fabric.lanes[hart], request.pc, request.size);
-        if is_amo {
+        if is_atomic {
             lane.now = fabric.history.now();
-            lane.record_amo(window, written != Some(read));
+            lane.record_atomic(
+                window,
+                kind,
+                bytes,
+                written.is_some_and(|value| value != read),
+            );
             self.note_direct_changes();
         } else if store {
             lane.record(DirectStore {
@@ -61,16 +69,17 @@ impl Seat<'_> {
                 size,
             });
         }
+        let read = kind.reads().then_some(read);
         if self.fabric.observed {
             self.report_direct(request, read, written);
         }
-        Some(read)
+        Some(read.unwrap_or(0))
     }
 
     #[inline(always)]
-    fn report_direct(&mut self, request: &Request, read: u64, written: Option<u64>) {
+    fn report_direct(&mut self, request: &Request, read: Option<u64>, written: Option<u64>) {
         let in_order = self.fabric.config.model == Model::Sc;
-        if request.kind == AccessKind::Amo {
+        if request.op.class().is_atomic() {
             self.report_commits(0);
         }
         let (fabric, window) = (&mut *self.fabric, &mut self.hart.window);
@@ -85,7 +94,6 @@ impl Seat<'_> {
         } else {
             window.floor()
         });
-        let read = Some(read);
         fabric.emit(|| Event::Perform {
             id,
             time,

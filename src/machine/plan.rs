@@ -35,13 +35,16 @@ impl Env for Stride<'_, '_> {
         let pc = request.pc;
         let plain = matches!(request.kind, AccessKind::Load | AccessKind::Store);
         let simple = (plain || request.kind == AccessKind::Amo) && request.place.device.is_none();
-        let may_be_direct = simple && self.seat.is_calm();
-        let warm =
-            may_be_direct && (self.seat.fabric.storms.is_warm(pc) || self.trust(pc).covers(!plain));
+        let may_be_direct = request.place.device.is_none() && self.seat.is_calm();
+        let warm = may_be_direct
+            && (self.seat.fabric.storms.is_warm(pc, request.op.class())
+                || self.trust(pc).covers(!plain));
         // The fast interpreter does just this much, so nothing above may leave a trace.
         if warm && let Some(value) = self.seat.access_directly(request, data) {
             return Plan::Done(value);
         }
+        // This SC may fail and a later one succeed, so a loop around it is never stuck.
+        self.seat.fabric.changes += u64::from(request.kind == AccessKind::Sc);
         let contact = self.seat.contact(request);
         let trust = self.trust(pc);
         let in_order = trust == Trust::UnfencedRuntime;
@@ -49,6 +52,7 @@ impl Env for Stride<'_, '_> {
             self.join_storm(pc, contact, trust.covers(!plain));
         }
         if may_be_direct
+            && simple
             && !warm
             && self.seat.is_calm()
             && let Some(value) = self.seat.access_directly(request, data)
@@ -75,9 +79,9 @@ impl Env for Stride<'_, '_> {
 
     #[inline]
     fn sc_fails(&mut self) -> bool {
-        // An SC may fail now and succeed later, so a loop around one is never stuck.
-        self.seat.fabric.changes += 1;
-        !self.seat.is_calm() && self.seat.fabric.storms.sc_fails()
+        let fails = !self.seat.is_calm() && self.seat.fabric.storms.sc_fails();
+        self.seat.fabric.changes += u64::from(fails);
+        fails
     }
 
     #[inline(always)]

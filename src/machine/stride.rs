@@ -195,9 +195,9 @@ impl Stride<'_, '_> {
     pub fn warm(&mut self, inst: &Inst, page: PageId, pc: u64) {
         if self.seat.is_calm() && self.seat.fabric.code.is_cold(page, pc) {
             // A runtime's private accesses are never of interest.
-            let is_atomic = inst.op.class() == Class::Amo;
-            let for_good = self.seat.fabric.is_seeded() && self.trust(pc).covers(is_atomic);
-            if for_good || self.seat.fabric.storms.is_warm(pc) {
+            let class = inst.op.class();
+            let for_good = self.seat.fabric.is_seeded() && self.trust(pc).covers(class.is_atomic());
+            if for_good || self.seat.fabric.storms.is_warm(pc, class) {
                 self.seat.fabric.code.warm(page, pc, for_good);
             }
         }

@@ -84,7 +84,13 @@ impl Window {
             result = work.evaluate(operands);
         }
         if after.slots != 0 {
-            after = self.defer(work, rd, after, &sources);
+            after = self.defer(
+                work,
+                rd,
+                after,
+                operands,
+                sources.map(|source| source.after.slots),
+            );
         }
         self.set_dependency(rd, after);
         if work.accrues_flags() {
@@ -93,14 +99,21 @@ impl Window {
         result
     }
 
-    #[inline(never)]
-    fn defer(&mut self, work: Computation, rd: Reg, after: After, sources: &[Operand; 3]) -> After {
+    #[inline(always)]
+    fn defer(
+        &mut self,
+        work: Computation,
+        rd: Reg,
+        after: After,
+        operands: [u64; 3],
+        producers: [Slots; 3],
+    ) -> After {
         After::slot(self.insert(Entry {
             work: Work::Compute(work),
             after,
             rd,
-            operands: sources.map(|source| source.value),
-            producers: sources.map(|source| source.after.slots),
+            operands,
+            producers,
             due: 0,
         }))
     }

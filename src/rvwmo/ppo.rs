@@ -136,8 +136,8 @@ pub(super) fn ppo_07_rcsc(window: &Window, annotation: Annotation) -> After {
 /// `a` is the LR of the SC `b`. An SC only succeeds on its LR's bytes, so rule 1 implies this.
 #[inline(always)]
 pub(super) fn ppo_08_paired(a: &Access, b: &Access, lr_index: Option<u64>) -> bool {
-    let paired = b.request.kind == AccessKind::Sc && lr_index == Some(a.index);
-    under(PpoRule::Paired, paired)
+    let kinds = (a.request.kind, b.request.kind) == (AccessKind::Lr, AccessKind::Sc);
+    under(PpoRule::Paired, kinds && lr_index == Some(a.index))
 }
 
 /// `b`'s address depends on `a`. The address is known at issue, so `a` has been performed.

@@ -4,7 +4,8 @@
 //! as do all of a quiet hart's dependencies, so no rule has anything left to check.
 
 use super::perform::publish;
-use super::{Request, Time, Window, World, order_after, store_order};
+use super::window::Reservation;
+use super::{Bytes, Request, Time, Window, World, order_after, store_order};
 use crate::event::{AccessKind, Event};
 use crate::isa::{FenceSet, meaning};
 
@@ -50,11 +51,30 @@ impl Window {
         old
     }
 
-    /// Notes an AMO that the machine performed by itself, after all of the hart's direct stores.
+    /// Whether an SC of these bytes can succeed with no look at history: its LR read the newest
+    /// value, and time has stood still since. Any other hart's store would have moved it.
     #[inline(always)]
-    pub fn note_direct_amo(&mut self, now: Time) {
+    pub fn is_still_reserved(&self, bytes: Bytes, now: Time) -> bool {
+        (self.reservation).is_some_and(|lr| lr.bytes == bytes && lr.intact_until == Some(now))
+    }
+
+    /// Notes an AMO, LR or SC that the machine performed by itself, after all of the hart's direct
+    /// stores.
+    #[inline(always)]
+    pub fn note_direct_atomic(&mut self, kind: AccessKind, bytes: Bytes, now: Time) {
         self.note_performed(FenceSet::W, now);
         self.raise_floor(now);
+        match kind {
+            AccessKind::Lr => {
+                self.reservation = Some(Reservation {
+                    bytes,
+                    index: self.next_index,
+                    intact_until: Some(now),
+                });
+            }
+            AccessKind::Sc => self.clear_reservation(),
+            _ => {}
+        }
     }
 
     /// A time from which on a load reads the newest value.

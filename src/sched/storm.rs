@@ -4,10 +4,15 @@ use super::dice::{Chance, keyed_chance, mix};
 use super::sites::Sites;
 use super::strategy::Selection;
 use super::{Dice, Strategy};
+use crate::isa::Class;
 use crate::memory::Contact;
 
 /// How often a site may have run, or carried news, and still be *rare*: it may be a bug's one chance.
 const RARE: u32 = 2;
+
+/// An LR or SC stays cold this many times as long as other sites. It marks lock-free code, and its
+/// way through the engine keeps the page in view.
+const RESERVATION_COLDNESS: u32 = 2048;
 
 /// At a dull site only news calls for a storm, and gets one time in this many.
 const DULLNESS: u64 = 16;
@@ -90,8 +95,12 @@ impl Storms {
 
     /// Whether direct accesses of this site no longer interest the scheduler.
     #[inline]
-    pub fn is_warm(&self, pc: u64) -> bool {
-        self.sites.get(pc).runs >= self.strategy.cold_runs
+    pub fn is_warm(&self, pc: u64, class: Class) -> bool {
+        let factor = match class {
+            Class::Lr | Class::Sc => RESERVATION_COLDNESS,
+            _ => 1,
+        };
+        self.sites.get(pc).runs >= self.strategy.cold_runs * factor
     }
 
     /// Whether this site has carried news between harts.
