@@ -17,6 +17,10 @@ const RESERVATION_COLDNESS: u32 = 2048;
 /// At a dull site only news calls for a storm, and gets one time in this many.
 const DULLNESS: u64 = 16;
 
+/// How many instructions in 128 hot sites may have tracked. What they find grows at best in step
+/// with this, so a share that varied with the seed would only make some runs slow.
+const TRACKED_IN_128: u64 = 5;
+
 /// A hart may spin unnoticed all through a delay, so delays must shrink as a run goes on. Hot sites
 /// get long ones only for the first `HOT_DELAY_STEPS`, and those of rare sites halve every
 /// `RARE_DELAY_STEPS`. Neither falls below `SHORT_DELAY`.
@@ -150,7 +154,7 @@ impl Storms {
     #[inline]
     pub fn can_afford(&self, progress: Progress) -> bool {
         let strategy = &self.strategy;
-        let share = (progress.steps - self.started) >> strategy.thrift;
+        let share = (progress.steps - self.started) / 128 * TRACKED_IN_128;
         !self.alone && strategy.allowance != 0 && progress.tracked < strategy.allowance + share
     }
 

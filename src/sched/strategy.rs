@@ -34,10 +34,9 @@ pub struct Strategy {
     /// The chance of a storm at a site's `n`th shared access is this over `n`, plus `steady`.
     pub(super) shared: Chance,
     pub(super) steady: Chance,
-    /// Sites that are not rare start storms while the tracked instructions number less than
-    /// `allowance`, plus one in 2^`thrift` of all.
+    /// Sites that are not rare start storms while the tracked instructions number less than this,
+    /// plus a share of all.
     pub(super) allowance: u64,
-    pub(super) thrift: u32,
     /// One storm lasts until this many instructions have run.
     pub(super) opening_storm: u64,
     /// Storms last below 2^`heat` shared accesses.
@@ -84,7 +83,6 @@ impl Strategy {
             shared: fraction(dice, &[1, 2]),
             steady: fraction(dice, &[4, 8, 16]),
             allowance: dice.pick(&[1024, 2048, 4096]),
-            thrift: dice.pick(&[4, 5, 5, 5]),
             // No bound, so that every execution has a seed; but long ones are rare, being slow.
             opening_storm: match dice.chance(ALWAYS / 32) {
                 true => 1024 << dice.bits().leading_zeros().min(48),
