@@ -36,14 +36,17 @@ impl Seat<'_> {
         let offset = fabric.ram.offset(physical);
         let (frame, access) = (frame_of(offset), (request.address, store));
         let patience = fabric.storms.patience(request.pc, fabric.progress());
-        let (floor, revoked) =
-            (fabric.sharing).request(frame, hart, access, patience, &mut fabric.history)?;
-        fabric.revoke(offset, revoked);
-        window.raise_floor(floor);
+        let grant = (fabric.sharing).request(frame, hart, access, patience, &mut fabric.history)?;
+        fabric.revoke(offset, grant.revoked);
+        window.raise_floor(grant.floor);
         // A store to code must get past the decoded instructions.
-        if !store || fabric.code.page_at(frame).is_none() {
-            fabric.lanes[hart].tlb.allow(request.address, offset, store);
+        let stores = grant.stores && fabric.code.page_at(frame).is_none();
+        if stores {
+            fabric.ram.touch(frame);
         }
+        fabric.lanes[hart]
+            .tlb
+            .allow(request.address, offset, stores);
 
         let old = fabric.ram.word(offset);
         let read = bytes.extract(old);

@@ -61,6 +61,7 @@ impl<'h> Slice<'_, 'h> {
                 }
                 Halt::Unfetched => self.run_one()?,
                 Halt::Before(inst, page) => self.execute(&inst, page)?,
+                Halt::System(inst) => return self.system(&inst),
             };
             if flow.is_break() {
                 return Ok(());

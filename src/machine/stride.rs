@@ -30,8 +30,10 @@ pub(super) enum Halt {
     },
     /// The next instruction is not at hand, or has an injected fence.
     Unfetched,
-    /// The hart is about to execute this, which needs a translation or the platform, or traps.
+    /// The hart is about to execute this, which needs a translation, or traps.
     Before(Inst, PageId),
+    /// This is the platform's to execute.
+    System(Inst),
 }
 
 impl Stride<'_, '_> {
@@ -68,7 +70,8 @@ impl Stride<'_, '_> {
                     self.stall(entries);
                     continue;
                 }
-                Step::Trap(_) | Step::System => return Halt::Before(inst, page),
+                Step::Trap(_) => return Halt::Before(inst, page),
+                Step::System => return Halt::System(inst),
             };
             let overdue = self.retire();
             self.warm(&inst, page, pc);

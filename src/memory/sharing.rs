@@ -7,6 +7,7 @@
 use super::{Frame, page_of};
 use crate::event::HartId;
 use crate::rvwmo::{History, Time};
+use std::num::NonZeroU64;
 
 const CHUNK: usize = 256;
 
@@ -16,8 +17,10 @@ struct Page {
     visitors: u64,
     /// The harts that may load from it directly.
     holders: u64,
-    /// The virtual page through which they all do; `None` if there are several.
-    address: Option<u64>,
+    /// The harts that have stored to it directly.
+    writers: u64,
+    /// The virtual page through which all holders do; `None` if there are several, or it is page 0.
+    address: Option<NonZeroU64>,
     /// Its one holder may store to it directly too.
     exclusive: bool,
     /// It has had direct stores since `known_since`.
@@ -46,6 +49,16 @@ pub struct Revoked {
     pub address: Option<u64>,
 }
 
+/// What comes with a direct access.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Grant {
+    /// The hart's floor must be raised to this.
+    pub floor: Time,
+    /// The hart may go on storing to the page without asking, as well as loading from it.
+    pub stores: bool,
+    pub revoked: Revoked,
+}
+
 #[derive(Default)]
 pub struct Sharing {
     /// Allocated a chunk at a time, since a guest may use only the two ends of a large RAM.
@@ -65,7 +78,7 @@ impl Sharing {
     /// Forgets all use of a page. Every hart's floor must be past its last store.
     pub fn renew(&mut self, frame: Frame) -> Revoked {
         let page = self.page(frame);
-        let (harts, address) = (page.holders, page.address);
+        let (harts, address) = (page.holders, page.address());
         *page = Page {
             watched: page.watched,
             listed: page.listed,
@@ -90,7 +103,7 @@ impl Sharing {
     }
 
     /// Asks for a direct access by a hart with nothing buffered for the page. A contested page
-    /// is granted only after `patience` accesses in a row, so at once if that is 0. Returns the floor that the hart needs.
+    /// is granted only after `patience` accesses in a row, so at once if that is 0.
     #[inline(always)]
     pub fn request(
         &mut self,
@@ -99,14 +112,19 @@ impl Sharing {
         (address, store): (u64, bool),
         patience: u32,
         history: &mut History,
-    ) -> Option<(Time, Revoked)> {
+    ) -> Option<Grant> {
         let me = 1 << hart;
         let page = self.visit(frame, hart);
         if page.holders & me != 0 && (page.exclusive || !store) {
             page.hold(me, address);
             page.dirty |= store;
-            return Some((0, Revoked::default()));
+            return Some(Grant {
+                stores: page.dirty,
+                ..Grant::default()
+            });
         }
+        // Harts that take turns to update a page, as under a lock, will soon store to it again.
+        let store = store || patience == 0 && page.exclusive && page.writers & me != 0;
         let contested = page.visitors != me;
         let streak = if page.streak_hart == hart as u8 {
             page.streak
@@ -136,13 +154,18 @@ impl Sharing {
         page.hold(me, address);
         page.exclusive = store;
         page.dirty = store;
-        let foreign = if contested {
+        page.writers |= if store { me } else { 0 };
+        let floor = if contested {
             // A store that claimed the page may never have taken its time, as when an SC fails.
             page.last_store.max(page.known_since).min(history.now())
         } else {
             0
         };
-        Some((foreign, revoked))
+        Some(Grant {
+            floor,
+            stores: store,
+            revoked,
+        })
     }
 
     /// Notes an access through the engine. Returns the time since which history is complete.
@@ -160,7 +183,7 @@ impl Sharing {
             revoked = page.revoke(history);
         } else if store && page.dirty {
             page.close(history);
-            (revoked.harts, revoked.address) = (page.holders, page.address);
+            (revoked.harts, revoked.address) = (page.holders, page.address());
         }
         if page.streak_hart != hart as u8 {
             (page.streak_hart, page.streak) = (hart as u8, 0);
@@ -210,10 +233,14 @@ fn page(chunks: &mut Vec<Option<Box<[Page; CHUNK]>>>, frame: Frame) -> &mut Page
 }
 
 impl Page {
+    fn address(&self) -> Option<u64> {
+        self.address.map(NonZeroU64::get)
+    }
+
     #[inline(always)]
     fn hold(&mut self, harts: u64, address: u64) {
-        let is_only = self.holders == 0 || self.address == Some(page_of(address));
-        self.address = is_only.then_some(page_of(address));
+        let address = NonZeroU64::new(page_of(address));
+        self.address = address.filter(|_| self.holders == 0 || self.address == address);
         self.holders |= harts;
     }
 
@@ -225,7 +252,7 @@ impl Page {
         (self.streak, self.loads) = (0, 0);
         Revoked {
             harts: std::mem::take(&mut self.holders),
-            address: self.address,
+            address: self.address(),
             loads_too: true,
         }
     }
@@ -255,7 +282,7 @@ mod tests {
                 .is_none()
         );
 
-        let (floor, revoked) = sharing
+        let Grant { floor, revoked, .. } = sharing
             .request(FRAME, 1, (0x5010, false), 0, &mut history)
             .unwrap();
         assert_eq!(
@@ -263,6 +290,18 @@ mod tests {
             (1, true, Some(0x5000))
         );
         assert!(floor > 0 && floor == history.now());
+    }
+
+    #[test]
+    fn a_load_wins_the_right_to_store_only_for_a_hart_that_has_stored_before() {
+        let (mut sharing, mut history) = (Sharing::default(), History::new(1));
+        let mut stores = |hart, store| {
+            let grant = sharing.request(FRAME, hart, (0x5000, store), 0, &mut history);
+            grant.unwrap().stores
+        };
+        assert!(stores(0, true) && stores(1, true));
+        assert!(stores(0, false));
+        assert!(!stores(2, false));
     }
 
     #[test]

@@ -77,11 +77,13 @@ impl Tlb {
         entry[PAGE] |= TRANSLATED[usize::from(store)];
     }
 
-    /// Lets the fast interpreter make such accesses, if their translation is cached.
+    /// Lets the fast interpreter make loads, and perhaps stores, whose translation is cached.
     #[inline]
-    pub fn allow(&mut self, address: u64, offset: usize, store: bool) {
-        if self.translate(address, store) == Some(offset) {
-            self.entries[index(address)][usize::from(store)] = page_of(address);
+    pub fn allow(&mut self, address: u64, offset: usize, stores_too: bool) {
+        for store in [false, true] {
+            if (stores_too || !store) && self.translate(address, store) == Some(offset) {
+                self.entries[index(address)][usize::from(store)] = page_of(address);
+            }
         }
     }
 
@@ -170,9 +172,27 @@ mod tests {
 
     #[test]
     fn flushing_some_pages_keeps_the_others() {
+        for start in [0x6000, 0x9000] {
+            let mut tlb = allowing_stores();
+            tlb.flush_pages(&(start..0xa000));
+            assert_eq!(stores_directly(&tlb), [true, false, true]);
+            assert_eq!(tlb.translate(0x9010, true), None);
+        }
+    }
+
+    #[test]
+    fn an_unused_entry_holds_no_page_not_even_the_first() {
         let mut tlb = allowing_stores();
-        tlb.flush_pages(&(0x6000..0xa000));
-        assert_eq!(stores_directly(&tlb), [true, false, true]);
-        assert_eq!(tlb.translate(0x9010, true), None);
+        for _ in 0..2 {
+            for address in [0, 8, 0x1000, ENTRIES as u64 * PAGE_SIZE] {
+                assert_eq!(tlb.direct(address, 8, false), None);
+                assert_eq!(tlb.translate(address, true), None);
+            }
+            tlb.insert(0, 0x1000, false);
+            tlb.allow(0, 0x1000, true);
+            assert_eq!(tlb.direct(8, 8, false), Some(0x1008));
+            assert_eq!(tlb.direct(8, 8, true), None);
+            tlb.flush();
+        }
     }
 }
