@@ -1,9 +1,9 @@
 //! Decoded instructions, kept per frame of RAM and always true to its contents.
 
-use super::entry::Entry;
-use super::{Lane, handlers, select};
+use super::page::{NONE, Page, State};
+use super::{Lane, handlers};
 use crate::hart::Hart;
-use crate::isa::{self, Class, Extension, Inst, Isa, Op};
+use crate::isa::{Inst, Isa};
 use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
 
 const PAGE: usize = PAGE_SIZE as usize;
@@ -14,43 +14,8 @@ const MAX_PAGES: usize = 2048;
 /// How many entries all pages have room for together, at 44 bytes each.
 const MAX_ENTRIES: usize = 1 << 19;
 
-const NONE: u16 = u16::MAX;
-
 /// Names a decoded page. A stale one is harmless to the host, and lanes must forget it.
 pub type PageId = u32;
-
-/// What the fast interpreter may do with an entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
-    /// Run it.
-    Ready,
-    /// Stop: an access that has not run often enough to go unnoticed.
-    Cold,
-    /// Stop: a jump whose target has yet to be decoded.
-    Unlinked,
-    /// Always stop.
-    Slow,
-    /// Always stop: the machine has more to do here than the instruction says.
-    Marked,
-    /// No instruction: it is illegal, or runs over the end of the page.
-    Undecoded,
-    /// No instruction: go on at the linked entry.
-    Goto,
-}
-
-/// The decoded blocks of one frame.
-///
-/// Invariants: the last entry never falls through; an entry's `link` leads to an entry of the
-/// same page; `index` holds `NONE` or the position of an entry; `details` parallels `entries`.
-pub struct Page {
-    pub(super) entries: Vec<Entry>,
-    /// The entry of the instruction at each halfword.
-    pub(super) index: Box<[u16; PAGE / 2]>,
-    pub(super) details: Vec<(Inst, State)>,
-    frame: Frame,
-    /// The bytes that were decoded, while the page waits for a frame that holds them again.
-    spare: Option<Box<[u8]>>,
-}
 
 pub struct CodeCache {
     isa: Isa,
@@ -104,13 +69,7 @@ impl CodeCache {
 
     fn empty_page(&mut self) -> usize {
         if self.pages.len() < MAX_PAGES {
-            self.pages.push(Page {
-                entries: Vec::new(),
-                index: Box::new([NONE; PAGE / 2]),
-                details: Vec::new(),
-                frame: 0,
-                spare: None,
-            });
+            self.pages.push(Page::new());
             return self.pages.len() - 1;
         }
         let id = self.pick_victim();
@@ -216,18 +175,17 @@ impl CodeCache {
         let (mut id, mut left) = (id, budget);
         loop {
             let entry = self.entry(id, (hart.pc % PAGE_SIZE) as usize, ram);
-            match self.pages[id as usize].details[entry].1 {
-                State::Unlinked => self.link(id, entry, ram),
-                State::Ready => {}
-                _ => break,
-            }
             lane.base = page_of(hart.pc);
             let start = &self.pages[id as usize].entries[entry..];
             let stop = handlers::run(start, &self.pages, hart, lane, ram.bytes_mut(), left);
             (hart.pc, left) = (lane.base.wrapping_add(u64::from(stop.offset)), stop.budget);
-            match lane.code_page(hart.pc) {
-                Some(page) if stop.unlinked => id = page,
-                _ => break,
+            if stop.unlinked
+                && let Some(page) = lane.code_page(hart.pc)
+            {
+                id = page;
+                self.link(id, usize::from(stop.offset), ram);
+            } else {
+                break;
             }
         }
         let retired = (budget - left) as u64;
@@ -243,45 +201,12 @@ impl CodeCache {
         }
     }
 
-    /// Decodes up to the end of the block, or to code that is decoded already.
     #[cold]
-    fn decode_block(&mut self, id: PageId, mut offset: usize, ram: &Ram) -> usize {
+    fn decode_block(&mut self, id: PageId, offset: usize, ram: &Ram) -> usize {
         self.make_room(id);
         let page = &mut self.pages[id as usize];
         self.room -= page.entries.capacity();
-        let (bytes, first) = (ram.page(page.frame), page.entries.len());
-        loop {
-            let here = page.entries.len();
-            match page.index.get(offset / 2) {
-                Some(&NONE) => page.index[offset / 2] = here as u16,
-                Some(&known) => {
-                    page.push(None, State::Goto, offset, first);
-                    page.link(here, usize::from(known));
-                    break;
-                }
-                None => {
-                    page.push(None, State::Undecoded, offset, first);
-                    break;
-                }
-            }
-            let Some(inst) = decode(&bytes[offset..], self.isa) else {
-                page.push(None, State::Undecoded, offset, first);
-                break;
-            };
-            page.push(
-                Some(inst),
-                self::state(&inst, offset, self.isa, &self.marked),
-                offset,
-                first,
-            );
-            if ends_block(&inst) {
-                break;
-            }
-            offset += usize::from(inst.len);
-        }
-        for entry in first..page.entries.len() {
-            page.refresh(entry);
-        }
+        let first = page.decode_block(offset, ram.page(page.frame), self.isa, &self.marked);
         self.room += page.entries.capacity();
         first
     }
@@ -305,7 +230,8 @@ impl CodeCache {
     }
 
     #[cold]
-    fn link(&mut self, id: PageId, entry: usize, ram: &Ram) {
+    fn link(&mut self, id: PageId, offset: usize, ram: &Ram) {
+        let entry = self.entry(id, offset, ram);
         let from = self.pages[id as usize].entries[entry];
         let target = self.entry(id, (i32::from(from.offset) + from.imm) as usize, ram);
         let page = &mut self.pages[id as usize];
@@ -314,106 +240,29 @@ impl CodeCache {
     }
 }
 
-impl Page {
-    fn clear(&mut self) {
-        self.entries.clear();
-        self.details.clear();
-        self.index.fill(NONE);
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::isa::Reg;
 
-    /// Adds to the block that starts at entry `first`.
-    fn push(&mut self, inst: Option<Inst>, state: State, offset: usize, first: usize) {
-        let inst = inst.unwrap_or(Inst::new(Op::Addi));
-        let entry = Entry::new(&inst, offset as u16, self.entries[first..].last());
-        self.entries.push(entry);
-        self.details.push((inst, state));
-    }
-
-    fn link(&mut self, from: usize, to: usize) {
-        let target = self.entries[to];
-        self.entries[from].link_to(to as isize - from as isize, &target);
-    }
-
-    fn change(&mut self, entry: usize, from: State, to: State) -> bool {
-        let Some((_, state)) = self
-            .details
-            .get_mut(entry)
-            .filter(|(_, state)| *state == from)
-        else {
-            return false;
-        };
-        *state = to;
-        for affected in entry.saturating_sub(select::MAX_FUSED - 1)..=entry {
-            self.refresh(affected);
+    #[test]
+    fn code_beyond_the_limit_is_decoded_again_in_the_same_room() {
+        const FRAMES: usize = 2 * MAX_ENTRIES / (PAGE / 2);
+        const INCREMENT_A0: [u8; 2] = 0x0505u16.to_le_bytes();
+        let mut ram = Ram::new(0, (FRAMES * PAGE) as u64).unwrap();
+        let mut cache = CodeCache::new(Isa::default());
+        let (mut hart, mut lane) = (Hart::new(0), Lane::new(0));
+        for frame in 0..FRAMES {
+            ram.fill(frame, &INCREMENT_A0.repeat(PAGE / 2));
+            cache.attach(frame, &ram);
         }
-        true
-    }
-
-    fn refresh(&mut self, entry: usize) {
-        self.entries[entry].handler = select::handler(self, entry);
-    }
-
-    /// Where in RAM the instruction at `pc` is.
-    pub fn offset_of(&self, pc: u64) -> usize {
-        self.frame * PAGE + (pc % PAGE_SIZE) as usize
-    }
-
-    /// The instruction at `pc`, if it has been decoded and is not [marked](CodeCache::mark).
-    #[inline(always)]
-    pub fn instruction(&self, pc: u64) -> Option<&Inst> {
-        match self.details_at(pc)? {
-            (_, State::Marked | State::Undecoded) => None,
-            (inst, _) => Some(inst),
+        for frame in (0..FRAMES).chain(0..FRAMES) {
+            hart.pc = (frame * PAGE) as u64;
+            let id = cache.page_at(frame).unwrap();
+            cache.run(id, &mut hart, &mut lane, &mut ram, i64::MAX / 2);
+            let room: usize = cache.pages.iter().map(|page| page.entries.capacity()).sum();
+            assert!(room == cache.room && room <= MAX_ENTRIES + PAGE);
         }
-    }
-
-    #[inline(always)]
-    fn details_at(&self, pc: u64) -> Option<&(Inst, State)> {
-        (self.details).get(usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]))
-    }
-
-    /// The entry of the instruction at `pc`, if it has been decoded.
-    #[inline(always)]
-    pub(super) fn find(&self, pc: u64) -> Option<*const Entry> {
-        let entry = usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]);
-        (entry < self.entries.len()).then(|| self.entries.as_ptr().wrapping_add(entry))
-    }
-}
-
-fn decode(bytes: &[u8], isa: Isa) -> Option<Inst> {
-    let length = if bytes.first()? & 3 == 3 { 4 } else { 2 };
-    let mut bits = [0; 4];
-    bits[..length].copy_from_slice(bytes.get(..length)?);
-    isa::decode(u32::from_le_bytes(bits), isa)
-}
-
-/// What a short jump skips is mostly an `else` or the head of a loop. Decoded later, it would need
-/// a [`State::Goto`] to join the code after it.
-fn ends_block(inst: &Inst) -> bool {
-    const SHORT_JUMP: i32 = 512;
-    match inst.op.class() {
-        Class::Jal => inst.rd != isa::Reg::ZERO || !(0..SHORT_JUMP).contains(&inst.imm),
-        class => class == Class::Jalr,
-    }
-}
-
-/// Whether a branch or `jal` at this offset stays within its page.
-pub(super) fn is_near(inst: &Inst, offset: usize) -> bool {
-    (0..PAGE as i32).contains(&(offset as i32 + inst.imm))
-}
-
-fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
-    let may_misalign = !isa.has(Extension::C);
-    match inst.op.class() {
-        _ if marked.contains(&offset) => State::Marked,
-        Class::Load | Class::Float if inst.rd == isa::Reg::ZERO => State::Slow,
-        Class::Load | Class::Store | Class::Amo | Class::Lr | Class::Sc => State::Cold,
-        Class::Fence if inst.op == Op::Fence => State::Ready,
-        Class::Jalr if may_misalign => State::Slow,
-        Class::Branch | Class::Jal if may_misalign && inst.imm & 2 != 0 => State::Slow,
-        Class::Branch | Class::Jal if is_near(inst, offset) => State::Unlinked,
-        Class::Integer | Class::Auipc | Class::Float => State::Ready,
-        Class::Branch | Class::Jal | Class::Jalr => State::Ready,
-        Class::Fence | Class::Csr | Class::System => State::Slow,
+        assert_eq!(hart.get(Reg::A0), (FRAMES * PAGE) as u64);
     }
 }

@@ -1,6 +1,7 @@
 //! One predecoded instruction, as the handlers read it.
 
-use super::handlers::{self, Handler};
+use super::cpu::Handler;
+use super::handlers;
 use crate::isa::{Class, Inst};
 
 /// Links count in these many bytes, which the host can scale by for free.

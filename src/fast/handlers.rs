@@ -1,44 +1,15 @@
-//! The handlers. Each runs one or two entries with [`meaning`], then jumps to the next handler.
+//! The handlers. Each runs one or two entries, then jumps to the next handler.
 //!
-//! Every `unsafe fn` here asks the same of its caller: `at` points into the entries of one of
-//! `pages`, the handler is the one that `select` chose for that entry, and the other pointers are
-//! the exclusive borrows that [`run`] was given.
+//! They ask of their callers what [`super::cpu`] does.
 
-use super::cache::Page;
-use super::entry::{Entry, LINK_UNIT};
-use super::{DirectStore, Lane};
-use crate::event::AccessKind;
+use super::Lane;
+use super::cpu::{Cpu, Exit, Flow, Reason};
+use super::entry::Entry;
+use super::page::Page;
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
-use crate::isa::{Class, FenceSet, Inst, Op, Rounding, meaning};
+use crate::isa::{Class, Op, Rounding, meaning};
 use crate::memory::{PAGE_SIZE, page_of};
-use crate::rvwmo::{Bytes, ppo};
-
-pub(super) type Handler = unsafe fn(*const Entry, *mut Hart, *mut Lane, u64, i64, *mut u8) -> Exit;
-
-/// Where an instruction finds its operands. A value that has just been stored is slow to load
-/// again, so the latest results are handed on in host registers.
-pub(super) mod route {
-    /// Both are in the hart's registers.
-    pub const NONE: u8 = 0;
-    /// `rs1` is the latest result.
-    pub const RS1: u8 = 1;
-    /// `rs2` is.
-    pub const RS2: u8 = 2;
-    /// `rs1` is, and `rs2` is the result before that. Only the second of a pair has both.
-    pub const BOTH: u8 = 3;
-}
-
-/// The entry that was not run, with a [`Reason`] in its low bits, and the budget at its block's start.
-pub(super) struct Exit(*const Entry, i64);
-
-#[derive(Clone, Copy)]
-enum Reason {
-    Slow = 0,
-    Unlinked = 1,
-    /// Unoptimised builds make no tail calls, so they come back here after every handler.
-    Bounce = 2,
-}
 
 /// Where and why the interpreter stopped.
 pub(super) struct Stop {
@@ -92,18 +63,6 @@ fn has_quick_float(hart: &Hart) -> bool {
     (hart.fflags & INEXACT != 0) & nearest & (hart.float_state == FloatState::Dirty)
 }
 
-/// A handler's arguments, which stay in host registers.
-#[derive(Clone, Copy)]
-struct Cpu {
-    at: *const Entry,
-    hart: *mut Hart,
-    lane: *mut Lane,
-    /// The value of the entry's `latest` register.
-    latest: u64,
-    budget: i64,
-    ram: *mut u8,
-}
-
 /// Defines a handler whose body sees its arguments as a [`Cpu`].
 macro_rules! handler {
     ($(#[$doc:meta])* fn $name:ident $(<$(const $parameter:ident: $kind:ty),*>)? ($cpu:ident) $body:block) => {
@@ -132,7 +91,7 @@ handler! {
     fn single<const OP: u8, const ROUTE: u8>(cpu) {
         match cpu.execute::<OP>(cpu.operands::<ROUTE>(0)) {
             Flow::Next(latest) => cpu.next(latest).dispatch(),
-            flow => cpu.leave::<OP>(flow),
+            flow => leave::<OP>(cpu, flow),
         }
     }
 }
@@ -142,11 +101,11 @@ handler! {
     fn pair<const FIRST: u8, const FIRST_ROUTE: u8, const SECOND: u8, const SECOND_ROUTE: u8>(cpu) {
         let second = match cpu.execute::<FIRST>(cpu.operands::<FIRST_ROUTE>(0)) {
             Flow::Next(latest) => cpu.next(latest),
-            flow => return cpu.leave::<FIRST>(flow),
+            flow => return leave::<FIRST>(cpu, flow),
         };
         match second.execute::<SECOND>(second.operands::<SECOND_ROUTE>(cpu.latest)) {
             Flow::Next(latest) => second.next(latest).dispatch(),
-            flow => second.leave::<SECOND>(flow),
+            flow => leave::<SECOND>(second, flow),
         }
     }
 }
@@ -229,262 +188,21 @@ handler! {
     }
 }
 
-/// What follows an instruction.
-enum Flow {
-    /// The next entry; this is the latest result.
-    Next(u64),
-    Taken,
-    /// It has not been executed.
-    Declined,
-}
-
-#[allow(
-    unsafe_op_in_unsafe_fn,
-    reason = "every line relies on the one contract above"
-)]
-impl Cpu {
-    #[inline(always)]
-    unsafe fn execute<const OP: u8>(self, [rs1, rs2]: [u64; 2]) -> Flow {
-        let (op, entry) = (const { Op::ALL[OP as usize] }, self.entry());
-        if !self.may_access::<OP>() {
-            return Flow::Declined;
-        }
-        let address = rs1.wrapping_add_signed(i64::from(entry.imm));
-        let size = const { Op::ALL[OP as usize].size() };
-        let result = match const { Op::ALL[OP as usize].class() } {
-            Class::Integer => meaning::integer(op, rs1, rs2, entry.imm),
-            Class::Auipc => self.pc().wrapping_add_signed(i64::from(entry.imm)),
-            Class::Load => {
-                let Some(offset) = self.locate(address, size, false) else {
-                    return Flow::Declined;
-                };
-                meaning::loaded(op, self.load(offset, size))
-            }
-            Class::Store => {
-                let Some(offset) = self.locate(address, size, true) else {
-                    return Flow::Declined;
-                };
-                self.store_with_undo(offset, size, rs2);
-                return Flow::Next(self.latest);
-            }
-            Class::Amo | Class::Lr | Class::Sc | Class::Fence
-                if (*self.hart).window.live() != 0 =>
-            {
-                return Flow::Declined;
-            }
-            Class::Amo | Class::Lr | Class::Sc => match self.atomic::<OP>(address, rs2) {
-                None => return Flow::Declined,
-                Some(_) if entry.rd == 0 => return Flow::Next(self.latest),
-                Some(result) => result,
-            },
-            Class::Fence => {
-                let fence = Inst {
-                    imm: entry.imm,
-                    ..Inst::new(Op::Fence)
-                };
-                let window = &mut (*self.hart).window;
-                if fence.predecessors().contains(FenceSet::W) {
-                    (*self.lane).commit(window);
-                }
-                ppo::ppo_04_fence(window, fence.predecessors(), fence.successors());
-                return Flow::Next(self.latest);
-            }
-            Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
-            Class::Branch => return Flow::Next(self.latest),
-            Class::Float => {
-                let quick = (*self.lane).quick_float;
-                let quick =
-                    quick.then(|| meaning::float_if_inexact(op, rs1, rs2, self.get(entry.rs3)));
-                let Some(result) = quick.flatten() else {
-                    return Flow::Declined;
-                };
-                result
-            }
-            _ => return Flow::Declined,
-        };
-        self.set(result);
-        Flow::Next(result)
-    }
-
-    /// Runs an AMO, LR or SC on a hart with an empty buffer, and returns what it gives `rd`.
-    #[inline(always)]
-    unsafe fn atomic<const OP: u8>(self, address: u64, rs2: u64) -> Option<u64> {
-        let op = const { Op::ALL[OP as usize] };
-        let (kind, size) = (AccessKind::of_atomic(op), op.size());
-        let offset = self.locate(address, size, kind.writes())?;
-        let (lane, window) = (&mut *self.lane, &mut (*self.hart).window);
-        let bytes = Bytes::new(lane.ram_base + offset as u64, size);
-        let old = self.load(offset, size);
-        match kind {
-            AccessKind::Amo => self.store(offset, size, meaning::amo(op, old, rs2)),
-            AccessKind::Sc if !window.is_still_reserved(bytes, lane.now) => return None,
-            AccessKind::Sc => self.store(offset, size, rs2),
-            _ => {}
-        }
-        lane.record_atomic(window, kind, bytes, self.load(offset, size) != old);
-        Some(if kind.reads() {
-            meaning::loaded(op, old)
-        } else {
-            0
-        })
-    }
-
-    /// False for a floating-point load or store that has `mstatus.FS` to check or change.
-    #[inline(always)]
-    unsafe fn may_access<const OP: u8>(self) -> bool {
-        let op = const { Op::ALL[OP as usize] };
-        !op.uses_float() || op.size() == 0 || (*self.hart).float_state == FloatState::Dirty
-    }
-
-    /// `earlier` is the result before the latest.
-    #[inline(always)]
-    unsafe fn operands<const ROUTE: u8>(self, earlier: u64) -> [u64; 2] {
-        let entry = self.entry();
-        match ROUTE {
-            route::RS1 => [self.latest, self.get(entry.rs2)],
-            route::RS2 => [self.get(entry.rs1), self.latest],
-            route::BOTH => [self.latest, earlier],
-            _ => [self.get(entry.rs1), self.get(entry.rs2)],
-        }
-    }
-
-    /// Goes on from an instruction that did not fall through.
-    #[inline(always)]
-    unsafe fn leave<const OP: u8>(self, flow: Flow) -> Exit {
-        let budget = self.budget - i64::from(self.entry().position) - 1;
+/// Goes on from an instruction that did not fall through.
+#[inline(always)]
+unsafe fn leave<const OP: u8>(cpu: Cpu, flow: Flow) -> Exit {
+    // SAFETY: the caller keeps the contract at the top of this file.
+    unsafe {
+        let budget = cpu.budget - i64::from(cpu.entry().position) - 1;
         match flow {
-            Flow::Taken if budget > 0 => self.follow_link(budget),
+            Flow::Taken if budget > 0 => cpu.follow_link(budget),
             _ if const { matches!(Op::ALL[OP as usize].class(), Class::Float) } => {
-                self.call(float::<OP>)
+                cpu.call(float::<OP>)
             }
             _ if const { matches!(Op::ALL[OP as usize].class(), Class::Load | Class::Store) } => {
-                self.call(misaligned::<OP>)
+                cpu.call(misaligned::<OP>)
             }
-            _ => self.exit(Reason::Slow),
+            _ => cpu.exit(Reason::Slow),
         }
-    }
-
-    /// The offset into RAM of an access that may go straight there. A misaligned one may not.
-    #[inline(always)]
-    unsafe fn locate(self, address: u64, size: u8, store: bool) -> Option<usize> {
-        (*self.lane).tlb.direct(address, size, store)
-    }
-
-    #[inline(always)]
-    unsafe fn load(self, offset: usize, size: u8) -> u64 {
-        let mut bytes = [0; 8];
-        (self.ram.add(offset)).copy_to_nonoverlapping(bytes.as_mut_ptr(), usize::from(size));
-        u64::from_le_bytes(bytes)
-    }
-
-    #[inline(always)]
-    unsafe fn store(self, offset: usize, size: u8, value: u64) {
-        let bytes = value.to_le_bytes();
-        (self.ram.add(offset)).copy_from_nonoverlapping(bytes.as_ptr(), usize::from(size));
-    }
-
-    #[inline(always)]
-    unsafe fn store_with_undo(self, offset: usize, size: u8, value: u64) {
-        let (old, pc) = (self.load(offset & !7, 8), self.pc());
-        self.store(offset, size, value);
-        (*self.lane).record(DirectStore {
-            offset,
-            old,
-            pc,
-            size,
-        });
-    }
-
-    #[inline(always)]
-    unsafe fn rounding<const OP: u8>(self) -> Option<Rounding> {
-        let usable = (*self.hart).float_state == FloatState::Dirty;
-        let op = const { Op::ALL[OP as usize] };
-        crate::hart::rounding(op, self.entry().link as u8, (*self.hart).frm).filter(|_| usable)
-    }
-
-    /// A jump's `rs3` field is free, and holds its length.
-    #[inline(always)]
-    unsafe fn write_return_address(self) {
-        self.set(self.pc().wrapping_add(u64::from(self.entry().rs3)));
-    }
-
-    #[inline(always)]
-    unsafe fn entry<'a>(self) -> &'a Entry {
-        &*self.at
-    }
-
-    #[inline(always)]
-    unsafe fn pc(self) -> u64 {
-        (*self.lane)
-            .base
-            .wrapping_add(u64::from(self.entry().offset))
-    }
-
-    #[inline(always)]
-    unsafe fn register(self, index: u8) -> *mut u64 {
-        (&raw mut (*self.hart).registers)
-            .cast::<u64>()
-            .add(usize::from(index))
-    }
-
-    #[inline(always)]
-    unsafe fn get(self, index: u8) -> u64 {
-        self.register(index).read()
-    }
-
-    #[inline(always)]
-    unsafe fn set(self, value: u64) {
-        self.register(self.entry().rd).write(value);
-    }
-
-    #[inline(always)]
-    unsafe fn next(self, latest: u64) -> Self {
-        Self {
-            at: self.at.add(1),
-            latest,
-            ..self
-        }
-    }
-
-    #[inline(always)]
-    unsafe fn follow_link(self, budget: i64) -> Exit {
-        let at = self
-            .at
-            .byte_offset(isize::from(self.entry().link) * LINK_UNIT);
-        Self {
-            at,
-            latest: self.get(self.entry().linked_latest),
-            budget: budget + i64::from(self.entry().imm),
-            ..self
-        }
-        .dispatch()
-    }
-
-    #[inline(always)]
-    unsafe fn dispatch(self) -> Exit {
-        if cfg!(debug_assertions) {
-            return self.exit(Reason::Bounce);
-        }
-        self.call(self.entry().handler)
-    }
-
-    #[inline(always)]
-    unsafe fn call(self, handler: Handler) -> Exit {
-        handler(
-            self.at,
-            self.hart,
-            self.lane,
-            self.latest,
-            self.budget,
-            self.ram,
-        )
-    }
-
-    #[inline(always)]
-    fn exit(self, reason: Reason) -> Exit {
-        Exit(
-            self.at.map_addr(|address| address | reason as usize),
-            self.budget,
-        )
     }
 }

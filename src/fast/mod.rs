@@ -5,15 +5,17 @@
 //! instruction, and the machine takes that one step. It may stop anywhere, and a run is the same
 //! wherever it does, so observers get the very same run by never entering it.
 //!
-//! This module is the one home of `unsafe`. Handlers chain by tail calls through raw pointers;
-//! they rely on the invariants stated on [`cache::Page`] and [`crate::memory::Tlb::direct`], none of
+//! This module is the main home of `unsafe`. Handlers chain by tail calls through raw pointers;
+//! they rely on the invariants stated on [`page::Page`] and [`crate::memory::Tlb::direct`], none of
 //! which depends on the guest.
 #![allow(unsafe_code)]
 
 mod cache;
+mod cpu;
 mod entry;
 mod handlers;
 mod lane;
+mod page;
 mod select;
 
 pub use cache::{CodeCache, PageId};

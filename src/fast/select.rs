@@ -1,8 +1,9 @@
 //! Which handler runs an entry, alone or fused with the next.
 
-use super::cache::{Page, State, is_near};
+use super::cpu::{Handler, route};
 use super::entry::Entry;
-use super::handlers::{self, Handler, route};
+use super::handlers;
+use super::page::{Page, State, is_near};
 use crate::isa::{Class, Inst, Op, Reg};
 use seq_macro::seq;
 

@@ -1,0 +1,198 @@
+//! The decoded instructions of one frame.
+
+use super::entry::Entry;
+use super::select;
+use crate::isa::{self, Class, Extension, Inst, Isa, Op};
+use crate::memory::{Frame, PAGE_SIZE};
+
+const PAGE: usize = PAGE_SIZE as usize;
+
+/// In an index, no entry.
+pub(super) const NONE: u16 = u16::MAX;
+
+/// What the fast interpreter may do with an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    /// Run it.
+    Ready,
+    /// Stop: an access that has not run often enough to go unnoticed.
+    Cold,
+    /// Stop: a jump whose target has yet to be decoded.
+    Unlinked,
+    /// Always stop.
+    Slow,
+    /// Always stop: the machine has more to do here than the instruction says.
+    Marked,
+    /// No instruction: it is illegal, or runs over the end of the page.
+    Undecoded,
+    /// No instruction: go on at the linked entry.
+    Goto,
+}
+
+/// The decoded blocks of one frame.
+///
+/// Invariants: the last entry never falls through; an entry's `link` leads to an entry of the
+/// same page; `index` holds `NONE` or the position of an entry; `details` parallels `entries`.
+pub struct Page {
+    pub(super) entries: Vec<Entry>,
+    /// The entry of the instruction at each halfword.
+    pub(super) index: Box<[u16; PAGE / 2]>,
+    pub(super) details: Vec<(Inst, State)>,
+    pub(super) frame: Frame,
+    /// The bytes that were decoded, while the page waits for a frame that holds them again.
+    pub(super) spare: Option<Box<[u8]>>,
+}
+
+impl Page {
+    pub(super) fn new() -> Self {
+        Self {
+            entries: Vec::new(),
+            index: Box::new([NONE; PAGE / 2]),
+            details: Vec::new(),
+            frame: 0,
+            spare: None,
+        }
+    }
+
+    /// Decodes up to the end of the block, or to code that is decoded already. Returns the block's
+    /// first entry.
+    pub(super) fn decode_block(
+        &mut self,
+        mut offset: usize,
+        bytes: &[u8],
+        isa: Isa,
+        marked: &[usize],
+    ) -> usize {
+        let first = self.entries.len();
+        loop {
+            let here = self.entries.len();
+            match self.index.get(offset / 2) {
+                Some(&NONE) => self.index[offset / 2] = here as u16,
+                Some(&known) => {
+                    self.push(None, State::Goto, offset, first);
+                    self.link(here, usize::from(known));
+                    break;
+                }
+                None => {
+                    self.push(None, State::Undecoded, offset, first);
+                    break;
+                }
+            }
+            let Some(inst) = decode(&bytes[offset..], isa) else {
+                self.push(None, State::Undecoded, offset, first);
+                break;
+            };
+            self.push(Some(inst), state(&inst, offset, isa, marked), offset, first);
+            if ends_block(&inst) {
+                break;
+            }
+            offset += usize::from(inst.len);
+        }
+        for entry in first..self.entries.len() {
+            self.refresh(entry);
+        }
+        first
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.entries.clear();
+        self.details.clear();
+        self.index.fill(NONE);
+    }
+
+    /// Adds to the block that starts at entry `first`.
+    fn push(&mut self, inst: Option<Inst>, state: State, offset: usize, first: usize) {
+        let inst = inst.unwrap_or(Inst::new(Op::Addi));
+        let entry = Entry::new(&inst, offset as u16, self.entries[first..].last());
+        self.entries.push(entry);
+        self.details.push((inst, state));
+    }
+
+    pub(super) fn link(&mut self, from: usize, to: usize) {
+        let target = self.entries[to];
+        self.entries[from].link_to(to as isize - from as isize, &target);
+    }
+
+    pub(super) fn change(&mut self, entry: usize, from: State, to: State) -> bool {
+        let Some((_, state)) = self
+            .details
+            .get_mut(entry)
+            .filter(|(_, state)| *state == from)
+        else {
+            return false;
+        };
+        *state = to;
+        for affected in entry.saturating_sub(select::MAX_FUSED - 1)..=entry {
+            self.refresh(affected);
+        }
+        true
+    }
+
+    fn refresh(&mut self, entry: usize) {
+        self.entries[entry].handler = select::handler(self, entry);
+    }
+
+    /// Where in RAM the instruction at `pc` is.
+    pub fn offset_of(&self, pc: u64) -> usize {
+        self.frame * PAGE + (pc % PAGE_SIZE) as usize
+    }
+
+    /// The instruction at `pc`, if it has been decoded and is not [marked](super::CodeCache::mark).
+    #[inline(always)]
+    pub fn instruction(&self, pc: u64) -> Option<&Inst> {
+        match self.details_at(pc)? {
+            (_, State::Marked | State::Undecoded) => None,
+            (inst, _) => Some(inst),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn details_at(&self, pc: u64) -> Option<&(Inst, State)> {
+        (self.details).get(usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]))
+    }
+
+    /// The entry of the instruction at `pc`, if it has been decoded.
+    #[inline(always)]
+    pub(super) fn find(&self, pc: u64) -> Option<*const Entry> {
+        let entry = usize::from(self.index[(pc % PAGE_SIZE) as usize / 2]);
+        (entry < self.entries.len()).then(|| self.entries.as_ptr().wrapping_add(entry))
+    }
+}
+
+fn decode(bytes: &[u8], isa: Isa) -> Option<Inst> {
+    let length = if bytes.first()? & 3 == 3 { 4 } else { 2 };
+    let mut bits = [0; 4];
+    bits[..length].copy_from_slice(bytes.get(..length)?);
+    isa::decode(u32::from_le_bytes(bits), isa)
+}
+
+/// What a short jump skips is mostly an `else` or the head of a loop. Decoded later, it would need
+/// a [`State::Goto`] to join the code after it.
+fn ends_block(inst: &Inst) -> bool {
+    const SHORT_JUMP: i32 = 512;
+    match inst.op.class() {
+        Class::Jal => inst.rd != isa::Reg::ZERO || !(0..SHORT_JUMP).contains(&inst.imm),
+        class => class == Class::Jalr,
+    }
+}
+
+/// Whether a branch or `jal` at this offset stays within its page.
+pub(super) fn is_near(inst: &Inst, offset: usize) -> bool {
+    (0..PAGE as i32).contains(&(offset as i32 + inst.imm))
+}
+
+fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
+    let may_misalign = !isa.has(Extension::C);
+    match inst.op.class() {
+        _ if marked.contains(&offset) => State::Marked,
+        Class::Load | Class::Float if inst.rd == isa::Reg::ZERO => State::Slow,
+        Class::Load | Class::Store | Class::Amo | Class::Lr | Class::Sc => State::Cold,
+        Class::Fence if inst.op == Op::Fence => State::Ready,
+        Class::Jalr if may_misalign => State::Slow,
+        Class::Branch | Class::Jal if may_misalign && inst.imm & 2 != 0 => State::Slow,
+        Class::Branch | Class::Jal if is_near(inst, offset) => State::Unlinked,
+        Class::Integer | Class::Auipc | Class::Float => State::Ready,
+        Class::Branch | Class::Jal | Class::Jalr => State::Ready,
+        Class::Fence | Class::Csr | Class::System => State::Slow,
+    }
+}
