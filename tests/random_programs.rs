@@ -12,6 +12,17 @@ use std::fmt::Write;
 const PROGRAMS: u64 = 24;
 const VALUES: [&str; 6] = ["a1", "a2", "a3", "a4", "a5", "a6"];
 
+/// An LR and SC bypass the engine only once they have run thousands of times, so hart 0 starts by
+/// calling these that often. They work on the word at `t0`, and a turn can end within the second.
+const HOT_ROUTINES: &str = "
+increment: lr.w t1, (t0); addi t2, t1, 1; sc.w.rl t2, t2, (t0); bnez t2, increment; jr t4
+try_swap: lr.d.aq t1, (t0); j 1f
+1:  sc.d t2, t3, (t0); jr t4
+warm_up: mv t0, s2; li s4, 4200
+1:  jal t4, increment; jal t4, try_swap; addi s4, s4, -1; bnez s4, 1b
+    jr t5
+";
+
 /// Writes one hart's code. `s0` points at a few words that all harts fight over, `s1` at another
 /// such page, `s2` at the hart's own page and `s3` at its neighbour's.
 struct Writer {
@@ -53,7 +64,7 @@ impl Writer {
             bytes
         };
         let [first, second] = [(); 2].map(|()| self.pick(&["", "", "", ".aq", ".rl", ".aqrl"]));
-        let line = match self.rng.random_range(0..32) {
+        let line = match self.rng.random_range(0..34) {
             0..8 => {
                 self.address(bases, alignment);
                 format!("l{size} {rd}, 0(t0)")
@@ -102,6 +113,11 @@ impl Writer {
                 self.pick(&["fld ft1, 0(t0)", "fsd ft0, 0(t0)"]).into()
             }
             25..27 => format!("andi t1, {rs1}, 1; beqz t1, 1f; addi {rd}, {rd}, 3; 1:"),
+            32..34 => {
+                self.address(bases, 8);
+                let routine = self.pick(&["increment", "try_swap"]);
+                format!("mv t3, {rs1}; jal t4, {routine}; mv {rd}, t1; add {rs2}, {rs2}, t2")
+            }
             27 => "addi s5, s5, 0x123".into(),
             _ => format!("{} {rd}, {rs1}, {rs2}", self.pick(&["add", "xor", "sub"])),
         };
@@ -156,7 +172,10 @@ fn program(seed: u64, harts: u64) -> String {
 hart_main: la s0, pages; li t0, 4096; add s1, s0, t0
     addi t1, a0, 2; mul t1, t1, t0; add s2, s0, t1
     xori t1, a0, 1; addi t1, t1, 2; mul t1, t1, t0; add s3, s0, t1
-{dispatch}{code}
+    la t0, ready; bnez a0, 1f
+    jal t5, warm_up; la t0, ready; sd t5, 0(t0)
+1:  ld t1, 0(t0); beqz t1, 1b
+{dispatch}{HOT_ROUTINES}{code}
 done: la t0, sum
 {sum} la t1, finished; li t2, 1; amoadd.d.rl zero, t2, (t1)
     bnez a0, 3f; li t3, {harts}
@@ -169,6 +188,7 @@ done: la t0, sum
 pages: .zero 8 * 4096
 sum: .zero 8
 finished: .zero 8
+ready: .zero 8
 "
     )
 }
