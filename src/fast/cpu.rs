@@ -206,7 +206,6 @@ impl Cpu {
         crate::hart::rounding(op, self.entry().link as u8, (*self.hart).frm).filter(|_| usable)
     }
 
-    /// A jump's `rs3` field is free, and holds its length.
     #[inline(always)]
     pub unsafe fn write_return_address(self) {
         self.set(self.pc().wrapping_add(u64::from(self.entry().rs3)));

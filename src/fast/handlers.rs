@@ -71,7 +71,7 @@ macro_rules! handler {
             at: *const Entry, hart: *mut Hart, lane: *mut Lane, latest: u64, budget: i64, ram: *mut u8,
         ) -> Exit {
             let $cpu = Cpu { at, hart, lane, latest, budget, ram };
-            // SAFETY: the caller keeps the contract at the top of this file.
+            // SAFETY: the caller keeps the contract at the top of `cpu.rs`.
             #[allow(unused_unsafe)]
             unsafe { $body }
         }
@@ -191,7 +191,7 @@ handler! {
 /// Goes on from an instruction that did not fall through.
 #[inline(always)]
 unsafe fn leave<const OP: u8>(cpu: Cpu, flow: Flow) -> Exit {
-    // SAFETY: the caller keeps the contract at the top of this file.
+    // SAFETY: the caller keeps the contract at the top of `cpu.rs`.
     unsafe {
         let budget = cpu.budget - i64::from(cpu.entry().position) - 1;
         match flow {

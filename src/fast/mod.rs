@@ -5,9 +5,8 @@
 //! instruction, and the machine takes that one step. It may stop anywhere, and a run is the same
 //! wherever it does, so observers get the very same run by never entering it.
 //!
-//! This module is the main home of `unsafe`. Handlers chain by tail calls through raw pointers;
-//! they rely on the invariants stated on [`page::Page`] and [`crate::memory::Tlb::direct`], none of
-//! which depends on the guest.
+//! Handlers chain by tail calls through raw pointers. That `unsafe` relies on the invariants stated
+//! on [`page::Page`] and [`crate::memory::Tlb::direct`], none of which depends on the guest.
 #![allow(unsafe_code)]
 
 mod cache;

@@ -19,7 +19,8 @@ use arrayvec::ArrayVec;
 const STACK_REACH: u64 = 2 * PAGE_SIZE;
 
 impl Seat<'_> {
-    /// Makes an access directly, as the fast interpreter would, if the page allows it.
+    /// Makes an access directly, as the fast interpreter would, if the page allows it. Returns
+    /// the bytes read, and 0 for a store or an SC.
     #[inline(always)]
     pub fn access_directly(&mut self, request: &Request, data: u64) -> Option<u64> {
         let (hart, window) = (self.hart.id, &mut self.hart.window);
@@ -57,12 +58,8 @@ impl Seat<'_> {
         let (lane, pc, size) = (&mut fabric.lanes[hart], request.pc, request.size);
         if is_atomic {
             lane.now = fabric.history.now();
-            lane.record_atomic(
-                window,
-                kind,
-                bytes,
-                written.is_some_and(|value| value != read),
-            );
+            let changed = written.is_some_and(|value| value != read);
+            lane.record_atomic(window, kind, bytes, changed);
             self.note_direct_changes();
         } else if store {
             lane.record(DirectStore {

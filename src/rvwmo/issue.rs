@@ -84,13 +84,7 @@ impl Window {
             result = work.evaluate(operands);
         }
         if after.slots != 0 {
-            after = self.defer(
-                work,
-                rd,
-                after,
-                operands,
-                sources.map(|source| source.after.slots),
-            );
+            after = self.defer(work, rd, after, &sources);
         }
         self.set_dependency(rd, after);
         if work.accrues_flags() {
@@ -99,21 +93,14 @@ impl Window {
         result
     }
 
-    #[inline(always)]
-    fn defer(
-        &mut self,
-        work: Computation,
-        rd: Reg,
-        after: After,
-        operands: [u64; 3],
-        producers: [Slots; 3],
-    ) -> After {
+    #[inline(never)]
+    fn defer(&mut self, work: Computation, rd: Reg, after: After, sources: &[Operand; 3]) -> After {
         After::slot(self.insert(Entry {
             work: Work::Compute(work),
             after,
             rd,
-            operands,
-            producers,
+            operands: sources.map(|source| source.value),
+            producers: sources.map(|source| source.after.slots),
             due: 0,
         }))
     }

@@ -68,6 +68,7 @@ impl Window {
             AccessKind::Lr => {
                 self.reservation = Some(Reservation {
                     bytes,
+                    // An unobserved LR takes no place of its own, and shares the next access's.
                     index: self.next_index,
                     intact_until: Some(now),
                 });
