@@ -72,6 +72,11 @@ impl AccessKind {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn is_atomic(self) -> bool {
+        !matches!(self, Self::Load | Self::Store)
+    }
+
     pub fn reads(self) -> bool {
         matches!(self, Self::Load | Self::Amo | Self::Lr)
     }

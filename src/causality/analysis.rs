@@ -206,7 +206,7 @@ impl Analysis {
         if access.is_by_host() {
             return (false, true);
         }
-        let is_atomic = !matches!(access.kind, AccessKind::Load | AccessKind::Store);
+        let is_atomic = access.kind.is_atomic();
         let both = is_trusted && is_atomic;
         let written = Annotations::of(access.kind, &access.inst, self.compiled_for);
         // A lone `sc.aq` is how some compilers write an acquire.

@@ -120,7 +120,7 @@ impl Analysis {
                 .any(|scope| function.starts_with(scope))
         {
             Mark::Library
-        } else if !matches!(side.kind, AccessKind::Load | AccessKind::Store)
+        } else if side.kind.is_atomic()
             || self.shadow.is_atomic(span)
             || variables().any(|variable| variable.atomic)
             || site.atomic_operation.is_some()

@@ -95,7 +95,7 @@ impl Shadow {
     /// Adds an access. A load takes the place of the loads that `subsumes` accepts.
     pub fn add(&mut self, span: Span, new: Record, subsumes: impl Fn(Epoch) -> bool) {
         let word = self.words.entry(span.word).or_default();
-        if !matches!(new.kind, AccessKind::Load | AccessKind::Store) {
+        if new.kind.is_atomic() {
             word.atomic |= span.bytes;
         }
         let order = &mut self.overwritten_order[(new.time % 2) as usize];

@@ -1,12 +1,10 @@
 //! Decoded instructions, kept per frame of RAM and always true to its contents.
 
-use super::page::{NONE, Page, State};
+use super::page::{NONE, PAGE, Page, State};
 use super::{Lane, handlers};
 use crate::hart::Hart;
 use crate::isa::{Inst, Isa};
 use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
-
-const PAGE: usize = PAGE_SIZE as usize;
 
 /// How many frames keep their decoded form at once, at 4 to 8 KiB each.
 const MAX_PAGES: usize = 2048;

@@ -5,7 +5,7 @@ use super::select;
 use crate::isa::{self, Class, Extension, Inst, Isa, Op};
 use crate::memory::{Frame, PAGE_SIZE};
 
-const PAGE: usize = PAGE_SIZE as usize;
+pub(super) const PAGE: usize = PAGE_SIZE as usize;
 
 /// In an index, no entry.
 pub(super) const NONE: u16 = u16::MAX;

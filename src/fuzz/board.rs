@@ -122,7 +122,7 @@ fn registers(choices: &mut Choices) -> [Reg; 2] {
 fn instruction(choices: &mut Choices, rd: Reg, rs1: Reg) -> String {
     let op = choices.pick(Op::ALL);
     let ([rs2, rs3], flags, imm) = (registers(choices), choices.byte(), choices.byte());
-    let is_atomic = matches!(op.class(), Class::Lr | Class::Sc | Class::Amo);
+    let is_atomic = op.class().is_atomic();
     let inst = Inst {
         rd,
         rs1,

@@ -120,7 +120,7 @@ fn issue<E: Env>(
 /// trap leaves nothing half done.
 #[cold]
 fn misaligned<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind, address: u64) -> Attempt {
-    if !matches!(kind, AccessKind::Load | AccessKind::Store) {
+    if kind.is_atomic() {
         return Err(Step::Trap(intent(kind).misaligned(address)));
     }
     let base = env.hart().operand(inst.rs1);

@@ -28,7 +28,7 @@ impl Seat<'_> {
         let (physical, store) = (request.place.physical, request.kind.writes());
         let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
         let (kind, bytes) = (request.kind, request.bytes());
-        let is_atomic = !matches!(kind, AccessKind::Load | AccessKind::Store);
+        let is_atomic = kind.is_atomic();
         if buffered.any(move |held| is_atomic || page_of(held.place.physical) == page_of(physical))
             || kind == AccessKind::Sc && !window.is_still_reserved(bytes, fabric.history.now())
         {
@@ -79,7 +79,7 @@ impl Seat<'_> {
     #[inline(always)]
     fn report_direct(&mut self, request: &Request, read: Option<u64>, written: Option<u64>) {
         let in_order = self.fabric.config.model == Model::Sc;
-        if request.op.class().is_atomic() {
+        if request.kind.is_atomic() {
             self.report_commits(0);
         }
         let (fabric, window) = (&mut *self.fabric, &mut self.hart.window);

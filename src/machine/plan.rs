@@ -33,7 +33,7 @@ impl Env for Stride<'_, '_> {
     #[inline(always)]
     fn plan(&mut self, request: &Request, data: u64) -> Plan {
         let pc = request.pc;
-        let plain = matches!(request.kind, AccessKind::Load | AccessKind::Store);
+        let plain = !request.kind.is_atomic();
         let simple = (plain || request.kind == AccessKind::Amo) && request.place.device.is_none();
         let may_be_direct = request.place.device.is_none() && self.seat.is_calm();
         let warm = may_be_direct

@@ -102,7 +102,7 @@ impl Annotation {
             if !(config.strict && (lone_sc_aq || lone_lr_rl)) {
                 annotation.set(Self::ACQUIRE, inst.aq);
                 annotation.set(Self::RELEASE, inst.rl);
-                let plain = matches!(kind, AccessKind::Load | AccessKind::Store);
+                let plain = !kind.is_atomic();
                 annotation.set(Self::RCSC, !plain);
             }
         }
