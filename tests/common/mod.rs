@@ -110,6 +110,12 @@ pub fn make(guest: &str) -> String {
     target
 }
 
+/// Debian 13's libraries, for `-L`. Its glibc 2.41 has none of the faults of Debian 12's.
+#[track_caller]
+pub fn debian_13() -> String {
+    make("debian/glibc")
+}
+
 /// Compiles to the scratch file `name`, which is the caller's alone, and returns its path.
 #[track_caller]
 pub fn compile(compiler: &str, name: &str, arguments: &[impl AsRef<OsStr>]) -> String {
