@@ -314,7 +314,7 @@ impl Platform for Board {
         report::whereabouts(&self.images, core, harts)
     }
 
-    fn stretch(&self, pc: u64) -> Stretch {
+    fn stretch(&self, _: HartId, pc: u64) -> Stretch {
         let Range { start, end } = self.firmware;
         match pc {
             _ if pc < start => Stretch::untrusted(0..start),

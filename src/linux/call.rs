@@ -93,12 +93,9 @@ impl Call<'_> {
         let hart = &self.core.harts[self.hart];
         let number = hart.get(Reg::x(17));
         let arguments = [10, 11, 12, 13, 14, 15].map(|index| hart.get(Reg::x(index)));
-        let shown = self
-            .kernel
-            .process
-            .options
-            .strace
-            .then(|| self.show(number, arguments));
+        // Linux breaks the reservation on every return to user mode.
+        self.core.clear_reservation(self.hart);
+        let shown = (self.kernel.options.strace).then(|| self.show(number, arguments));
         let mut reply = table::dispatch(self, number, arguments).unwrap_or_else(|| {
             notice(format!(
                 "system call {} is not implemented; the guest gets ENOSYS",

@@ -8,7 +8,7 @@ use super::Options;
 use super::call::Call;
 use super::fs::FileSystem;
 use super::io::OpenFiles;
-use super::mm::{AddressSpace, Fault, PAGE, Protection};
+use super::mm::{AddressSpace, Area, Fault, PAGE, Protection};
 use super::signal::{Fatal, Info, ProcessSignals, SIGBUS, SIGILL, SIGKILL, SIGSEGV, SIGTRAP};
 use super::task::{Registers, State, Thread, Threads, Tid};
 use super::time::Timers;
@@ -27,6 +27,7 @@ pub struct Process {
 
 #[derive(Clone)]
 pub struct Kernel {
+    pub options: Arc<Options>,
     pub process: Arc<Process>,
     pub space: AddressSpace,
     pub fs: FileSystem,
@@ -62,6 +63,7 @@ impl Kernel {
         let mut threads = Threads::new(core.harts.len());
         threads.start(core, Thread::first(first, name, core.harts.len()));
         Self {
+            options: Arc::new(process.options.clone()),
             process: Arc::new(process),
             space,
             fs,
@@ -126,6 +128,13 @@ impl Kernel {
             fields: [address, 0],
             sender: None,
         }
+    }
+
+    /// The areas that hold code from a file.
+    pub fn code_areas(&self) -> impl Iterator<Item = &Area> {
+        let is_code =
+            |area: &&Area| area.backing.is_some() && area.protection.contains(Protection::EXECUTE);
+        self.space.areas().iter().filter(is_code)
     }
 
     /// The ELF file whose code is mapped at `address`.
@@ -266,12 +275,7 @@ impl Platform for Kernel {
 
     fn images(&self) -> Vec<Image> {
         let mut images: Vec<Image> = Vec::new();
-        for area in self
-            .space
-            .areas()
-            .iter()
-            .filter(|area| area.protection.contains(Protection::EXECUTE))
-        {
+        for area in self.code_areas() {
             let Some(image) = self.image_at(area.range.start) else {
                 continue;
             };
@@ -292,7 +296,7 @@ impl Platform for Kernel {
         self.report(core, end)
     }
 
-    fn stretch(&self, pc: u64) -> Stretch {
+    fn stretch(&self, _: HartId, pc: u64) -> Stretch {
         self.code_around(pc)
     }
 

@@ -68,6 +68,13 @@ impl Call<'_> {
         self.note_acquire(channel);
     }
 
+    /// What taking and dropping one of the kernel's locks does.
+    pub fn lock(&mut self, channel: Channel) {
+        self.core.drain(self.hart);
+        self.acquire(channel);
+        channel.emit(self.core, self.tid, true);
+    }
+
     /// For a receiver whose hart was already fenced when the sender released.
     pub fn note_acquire(&mut self, channel: Channel) {
         channel.emit(self.core, self.tid, false);

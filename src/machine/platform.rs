@@ -127,14 +127,14 @@ pub trait Platform: Send {
         Vec::new()
     }
 
-    /// The programs and libraries in the guest's memory.
+    /// The programs and libraries that the guest has had in memory, in any process.
     fn images(&self) -> Vec<Image>;
 
     /// Tells a human where each hart or thread is.
     fn whereabouts(&self, core: &Core, end: &End) -> String;
 
     /// Some of the code around `pc`; the more, the less often this is asked.
-    fn stretch(&self, pc: u64) -> Stretch;
+    fn stretch(&self, hart: HartId, pc: u64) -> Stretch;
 
     /// Whether the instruction at `pc` is a trusted runtime's.
     fn is_trusted(&self, pc: u64) -> bool;

@@ -213,7 +213,7 @@ impl Stride<'_, '_> {
         if !known.addresses.contains(&pc) {
             *known = match self.seat.fabric.config.strict {
                 true => Stretch::untrusted(0..u64::MAX),
-                false => self.platform.stretch(pc),
+                false => self.platform.stretch(self.seat.hart.id, pc),
             };
         }
         known.trust

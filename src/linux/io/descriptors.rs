@@ -75,6 +75,7 @@ impl Call<'_> {
     }
 
     pub fn close(&mut self, fd: i32) -> Reply {
+        self.lock_file(self.kernel.files.id(fd)?);
         let files = &mut self.kernel.files;
         let id = files.id(fd)?;
         let file = files.get_mut(fd)?;

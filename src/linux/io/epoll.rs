@@ -208,7 +208,7 @@ impl Call<'_> {
         for (moved, &(place, _)) in ready.iter().enumerate() {
             let mut interest = self.interests_mut(epoll)?.remove(place - moved);
             interest.reported = Some(self.kernel.edge_count(interest.file, interest.events));
-            self.acquire(Channel::File(interest.file));
+            self.lock_file(interest.file);
             self.note_acquire(Channel::File(id));
             self.interests_mut(epoll)?.push(interest);
         }

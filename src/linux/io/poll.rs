@@ -5,7 +5,6 @@ use super::{FileId, Object};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::kernel::Kernel;
-use crate::linux::order::Channel;
 use crate::linux::task::{Tid, Wait};
 use crate::machine::Core;
 
@@ -87,11 +86,8 @@ impl Kernel {
 impl Call<'_> {
     /// Which of `wanted` hold for a file. Finding it ready orders the caller after whoever made it so.
     fn poll_file(&mut self, id: FileId, wanted: Events) -> Events {
-        let events = self.kernel.readiness(id, self.tid) & wanted;
-        if !events.is_empty() {
-            self.acquire(Channel::File(id));
-        }
-        events
+        self.lock_file(id);
+        self.kernel.readiness(id, self.tid) & wanted
     }
 
     /// Sleeps if nothing is ready and there is time left, and otherwise lets the call finish.

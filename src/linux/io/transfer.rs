@@ -140,6 +140,16 @@ impl Call<'_> {
         }
     }
 
+    pub(super) fn lock_file(&mut self, id: FileId) {
+        match self.kernel.files.files.get(&id).map(|file| &file.object) {
+            None | Some(Object::Input | Object::Output(_) | Object::Device(_)) => {}
+            Some(&Object::PipeWriter { reader }) => self.lock(Channel::File(reader)),
+            Some(Object::Regular(_) | Object::Directory(_)) => self.lock(Channel::Files),
+            Some(Object::Signals(_)) => self.lock(Channel::Signals),
+            Some(_) => self.lock(Channel::File(id)),
+        }
+    }
+
     fn stir(&mut self, id: FileId, events: Events) {
         self.kernel.files.stir(id, events);
         self.kernel.wake_file_waiters(self.core);
@@ -148,6 +158,7 @@ impl Call<'_> {
     /// Takes up to `count` bytes from a file.
     fn take(&mut self, fd: i32, count: usize, position: Option<u64>) -> Result<Vec<u8>, Stop> {
         let id = self.kernel.files.id(fd)?;
+        self.lock_file(id);
         let blocked = self.would_block(fd, Events::IN);
         let hung_up = self
             .kernel
@@ -278,6 +289,7 @@ impl Call<'_> {
         whole: bool,
     ) -> Result<usize, Stop> {
         let id = self.kernel.files.id(fd)?;
+        self.lock_file(id);
         let blocked = self.would_block(fd, Events::OUT);
         let file = self.kernel.files.get_mut(fd)?;
         match &mut file.object {

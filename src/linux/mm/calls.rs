@@ -223,7 +223,12 @@ impl Call<'_> {
             growth += part.charge().saturating_sub(before);
         }
         require(self.kernel.space.can_commit(growth), ENOMEM)?;
-        self.shoot_down(&range);
+        let areas = &self.kernel.space.areas;
+        if (areas.within(&range)).all(|old| protection.contains(old.protection)) {
+            self.lock(Channel::AddressSpace);
+        } else {
+            self.shoot_down(&range);
+        }
         for part in parts {
             self.kernel.space.insert(part);
         }

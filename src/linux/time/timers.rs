@@ -183,11 +183,13 @@ impl Call<'_> {
 
     pub fn getitimer(&mut self, which: u32, address: u64) -> Reply {
         let key = self.interval_timer(which)?;
+        self.lock(Channel::Signals);
         self.get_timer(key, 1000, address)
     }
 
     pub fn setitimer(&mut self, which: u32, new: u64, old: u64) -> Reply {
         let key = self.interval_timer(which)?;
+        self.lock(Channel::Signals);
         self.set_timer(key, 1000, 0, new, old)
     }
 

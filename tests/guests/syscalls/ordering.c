@@ -15,10 +15,12 @@
 enum { ROUNDS = 20 };
 static const char *call;
 static volatile uint64_t data[ROUNDS], flag[ROUNDS], signals;
+static volatile char page[4096] __attribute__((aligned(4096)));
 static int ends[2], event, epoll, file;
 static _Atomic pid_t receiver_tid;
 
 static int is(const char *name) { return strcmp(call, name) == 0; }
+static void protect(int protection) { CHECK(mprotect((void *)page, 1, protection) == 0); }
 static void on_signal(int) { signals++; }
 
 // These stand between two plain stores, where the receiver has a fence.
@@ -64,7 +66,7 @@ static void receive(int i)
     else {
         while (flag[i] == 0) {}
         if (is("membarrier")) CHECK(syscall(SYS_membarrier, MEMBARRIER_CMD_PRIVATE_EXPEDITED, 0) == 0);
-        else if (is("mprotect")) CHECK(mprotect((void *)((uintptr_t)data & -4096), 1, PROT_READ | PROT_WRITE) == 0);
+        else if (is("mprotect")) protect(PROT_READ | PROT_WRITE), *page = 1, protect(PROT_READ);
         else FENCE("r,r");
     }
 }
