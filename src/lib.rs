@@ -60,4 +60,4 @@ mod trace;
 pub use event::Model;
 pub use machine::Stats;
 pub use run::{Ending, Error, Guest, Outcome};
-pub use stress::{Campaign, Failure, Report};
+pub use stress::{Campaign, Failure, Report, Verdict};

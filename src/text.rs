@@ -3,14 +3,14 @@
 //! [`read`] gives the same string however an editor saved the file. [`write`] and [`ReportFile`]
 //! never leave half a report in place of a whole one.
 
+use std::borrow::Cow;
 use std::fs::{self, File, Metadata, OpenOptions, Permissions};
-use std::io::{self, BufWriter, ErrorKind, Read, Write};
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
-
-use tempfile::TempPath;
 
 /// Why a file could not be read or written.
 #[derive(Debug, thiserror::Error)]
@@ -162,6 +162,41 @@ pub fn matches(pattern: &str, text: &str) -> bool {
         .is_some()
 }
 
+/// Text that only shows itself, in a terminal, XML, DOT or HTML: every character that
+/// [`is_unprintable`] becomes U+FFFD. Line breaks and tabs stay.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let is_odd = |character| is_unprintable(character) && !matches!(character, '\n' | '\t');
+    match text.contains(is_odd) {
+        true => text
+            .replace("\r\n", "\n")
+            .replace(is_odd, "\u{fffd}")
+            .into(),
+        false => text.into(),
+    }
+}
+
+/// As [`printable`], with spaces for line breaks, tabs and the other control characters.
+pub fn one_line(text: &str) -> String {
+    printable(&text.replace(char::is_control, " ")).into_owned()
+}
+
+/// Whether a character is a command to a terminal, changes how its neighbours are laid out, hides
+/// text, or is one of Unicode's noncharacters, some of which XML forbids.
+pub fn is_unprintable(character: char) -> bool {
+    character.is_control()
+        || character as u32 & 0xfffe == 0xfffe
+        || matches!(character,
+            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}'
+            | '\u{2060}'..='\u{206f}' | '\u{fdd0}'..='\u{fdef}' | '\u{feff}'
+            | '\u{fff9}'..='\u{fffb}' | '\u{e0000}'..='\u{e007f}')
+}
+
+/// Waits until no report is being put in place, and keeps it so.
+pub fn hold_reports() -> MutexGuard<'static, ()> {
+    static PLACING: Mutex<()> = Mutex::new(());
+    PLACING.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// A buffered writer whose file appears at [`finish`](Self::finish), whole or not at all.
 ///
 /// A symbolic link keeps pointing at the new report. Devices, pipes, `-` (standard output) and
@@ -169,8 +204,40 @@ pub fn matches(pattern: &str, text: &str) -> bool {
 pub struct ReportFile {
     path: PathBuf,
     writer: BufWriter<File>,
-    /// The temporary file, and the name that it takes in the end.
-    rename: Option<(TempPath, PathBuf)>,
+    /// Where the report goes in the end. Until then it has no name, so that nothing is left of it
+    /// if we are killed.
+    target: Option<Target>,
+}
+
+struct Target {
+    path: PathBuf,
+    /// Those of the file that it replaces.
+    permissions: Option<Permissions>,
+    mode: u32,
+}
+
+impl Target {
+    fn folder(&self) -> &Path {
+        let folder = self.path.parent().filter(|it| !it.as_os_str().is_empty());
+        folder.unwrap_or(Path::new("."))
+    }
+
+    fn replace_with(self, contents: &mut File) -> io::Result<()> {
+        let _placing = hold_reports();
+        let mut named = tempfile::Builder::new()
+            .prefix(".rvwmo-emu-")
+            .permissions(Permissions::from_mode(self.mode))
+            .tempfile_in(self.folder())?;
+        if let Some(permissions) = self.permissions {
+            named.as_file().set_permissions(permissions)?;
+        }
+        contents.rewind()?;
+        io::copy(contents, named.as_file_mut())?;
+        // Some file systems report a full disk only now.
+        named.as_file().sync_data()?;
+        named.persist(self.path)?;
+        Ok(())
+    }
 }
 
 impl ReportFile {
@@ -185,14 +252,14 @@ impl ReportFile {
     }
 
     fn open(path: &Path, mode: u32) -> Result<Self, TextError> {
-        let (file, rename) = open_report(path, mode).map_err(|error| TextError::Write {
+        let (file, target) = open_report(path, mode).map_err(|error| TextError::Write {
             path: path.into(),
             error,
         })?;
         Ok(Self {
             path: path.into(),
             writer: BufWriter::with_capacity(64 << 10, file),
-            rename,
+            target,
         })
     }
 
@@ -217,12 +284,8 @@ impl ReportFile {
 
     fn commit(&mut self) -> io::Result<()> {
         self.writer.flush()?;
-        if let Some((temporary, target)) = self.rename.take() {
-            // Some file systems report a full disk only now.
-            self.writer.get_ref().sync_data()?;
-            temporary.persist(target)?;
-        }
-        Ok(())
+        let target = self.target.take();
+        target.map_or(Ok(()), |target| target.replace_with(self.writer.get_mut()))
     }
 }
 
@@ -236,7 +299,7 @@ impl Write for ReportFile {
     }
 }
 
-fn open_report(path: &Path, mode: u32) -> io::Result<(File, Option<(TempPath, PathBuf)>)> {
+fn open_report(path: &Path, mode: u32) -> io::Result<(File, Option<Target>)> {
     if path == Path::new("-") {
         return Ok((duplicate(io::stdout())?, None));
     }
@@ -256,16 +319,12 @@ fn open_report(path: &Path, mode: u32) -> io::Result<(File, Option<(TempPath, Pa
             return Ok((file, None));
         }
     }
-    let folder = target.parent().filter(|it| !it.as_os_str().is_empty());
-    let (file, temporary) = tempfile::Builder::new()
-        .prefix(".rvwmo-emu-")
-        .permissions(Permissions::from_mode(mode))
-        .tempfile_in(folder.unwrap_or(Path::new(".")))?
-        .into_parts();
-    if let Some(old) = old {
-        file.set_permissions(old.permissions())?;
-    }
-    Ok((file, Some((temporary, target))))
+    let target = Target {
+        path: target,
+        permissions: old.map(|old| old.permissions()),
+        mode,
+    };
+    Ok((tempfile::tempfile_in(target.folder())?, Some(target)))
 }
 
 fn duplicate(stream: impl AsFd) -> io::Result<File> {

@@ -38,6 +38,9 @@ pub struct GuestArgs {
     /// End a run after this many instructions [default: none for one run; for many, 50 times an ordinary run's, from 500 million to ten billion]
     #[arg(long, value_name = "N", value_parser = values::positive)]
     pub max_steps: Option<u64>,
+    /// End a run this many instructions after it is seeded; that is no failure
+    #[arg(long, value_name = "N", value_parser = values::positive)]
+    pub cut: Option<u64>,
     /// End a run after this much host time
     #[arg(long, value_name = "SECONDS", value_parser = values::duration)]
     pub timeout: Option<Duration>,
@@ -139,6 +142,7 @@ impl GuestArgs {
         settings.nmca_amo_bypass = self.model.nmca_amo_bypass;
         settings.isa = self.isa.unwrap_or(settings.isa);
         (settings.max_steps, settings.timeout) = (self.max_steps, self.timeout);
+        settings.cut = self.cut;
         settings.capture = runs == Runs::Many;
         let misplaced = |what: &str| Err(Error::new(format!("{}: {what}", program.display())));
         match &mut guest.kind {

@@ -4,6 +4,7 @@ mod demo;
 mod explain;
 mod guest;
 mod inspect;
+mod interrupt;
 mod litmus;
 mod output;
 mod replay;
@@ -63,7 +64,12 @@ pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("RVWMO_EMU_LOG", "warn"))
         .format(output::log_line)
         .init();
-    let result = match Command::parse_from(with_command(std::env::args_os().collect())) {
+    let command = Command::parse_from(with_command(std::env::args_os().collect()));
+    // A single run dies of a signal as the guest would, which is what a shell or test runner expects.
+    if !matches!(command, Command::Run(_) | Command::Exec(_)) {
+        interrupt::watch();
+    }
+    let result = match command {
         Command::Run(args) => run::run(args),
         Command::Exec(args) => run::exec(args),
         Command::Stress(args) => stress::run(args),

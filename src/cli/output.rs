@@ -8,6 +8,7 @@ use std::io::{self, Write};
 
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
+pub const UNSURE: Style = AnsiColor::Yellow.on_default().bold();
 pub const STRONG: Style = Style::new().bold();
 
 /// Tells the user something. If standard error is closed, nobody is listening.

@@ -96,6 +96,7 @@ impl Replay {
             "--max-steps",
             guest.settings.max_steps.map(|steps| steps.to_string()),
         );
+        self.value("--cut", guest.settings.cut.map(|steps| steps.to_string()));
         self.value(
             "--timeout",
             args.timeout.map(|time| time.as_secs_f64().to_string()),

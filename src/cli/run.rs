@@ -9,12 +9,12 @@ use crate::causality::RaceReport;
 use crate::explain::{Saved, Trial};
 use crate::machine::Hooks;
 use crate::run::{Ending, Guest, Outcome, Runner};
-use crate::stress::Campaign;
+use crate::stress::{Campaign, Verdict};
 use serde_json::{Value, json};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 const SIGPIPE: u8 = 13;
 
@@ -50,6 +50,9 @@ pub struct ExecArgs {
     /// Try this many seeds, and fail as the first bad one does
     #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with_all = ["WatchArgs", "InspectArgs", "replay"])]
     runs: Option<u64>,
+    /// Try seeds for this long, such as 60s
+    #[arg(long, value_name = "TIME", value_parser = values::duration, conflicts_with_all = ["WatchArgs", "InspectArgs", "replay"])]
+    time: Option<Duration>,
     /// How many host threads run the seeds [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
     jobs: Option<u16>,
@@ -85,14 +88,19 @@ pub fn run(args: RunArgs) -> Exit {
 
 pub fn exec(args: ExecArgs) -> Exit {
     let (program, arguments) = (Path::new(&args.command[0]), &args.command[1..]);
-    let (options, Some(runs)) = (&args.options, args.runs) else {
-        return run_once(program, arguments, &args.options);
-    };
+    let options = &args.options;
+    if args.runs.is_none() && args.time.is_none() {
+        return run_once(program, arguments, options);
+    }
     options.guest.enter()?;
     let mut guest = options.guest.guest(program, arguments, Runs::Many)?;
-    let mut campaign = Campaign::new()
-        .first_seed(options.seed.unwrap_or(0))
-        .runs(runs);
+    let mut campaign = Campaign::new().first_seed(options.seed.unwrap_or(0));
+    if let Some(runs) = args.runs {
+        campaign = campaign.runs(runs);
+    }
+    if let Some(time) = args.time {
+        campaign = campaign.time(time);
+    }
     if let Some(jobs) = args.jobs {
         campaign = campaign.jobs(usize::from(jobs));
     }
@@ -105,10 +113,24 @@ pub fn exec(args: ExecArgs) -> Exit {
         .failures
         .first()
         .and_then(|failure| failure.outcome.as_ref());
-    match failed.or(report.first.as_ref().filter(|_| !report.interrupted)) {
-        Some(outcome) => finish(outcome, options, &guest, None),
-        None => Ok(stress::INTERRUPTED_EXIT),
+    if let Some(outcome) = failed.or(report.first.as_ref().filter(|_| !report.interrupted)) {
+        let code = finish(outcome, options, &guest, None)?;
+        if let Some(warning) = report.cut_warning().filter(|_| failed.is_none()) {
+            output::note(warning);
+        }
+        return Ok(code);
     }
+    if options.json {
+        stress::print_json(&report, &|_, _| String::new())?;
+    }
+    output::note(match report.verdict() {
+        Verdict::Inconclusive => format!("inconclusive: {}", report.why_inconclusive()),
+        _ => format!(
+            "interrupted, with no failure in {}",
+            output::counted(report.runs, "run")
+        ),
+    });
+    Ok(stress::exit_code(&report))
 }
 
 fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
@@ -146,6 +168,9 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
         output::stats(&outcome.stats, started.elapsed().as_secs_f64());
     }
     let own = finish(&outcome, options, &guest, races.as_ref())?;
+    if outcome.ending == Ending::Cut {
+        output::note(format_args!("seed {seed}: {}", outcome.ending));
+    }
     Ok(options.watch.exit_code(own, races.as_ref()))
 }
 
@@ -186,7 +211,7 @@ fn finish(outcome: &Outcome, options: &Options, guest: &Guest, races: Option<&Ra
     if let Some(races) = races {
         watch::show(races, outcome.seed);
     }
-    if !outcome.passed() && outcome.ending != Ending::Signal(SIGPIPE) {
+    if !outcome.passed() && !matches!(outcome.ending, Ending::Signal(SIGPIPE) | Ending::Cut) {
         let whereabouts = outcome.whereabouts.trim_end();
         let newline = if whereabouts.is_empty() { "" } else { "\n" };
         output::note(format_args!(

@@ -1,20 +1,21 @@
 //! `rvwmo-emu stress`.
 
 use super::guest::{self, GuestArgs, Runs};
-use super::output::{self, BAD, GOOD, counted};
+use super::output::{self, BAD, GOOD, UNSURE, counted};
 use super::replay::Replay;
-use super::{Exit, values};
+use super::{Exit, interrupt, values};
 use crate::run::{Error, Guest};
-use crate::stress::{Campaign, Failure, Report, junit};
+use crate::stress::{Campaign, Failure, Report, Verdict, junit, unfinished_junit};
 use crate::text::{self, ReportFile};
 use serde_json::json;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-pub const INTERRUPTED_EXIT: u8 = 128 + 2;
+/// The exit code of a campaign in which no run reached its end.
+pub const INCONCLUSIVE_EXIT: u8 = 3;
 
 /// How many of the last lines of a failing run's output are shown, and how much of each.
 const SHOWN_LINES: usize = 20;
@@ -23,8 +24,6 @@ const SHOWN_COLUMNS: usize = 400;
 /// How many causes, and how many seeds of each, are listed.
 const SHOWN_GROUPS: usize = 20;
 const SHOWN_SEEDS: usize = 10;
-
-static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 /// Run many seeds, to find one that makes a program fail
 #[derive(Debug, clap::Args)]
@@ -120,6 +119,14 @@ pub fn run(args: Args) -> Exit {
     let campaign = args.campaign()?;
     // An unwritable path should not cost a whole campaign.
     let junit_file = args.junit.as_deref().map(ReportFile::create).transpose()?;
+    let junit_file = Arc::new(Mutex::new(junit_file));
+    let take_junit_file = move || junit_file.lock().ok()?.take();
+    let shard = args.shard.map_or_else(String::new, |(number, count)| {
+        format!(" (shard {number}/{count})")
+    });
+    let name = format!("{}{shard}", args.program.display());
+    let (take, unfinished) = (take_junit_file.clone(), unfinished_junit(&name));
+    interrupt::last_resort(move || drop(take().map(|file| file.finish_with(&unfinished))));
     let report = run_with_progress(&campaign, &mut guest)?;
     if args.stats {
         output::stats(&report.stats, report.elapsed.as_secs_f64());
@@ -131,7 +138,7 @@ pub fn run(args: Args) -> Exit {
         replay.as_ref().map_or_else(String::new, command)
     };
     warn_of_timeouts(&report);
-    if report.failures.is_empty() && report.runs != 0 && !report.shares_memory {
+    if report.verdict() == Verdict::Passed && !report.shares_memory {
         let hint = if guest.settings.harts == 1 {
             "; --harts sets how many harts there are"
         } else {
@@ -145,29 +152,29 @@ pub fn run(args: Args) -> Exit {
         true => print_json(&report, &command),
         false => print_report(&report, &command),
     };
-    if let Some(file) = junit_file {
-        let shard = args.shard.map_or_else(String::new, |(number, count)| {
-            format!(" (shard {number}/{count})")
-        });
-        let name = format!("{}{shard}", args.program.display());
-        let xml = junit(&report, &name, |seed| command("run", seed));
-        file.finish_with(&xml)?;
+    if let Some(file) = take_junit_file() {
+        file.finish_with(&junit(&report, &name, |seed| command("run", seed)))?;
     }
     printed?;
-    Ok(u8::from(!report.failures.is_empty()))
+    Ok(exit_code(&report))
 }
 
-/// Runs a campaign under a progress bar. Ctrl-C ends it early, and a second one ends us.
+pub fn exit_code(report: &Report) -> u8 {
+    match report.verdict() {
+        Verdict::Failed => 1,
+        _ if report.interrupted => interrupt::exit_code(),
+        Verdict::Inconclusive => INCONCLUSIVE_EXIT,
+        Verdict::Passed => 0,
+    }
+}
+
+/// Runs a campaign under a progress bar. Ctrl-C or SIGTERM ends it early.
 /// If it had to choose a step limit, the guest gets that limit so that a hang replays.
 pub fn run_with_progress(campaign: &Campaign, guest: &mut Guest) -> Result<Report, Error> {
-    // Without a handler, Ctrl-C just ends us.
-    let _ = ctrlc::set_handler(|| {
-        if INTERRUPTED.swap(true, Ordering::Relaxed) {
-            std::process::exit(INTERRUPTED_EXIT.into());
-        }
-    });
     let bar = output::progress_bar(campaign.length());
-    let report = campaign.run_watched(guest, &INTERRUPTED, |runs| bar.set_position(runs));
+    let report = interrupt::during(|| {
+        campaign.run_watched(guest, &interrupt::REQUESTED, |runs| bar.set_position(runs))
+    });
     bar.finish_and_clear();
     let report = report?;
     guest.settings.max_steps = guest.settings.max_steps.or(report.hang_limit);
@@ -183,7 +190,7 @@ pub fn warn_of_timeouts(report: &Report) {
     }
 }
 
-fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Result<()> {
+pub fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Result<()> {
     let failure = |failure: &Failure| {
         json!({
             "seed": failure.seed,
@@ -206,8 +213,13 @@ fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Res
             "instructions": report.stats.instructions,
         })
     });
+    let is_inconclusive = report.verdict() == Verdict::Inconclusive;
     output::json(&json!({
+        "verdict": report.verdict(),
+        "reason": is_inconclusive.then(|| report.why_inconclusive()),
+        "furthest": report.furthest.filter(|_| is_inconclusive),
         "runs": report.runs,
+        "cut": report.cut,
         "failures": report.failures.iter().map(failure).collect::<Vec<_>>(),
         "causes": report.groups().iter().map(group).collect::<Vec<_>>(),
         "timeouts": report.timeouts,
@@ -232,6 +244,10 @@ fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::R
         }
     );
     match (report.failures.len() as u64, groups.len() as u64) {
+        (0, _) if report.verdict() == Verdict::Inconclusive => {
+            let why = report.why_inconclusive();
+            writeln!(out, "{UNSURE}inconclusive{UNSURE:#} ({pace}): {why}")
+        }
         (0, _) => {
             let rate = report.runs as f64 / seconds.max(1e-9);
             let timeouts = match report.timeouts.len() {
@@ -242,6 +258,9 @@ fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::R
                 out,
                 "{GOOD}no failure in {runs}{GOOD:#}{timeouts} ({pace}, {rate:.0} a second)"
             )?;
+            if let Some(warning) = report.cut_warning() {
+                writeln!(out, "{warning}")?;
+            }
             let sites = counted(report.shared_sites as u64, "shared site");
             writeln!(
                 out,
@@ -308,12 +327,7 @@ fn print_group(
 /// The end of a guest's output, with nothing in it that a terminal would obey.
 fn last_lines(bytes: &[u8]) -> Vec<String> {
     let text = String::from_utf8_lossy(bytes);
-    let tame = |line: &str| {
-        line.chars()
-            .take(SHOWN_COLUMNS)
-            .map(|c| if c.is_control() { ' ' } else { c })
-            .collect()
-    };
+    let tame = |line: &str| text::one_line(line).chars().take(SHOWN_COLUMNS).collect();
     let mut lines: Vec<String> = text.lines().rev().take(SHOWN_LINES).map(tame).collect();
     lines.reverse();
     lines

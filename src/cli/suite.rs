@@ -1,14 +1,14 @@
 //! `rvwmo-emu suite`.
 
 use super::guest::{GuestArgs, Runs};
-use super::output::{self, BAD, GOOD};
+use super::output::{self, BAD, GOOD, UNSURE};
 use super::replay::Replay;
-use super::{Exit, stress, values};
+use super::{Exit, interrupt, stress, values};
 use crate::run::Error;
-use crate::stress::Campaign;
+use crate::stress::{Campaign, Verdict};
 use serde_json::json;
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 /// Run self-checking programs, such as a built riscv-tests
@@ -35,10 +35,36 @@ pub struct Args {
     guest: GuestArgs,
 }
 
-/// Why a program did not pass, and the command that shows it.
-struct Verdict {
-    reason: String,
-    replay: String,
+/// How one program did.
+#[derive(serde::Serialize)]
+struct Entry {
+    program: String,
+    verdict: Verdict,
+    passed: bool,
+    /// Why it did not pass.
+    reason: Option<String>,
+    /// The command that shows its failure.
+    replay: Option<String>,
+    /// How many of its runs ended at `--cut`.
+    cut: u64,
+}
+
+impl Entry {
+    fn print(&self, out: &mut impl Write) -> io::Result<()> {
+        let (name, reason) = (&self.program, self.reason.as_deref().unwrap_or_default());
+        match self.verdict {
+            Verdict::Passed if self.cut == 0 => writeln!(out, "{GOOD}PASS{GOOD:#} {name}"),
+            Verdict::Passed => writeln!(
+                out,
+                "{GOOD}PASS{GOOD:#} {name}, up to --cut: its later checks never ran"
+            ),
+            Verdict::Failed => writeln!(out, "{BAD}FAIL{BAD:#} {name}: {reason}"),
+            Verdict::Inconclusive => {
+                writeln!(out, "{UNSURE}INCONCLUSIVE{UNSURE:#} {name}: {reason}")
+            }
+        }?;
+        (self.replay.iter()).try_for_each(|replay| writeln!(out, "  replay: {replay}"))
+    }
 }
 
 pub fn run(args: &Args) -> Exit {
@@ -58,68 +84,74 @@ pub fn run(args: &Args) -> Exit {
             .into());
         }
     }
-    let (out, mut results) = (&mut output::report(), Vec::new());
-    let (mut passed, mut failed) = (0, 0);
+    let (out, mut entries) = (&mut output::report(), Vec::new());
     for program in &programs {
-        let Some(verdict) = judge(args, program)? else {
+        let Some(entry) = judge(args, program)? else {
             break;
         };
-        let name = program.display();
-        match &verdict {
-            Ok(()) => passed += 1,
-            Err(_) => failed += 1,
+        if !args.json {
+            entry.print(out)?;
         }
-        match verdict {
-            _ if args.json => results.push(json!({
-                "program": name.to_string(),
-                "passed": verdict.is_ok(),
-                "reason": verdict.as_ref().err().map(|verdict| &verdict.reason),
-                "replay": verdict.as_ref().err().map(|verdict| &verdict.replay),
-            })),
-            Ok(()) => writeln!(out, "{GOOD}PASS{GOOD:#} {name}")?,
-            Err(Verdict { reason, replay }) => {
-                writeln!(out, "{BAD}FAIL{BAD:#} {name}: {reason}")?;
-                writeln!(out, "  replay: {replay}")?;
-            }
+        entries.push(entry);
+    }
+    let count = |verdict| entries.iter().filter(|it| it.verdict == verdict).count();
+    let [passed, failed, inconclusive] =
+        [Verdict::Passed, Verdict::Failed, Verdict::Inconclusive].map(count);
+    let left = programs.len() - entries.len();
+    if args.json {
+        let summary = json!({
+            "passed": passed,
+            "failed": failed,
+            "inconclusive": inconclusive,
+            "interrupted": left != 0,
+            "programs": entries,
+        });
+        writeln!(out, "{summary}")?;
+    } else {
+        if left != 0 {
+            writeln!(
+                out,
+                "interrupted, with {} left",
+                output::counted(left as u64, "program")
+            )?;
         }
+        if inconclusive != 0 {
+            writeln!(out, "{inconclusive} inconclusive")?;
+        }
+        writeln!(out, "{passed} passed, {failed} failed")?;
     }
-    match args.json {
-        true => writeln!(
-            out,
-            "{}",
-            json!({ "passed": passed, "failed": failed, "programs": results })
-        )?,
-        false => writeln!(out, "{passed} passed, {failed} failed")?,
-    }
-    Ok(match failed {
-        0 if passed < programs.len() => stress::INTERRUPTED_EXIT,
-        _ => u8::from(failed != 0),
+    Ok(match (failed, left, inconclusive) {
+        (1.., _, _) => 1,
+        (_, 1.., _) => interrupt::exit_code(),
+        (_, _, 1..) => stress::INCONCLUSIVE_EXIT,
+        _ => 0,
     })
 }
 
 /// `None` if the user interrupted it.
-fn judge(args: &Args, program: &Path) -> Result<Option<Result<(), Verdict>>, Error> {
+fn judge(args: &Args, program: &Path) -> Result<Option<Entry>, Error> {
     let mut guest = args.guest.guest(program, &[], Runs::Many)?;
     let mut campaign = Campaign::new().first_seed(args.seed).runs(args.runs);
     if let Some(jobs) = args.jobs {
         campaign = campaign.jobs(usize::from(jobs));
     }
     let report = stress::run_with_progress(&campaign, &mut guest)?;
-    let failure = report
-        .failures
-        .first()
-        .map(|failure| (failure.seed, failure.reason.as_str()));
-    let timeout = report
-        .timeouts
-        .first()
-        .map(|&seed| (seed, "still running at --timeout"));
-    Ok(match failure.or(timeout) {
-        Some((seed, reason)) => Some(Err(Verdict {
-            reason: format!("seed {seed}: {reason}"),
-            replay: Replay::new(&args.guest, &guest).command("run", seed),
-        })),
-        None => (!report.interrupted).then_some(Ok(())),
-    })
+    let (verdict, failure) = (report.verdict(), report.failures.first());
+    if report.interrupted && failure.is_none() {
+        return Ok(None);
+    }
+    stress::warn_of_timeouts(&report);
+    Ok(Some(Entry {
+        program: program.display().to_string(),
+        verdict,
+        passed: verdict == Verdict::Passed,
+        reason: match failure {
+            Some(failure) => Some(format!("seed {}: {}", failure.seed, failure.reason)),
+            None => (verdict == Verdict::Inconclusive).then(|| report.why_inconclusive()),
+        },
+        replay: failure.map(|it| Replay::new(&args.guest, &guest).command("run", it.seed)),
+        cut: report.cut,
+    }))
 }
 
 /// Adds the folder's ELF executables in the order of their names. Links to folders are not followed.

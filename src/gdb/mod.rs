@@ -158,7 +158,7 @@ fn signal_for(end: &End) -> Signal {
             ..
         } => Signal(number),
         End::Signal { .. } => Signal::UNKNOWN,
-        End::Deadlock | End::StepLimit | End::Timeout => Signal::SIGXCPU,
+        End::Deadlock | End::StepLimit | End::Cut | End::Timeout => Signal::SIGXCPU,
         _ => Signal::SIGABRT,
     }
 }

@@ -45,18 +45,30 @@ impl<'a> Report<'a> {
         }
     }
 
-    fn holds(&self) -> bool {
-        self.program
-            .goal
-            .quantifier
-            .holds(self.satisfying, self.others)
+    /// Whether a bound ended the test early.
+    fn is_cut(&self) -> bool {
+        (self.outcome.bounds.iter()).any(|&bound| bound != Bound::CsrWrite)
+    }
+
+    /// Whether it means anything that a state is absent. A sample speaks only of its finished runs.
+    fn knows_what_is_absent(&self) -> bool {
+        !self.is_cut() || (self.mode != Mode::Exhaustive && !self.states.is_empty())
+    }
+
+    /// `None` if a state that was not reached could change the answer.
+    fn holds(&self) -> Option<bool> {
+        let goal = &self.program.goal;
+        let has_witness = self.states.iter().any(|(state, _)| goal.is_witness(state));
+        (has_witness || self.knows_what_is_absent())
+            .then(|| goal.quantifier.holds(self.satisfying, self.others))
     }
 
     fn observation(&self) -> &'static str {
         match (self.satisfying, self.others) {
+            (1.., 1..) => "Sometimes",
+            _ if !self.knows_what_is_absent() => "Unknown",
             (0, _) => "Never",
             (_, 0) => "Always",
-            _ => "Sometimes",
         }
     }
 
@@ -117,22 +129,21 @@ impl fmt::Display for Report<'_> {
             }
             writeln!(f, "{}", goal.line(state, layout))?;
         }
-        let is_cut = self
-            .outcome
-            .bounds
-            .iter()
-            .any(|&bound| bound != Bound::CsrWrite);
-        let prefix = if is_cut { "Loop " } else { "" };
-        writeln!(f, "{prefix}{}", if self.holds() { "Ok" } else { "No" })?;
+        let prefix = if self.is_cut() { "Loop " } else { "" };
+        let (verdict, validation) = match self.holds() {
+            Some(true) => ("Ok", "validated"),
+            Some(false) => ("No", "NOT validated"),
+            None => ("??", "undecided"),
+        };
+        writeln!(f, "{prefix}{verdict}")?;
         let (positive, negative) = match goal.quantifier {
             Quantifier::NotExists => (self.others, self.satisfying),
             _ => (self.satisfying, self.others),
         };
         let (condition, observation) = (self.condition(), self.observation());
         if let Mode::Sample { seed, .. } = self.mode {
-            let not = if self.holds() { "" } else { "NOT " };
             writeln!(f, "\nWitnesses\nPositive: {positive}, Negative: {negative}")?;
-            writeln!(f, "Condition {condition} is {not}validated\nSeed={seed}")?;
+            writeln!(f, "Condition {condition} is {validation}\nSeed={seed}")?;
         } else {
             writeln!(f, "Witnesses\nPositive: {positive} Negative: {negative}")?;
             writeln!(f, "Condition {condition}")?;

@@ -30,6 +30,8 @@ pub enum End {
     /// Every hart waits for ever.
     Deadlock,
     StepLimit,
+    /// It reached [`Settings::cut`](super::Settings::cut), which is no failure.
+    Cut,
     Timeout,
     Interrupted,
     /// Our own failure, such as a failed check.

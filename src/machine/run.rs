@@ -22,6 +22,8 @@ pub struct Machine {
     pub core: Core,
     pub platform: Box<dyn Platform>,
     start: Start,
+    /// The instruction count at which the seeded run is cut.
+    cut_at: u64,
 }
 
 /// Where the next run starts.
@@ -53,6 +55,7 @@ impl Machine {
             core,
             platform,
             start: Start::Boot,
+            cut_at: u64::MAX,
         }
     }
 
@@ -81,6 +84,8 @@ impl Machine {
         };
         let end = ready.err().unwrap_or_else(|| {
             self.core.seed(seed);
+            let cut = self.core.settings.cut.unwrap_or(u64::MAX);
+            self.cut_at = self.stats().instructions.saturating_add(cut);
             (self.core.fabric.code).mark(hooks.fences.iter().map(|fence| fence.pc));
             loop {
                 if let Err(end) = self.take_turns(hooks, started) {
@@ -237,8 +242,9 @@ impl Machine {
         {
             return Err(End::Timeout);
         }
-        let limit = settings.max_steps.unwrap_or(u64::MAX);
+        let limit = settings.max_steps.unwrap_or(u64::MAX).min(self.cut_at);
         match limit.saturating_sub(fabric.stats.instructions) {
+            0 if limit == self.cut_at => Err(End::Cut),
             0 => Err(End::StepLimit),
             allowed => Ok(allowed),
         }

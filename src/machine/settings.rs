@@ -17,6 +17,8 @@ pub struct Settings {
     pub nmca_amo_bypass: bool,
     /// A run ends after about this many instructions, counted over all harts.
     pub max_steps: Option<u64>,
+    /// A run is over about this many instructions after it was seeded.
+    pub cut: Option<u64>,
     /// A run ends after this much host time.
     pub timeout: Option<Duration>,
     /// Keep the guest's output instead of passing it on.
@@ -33,6 +35,7 @@ impl Default for Settings {
             nmca_no_rule3: false,
             nmca_amo_bypass: false,
             max_steps: None,
+            cut: None,
             timeout: None,
             capture: false,
         }

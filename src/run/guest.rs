@@ -108,6 +108,13 @@ impl Guest {
         self
     }
 
+    /// Ends a run about this many instructions after it is seeded, without failing it. A run is
+    /// seeded when the guest starts its second thread or hart, or first uses randomness.
+    pub fn cut(mut self, steps: u64) -> Self {
+        self.settings.cut = Some(steps);
+        self
+    }
+
     /// Ends a run after this much host time.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings.timeout = Some(timeout);

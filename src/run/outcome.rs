@@ -29,6 +29,8 @@ pub enum Ending {
     Timeout,
     /// The run was stopped from outside.
     Interrupted,
+    /// The run reached [`Guest::cut`](crate::Guest::cut), which is no failure.
+    Cut,
 }
 
 impl fmt::Display for Ending {
@@ -40,6 +42,7 @@ impl fmt::Display for Ending {
             Self::Deadlock => f.write_str("deadlock: every hart or thread waits for ever"),
             Self::Hang => f.write_str("hang: still running at the step limit (--max-steps)"),
             Self::Timeout => f.write_str("timeout: still running at the time limit (--timeout)"),
+            Self::Cut => f.write_str("ended at --cut: the program's later checks never ran"),
             Self::Interrupted => f.write_str("interrupted"),
         }
     }
@@ -72,6 +75,7 @@ impl Outcome {
             End::Trap(description) => Ending::Trap(description),
             End::Deadlock => Ending::Deadlock,
             End::StepLimit => Ending::Hang,
+            End::Cut => Ending::Cut,
             End::Timeout => Ending::Timeout,
             End::Interrupted => Ending::Interrupted,
             End::Error(message) => return Err(message),
@@ -96,6 +100,7 @@ impl Outcome {
     pub fn exit_code(&self) -> u8 {
         match self.ending {
             Ending::Exit(code) => code,
+            Ending::Cut => 0,
             Ending::Signal(number) => SIGNAL_EXIT.saturating_add(number),
             Ending::Trap(_) => SIGNAL_EXIT + SIGILL,
             Ending::Deadlock | Ending::Hang | Ending::Timeout => LIMIT_EXIT,

@@ -36,7 +36,7 @@ impl<'g> Runner<'g> {
     /// Describes the run that has just ended.
     pub fn outcome(&self, seed: u64, end: End) -> Result<Outcome, Error> {
         let mut outcome = self.brief_outcome(seed, end.clone())?;
-        if !matches!(end, End::Exit(_)) {
+        if !matches!(end, End::Exit(_) | End::Cut) {
             outcome.whereabouts = (self.machine.platform).whereabouts(&self.machine.core, &end);
         }
         Ok(outcome)

@@ -5,7 +5,7 @@
 
 use crate::event::Model;
 use crate::machine::{End, Hooks};
-use crate::run::{Error, Guest, Runner};
+use crate::run::{Ending, Error, Guest, Runner};
 use std::sync::OnceLock;
 
 /// The limit for a guest whose usual runs are long, or that hangs with nothing reordered too.
@@ -43,8 +43,10 @@ impl HangLimit {
         let limit = match self.get() {
             Some(limit) => limit,
             None => {
-                let measured = measure(guest, shared)?.max(first);
-                *self.0.get_or_init(|| measured)
+                let Some(measured) = measure(guest, shared, hooks)? else {
+                    return Ok(End::Interrupted);
+                };
+                *self.0.get_or_init(|| measured.max(first))
             }
         };
         runner.machine.core.limit_steps(limit);
@@ -56,9 +58,20 @@ impl HangLimit {
     }
 }
 
-fn measure(guest: &Guest, shared: u64) -> Result<u64, Error> {
-    let in_order = guest.clone().model(Model::Sc).check(false);
+/// `None` if it was stopped from outside.
+fn measure(guest: &Guest, shared: u64, hooks: &Hooks) -> Result<Option<u64>, Error> {
     let longest = (shared + DEFAULT_MAX_STEPS / SLACK).min(DEFAULT_MAX_STEPS);
-    let taken = in_order.max_steps(longest).run(0)?.stats.instructions;
-    Ok((shared + taken.saturating_sub(shared) * SLACK).min(DEFAULT_MAX_STEPS))
+    let in_order = guest
+        .clone()
+        .model(Model::Sc)
+        .check(false)
+        .max_steps(longest);
+    let mut hooks = Hooks {
+        stop: hooks.stop,
+        ..Hooks::default()
+    };
+    let outcome = Runner::new(&in_order)?.run_once(0, &mut hooks)?;
+    let taken = outcome.stats.instructions.saturating_sub(shared);
+    let limit = (shared + taken * SLACK).min(DEFAULT_MAX_STEPS);
+    Ok((outcome.ending != Ending::Interrupted).then_some(limit))
 }

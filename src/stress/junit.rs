@@ -1,7 +1,9 @@
 //! A campaign's report as JUnit XML, for CI systems.
 
-use super::{Failure, Report};
-use std::fmt::Write;
+use super::{Failure, Report, Verdict};
+use crate::text;
+use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite, XmlString};
+use std::time::Duration;
 
 /// How much of the end of a failing run's output goes into the report.
 const MAX_OUTPUT: usize = 64 << 10;
@@ -10,90 +12,85 @@ const MAX_OUTPUT: usize = 64 << 10;
 const MAX_SEEDS: usize = 100;
 
 /// One test case for each cause of failure, one for the timeouts, and one for the runs that passed.
+/// A campaign that was interrupted or is inconclusive has an error, so that it never shows green.
 /// `replay` gives the command for a seed.
 pub fn junit(report: &Report, name: &str, replay: impl Fn(u64) -> String) -> String {
-    let (name, groups) = (escape(name), report.groups());
-    let passed = report
-        .runs
-        .saturating_sub((report.failures.len() + report.timeouts.len()) as u64);
-    let case = |title: &str, body: &str| {
-        format!("    <testcase classname=\"{name}\" name=\"{title}\">{body}</testcase>\n")
-    };
-    let mut cases = Vec::new();
-    for group in &groups {
-        cases.push(case(
-            &format!("seed {}", group[0].seed),
-            &failure(group, &replay),
-        ));
-    }
+    let groups = report.groups();
+    let mut cases: Vec<_> = groups.iter().map(|it| failure(it, &replay)).collect();
     if !report.timeouts.is_empty() {
-        let message = format!("{} runs ran out of host time", report.timeouts.len());
-        cases.push(case(
-            "timeouts",
-            &format!("<skipped message=\"{message}\"/>"),
-        ));
+        let mut status = TestCaseStatus::skipped();
+        let count = report.timeouts.len();
+        status.set_message(format!("{count} runs ran out of host time"));
+        cases.push(TestCase::new("timeouts", status));
     }
-    if passed != 0 || cases.is_empty() {
-        cases.push(case(
-            "passing seeds",
-            &format!("<system-out>{passed} runs passed</system-out>"),
-        ));
+    if report.passed() != 0 {
+        let mut case = TestCase::new("passing seeds", TestCaseStatus::success());
+        let cut = report.cut_warning().map(|it| format!("; {it}"));
+        let (passed, cut) = (report.passed(), cut.unwrap_or_default());
+        case.set_system_out(format!("{passed} runs passed{cut}"));
+        cases.push(case);
     }
-    let (tests, failures, seconds) = (cases.len(), groups.len(), report.elapsed.as_secs_f64());
-    let skipped = usize::from(!report.timeouts.is_empty());
-    let counts =
-        format!("tests=\"{tests}\" failures=\"{failures}\" errors=\"0\" time=\"{seconds:.3}\"");
-    format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites {counts}>\n  \
-         <testsuite name=\"{name}\" {counts} skipped=\"{skipped}\">\n{}  </testsuite>\n</testsuites>\n",
-        cases.concat()
-    )
+    if report.interrupted {
+        let message = format!("interrupted after {} runs", report.runs);
+        cases.push(error("unfinished", &message));
+    } else if report.verdict() == Verdict::Inconclusive {
+        cases.push(error("inconclusive", &report.why_inconclusive()));
+    }
+    document(name, cases, report.elapsed)
 }
 
-fn failure(group: &[&Failure], replay: impl Fn(u64) -> String) -> String {
+/// For a campaign that was interrupted and did not stop.
+pub fn unfinished_junit(name: &str) -> String {
+    let case = error("unfinished", "interrupted before there was a result");
+    document(name, vec![case], Duration::ZERO)
+}
+
+fn document(name: &str, cases: Vec<TestCase>, time: Duration) -> String {
+    let mut suite = TestSuite::new(xml(name));
+    for mut case in cases {
+        case.set_classname(xml(name));
+        suite.add_test_case(case);
+    }
+    suite.set_time(time);
+    let mut document = quick_junit::Report::unnamed();
+    document.set_time(time).add_test_suite(suite);
+    document.to_string().expect("a string can hold any report")
+}
+
+fn error(kind: &str, message: &str) -> TestCase {
+    let mut status = TestCaseStatus::non_success(NonSuccessKind::Error);
+    status.set_type(kind).set_message(xml(message));
+    TestCase::new(kind, status)
+}
+
+fn failure(group: &[&Failure], replay: impl Fn(u64) -> String) -> TestCase {
     let first = group[0];
-    let seeds: Vec<String> = group
-        .iter()
-        .take(MAX_SEEDS)
-        .map(|f| f.seed.to_string())
-        .collect();
-    let mut details = format!(
-        "replay: {}\n{} failing: {}\n",
+    let seeds = group.iter().take(MAX_SEEDS).map(|it| it.seed.to_string());
+    let details = format!(
+        "replay: {}\n{} failing: {}\n{}",
         replay(first.seed),
         group.len(),
-        seeds.join(" ")
+        seeds.collect::<Vec<_>>().join(" "),
+        first.outcome.as_ref().map_or("", |it| &it.whereabouts)
     );
-    let mut output = String::new();
+    let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+    status
+        .set_message(xml(&first.reason))
+        .set_description(xml(&details));
+    let mut case = TestCase::new(format!("seed {}", first.seed), status);
     if let Some(outcome) = &first.outcome {
-        details += &outcome.whereabouts;
-        for (tag, bytes) in [
-            ("system-out", &outcome.stdout),
-            ("system-err", &outcome.stderr),
-        ] {
-            let tail = String::from_utf8_lossy(&bytes[bytes.len().saturating_sub(MAX_OUTPUT)..]);
-            let _ = write!(output, "<{tag}>{}</{tag}>", escape(&tail));
-        }
+        case.set_system_out(tail(&outcome.stdout))
+            .set_system_err(tail(&outcome.stderr));
     }
-    format!(
-        "<failure message=\"{}\">{}</failure>{output}",
-        escape(&first.reason),
-        escape(&details)
-    )
+    case
 }
 
-/// Makes text safe in an element or an attribute. XML 1.0 cannot hold most control characters.
-fn escape(text: &str) -> String {
-    let mut escaped = String::with_capacity(text.len());
-    for character in text.chars() {
-        match character {
-            '&' => escaped += "&amp;",
-            '<' => escaped += "&lt;",
-            '>' => escaped += "&gt;",
-            '"' => escaped += "&quot;",
-            '\n' | '\t' => escaped.push(character),
-            '\0'..='\x1f' | '\u{fffe}' | '\u{ffff}' => escaped.push(char::REPLACEMENT_CHARACTER),
-            _ => escaped.push(character),
-        }
-    }
-    escaped
+fn tail(output: &[u8]) -> XmlString {
+    let start = output.len().saturating_sub(MAX_OUTPUT);
+    xml(&String::from_utf8_lossy(&output[start..]))
+}
+
+/// `XmlString` drops tabs, and keeps characters that XML cannot hold, such as U+FFFF.
+fn xml(text: &str) -> XmlString {
+    XmlString::new(text::printable(text).replace('\t', "    "))
 }

@@ -1,6 +1,7 @@
 //! What a campaign found.
 
 use super::Campaign;
+use super::verdict::Reach;
 use super::worker::Tally;
 use crate::machine::{Coverage, Stats};
 use crate::run::{Ending, Outcome};
@@ -57,11 +58,8 @@ fn last_words(stderr: &[u8]) -> Option<String> {
         .rsplit(|&byte| byte == b'\n')
         .next()?;
     let line = String::from_utf8_lossy(&line[..line.len().min(4 * MAX_LAST_WORDS)]);
-    let printable = line
-        .trim()
-        .chars()
-        .map(|c| if c.is_control() { ' ' } else { c });
-    Some(printable.take(MAX_LAST_WORDS).collect()).filter(|words: &String| !words.is_empty())
+    let words = crate::text::one_line(line.trim());
+    Some(words.chars().take(MAX_LAST_WORDS).collect()).filter(|words: &String| !words.is_empty())
 }
 
 /// Drops each word that starts with a digit, but keeps line numbers as in `ring.c:41`.
@@ -82,6 +80,8 @@ pub struct Report {
     pub failures: Vec<Failure>,
     /// The seeds that ran out of host time. They neither passed nor failed.
     pub timeouts: Vec<u64>,
+    /// How many runs ended at [`Guest::cut`](crate::Guest::cut), before the program's own end.
+    pub cut: u64,
     /// How many instructions were seen to carry a value from one hart to another, or overwrite one.
     pub shared_sites: usize,
     /// How many pairs of those took effect out of program order.
@@ -95,7 +95,9 @@ pub struct Report {
     pub(crate) interrupted: bool,
     /// The step limit that the campaign chose, if a run came to need one.
     pub(crate) hang_limit: Option<u64>,
-    /// The run of the first seed.
+    /// The furthest that a run had come when its time ran out.
+    pub(crate) furthest: Option<Reach>,
+    /// The first run that did not run out of time.
     pub(crate) first: Option<Outcome>,
 }
 
@@ -111,7 +113,9 @@ impl Report {
             all.runs += tally.runs;
             all.failures.extend(tally.failures);
             all.timeouts.extend(tally.timeouts);
-            all.first = all.first.or(tally.first);
+            all.cut += tally.cut;
+            all.furthest = all.furthest.max(tally.furthest);
+            all.first = (all.first.into_iter().chain(tally.first)).min_by_key(|&(turn, _)| turn);
             all.stats.add(&tally.stats);
             all.program_shares |= tally.program_shares;
             coverage.merge(&tally.coverage);
@@ -122,6 +126,7 @@ impl Report {
             all.runs = all.runs.min(turn + 1);
             all.failures.truncate(1);
             all.timeouts.retain(|&timeout| timeout < turn);
+            all.cut = (all.cut).min((all.runs - 1).saturating_sub(all.timeouts.len() as u64));
         }
         Self {
             runs: all.runs,
@@ -142,7 +147,9 @@ impl Report {
             elapsed,
             interrupted,
             hang_limit: None,
-            first: all.first,
+            cut: all.cut,
+            furthest: all.furthest,
+            first: all.first.map(|(_, outcome)| outcome),
         }
     }
 

@@ -1,6 +1,7 @@
 //! One host thread of a campaign.
 
 use super::hang::HangLimit;
+use super::verdict::Reach;
 use super::{Campaign, Failure};
 use crate::machine::{Coverage, End, Hooks, Stats, Stream};
 use crate::run::{Error, Guest, Outcome, Runner};
@@ -72,8 +73,12 @@ pub(super) struct Tally {
     pub failures: Vec<(u64, Failure)>,
     /// The turns that ran out of host time.
     pub timeouts: Vec<u64>,
-    /// The run of turn 0, if it was this worker's.
-    pub first: Option<Outcome>,
+    /// How many runs reached their cut.
+    pub cut: u64,
+    /// The furthest that a run had come when its time ran out.
+    pub furthest: Option<Reach>,
+    /// This worker's first run that did not run out of time, and its turn.
+    pub first: Option<(u64, Outcome)>,
     pub stats: Stats,
     pub coverage: Coverage,
     /// Whether any shared site lies outside the guest's runtime libraries.
@@ -114,12 +119,18 @@ impl<'a> Worker<'a> {
         let mut runner = Runner::new(self.guest)?;
         runner.prepare(&mut hooks);
         let shared = runner.machine.stats().instructions;
+        if self.campaign.length() != Some(0) {
+            self.note_reach(&runner);
+        }
         while let Some(turn) = self.board.take_turn(self.job) {
             let seed = self.campaign.seed(turn);
             let end = match &self.board.hang_limit {
                 Some(limit) => limit.run(self.guest, &mut runner, shared, seed, &mut hooks)?,
                 None => runner.run(seed, &mut hooks),
             };
+            if matches!(end, End::Interrupted | End::Timeout) {
+                self.note_reach(&runner);
+            }
             if end == End::Interrupted {
                 break;
             }
@@ -131,6 +142,14 @@ impl<'a> Worker<'a> {
         let sites = &tally.coverage.shared_sites;
         tally.program_shares = sites.iter().any(|&pc| !machine.platform.is_trusted(pc));
         Ok(())
+    }
+
+    fn note_reach(&mut self, runner: &Runner) {
+        let reach = Reach {
+            instructions: runner.machine.stats().instructions,
+            seeded_instructions: runner.machine.seeded_stats().instructions,
+        };
+        self.tally.furthest = self.tally.furthest.max(Some(reach));
     }
 
     fn judge(&mut self, runner: &Runner, turn: u64, end: End) -> Result<(), Error> {
@@ -148,6 +167,9 @@ impl<'a> Worker<'a> {
             });
         if end == End::Timeout {
             self.tally.timeouts.push(turn);
+            return Ok(());
+        } else if end == End::Cut {
+            self.tally.cut += 1;
         } else if end != End::Exit(0) || mismatch.is_some() {
             let mut failure = Failure::new(runner.outcome(seed, end.clone())?, mismatch);
             if self.causes.len() >= MAX_KEPT_OUTCOMES || !self.causes.insert(failure.cause.clone())
@@ -159,8 +181,8 @@ impl<'a> Worker<'a> {
                 self.board.stop_from(turn + 1);
             }
         }
-        if turn == 0 {
-            self.tally.first = Some(runner.outcome(seed, end)?);
+        if self.tally.first.is_none() {
+            self.tally.first = Some((turn, runner.brief_outcome(seed, end)?));
         }
         Ok(())
     }

@@ -1,0 +1,85 @@
+//! What a campaign's report amounts to.
+
+use super::Report;
+use indicatif::HumanCount;
+
+/// A suggested `--cut` lets about this many runs end in the time that one had.
+const RUNS_IN_PLACE_OF_ONE: u64 = 50;
+
+/// What a [`Report`] says about the program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Verdict {
+    /// No run failed, and at least one reached its end or its cut.
+    Passed,
+    /// A run failed.
+    Failed,
+    /// No run reached its end or its cut, so nothing was tested.
+    Inconclusive,
+}
+
+/// How far a run had come when its time ran out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+pub(crate) struct Reach {
+    pub instructions: u64,
+    /// Those after the start that all seeds share.
+    pub seeded_instructions: u64,
+}
+
+impl Report {
+    /// An empty [`Self::failures`] is no pass unless this says so.
+    pub fn verdict(&self) -> Verdict {
+        match (self.failures.len(), self.passed()) {
+            (1.., _) => Verdict::Failed,
+            (0, 0) => Verdict::Inconclusive,
+            (0, _) => Verdict::Passed,
+        }
+    }
+
+    /// How many runs reached their end or their cut without failing.
+    pub(crate) fn passed(&self) -> u64 {
+        let others = self.failures.len() + self.timeouts.len();
+        self.runs.saturating_sub(others as u64)
+    }
+
+    /// How far the runs got, and what to do about it.
+    pub(crate) fn why_inconclusive(&self) -> String {
+        let Some(reach) = self.furthest else {
+            return "no run was started: this shard has no seed, or there was no time".into();
+        };
+        let whole = HumanCount(reach.instructions);
+        let limit = match self.timeouts.is_empty() {
+            true => "--time",
+            false => "--timeout",
+        };
+        let advice = match reach.seeded_instructions {
+            0 => format!(
+                ", all in the single-threaded start that every seed shares. Raise {limit}, or give the program less to do"
+            ),
+            seeded => format!(
+                ", {} of them after it was seeded. Raise {limit}, give the program less to do, or end each run early with --cut {}",
+                HumanCount(seeded),
+                round_down((seeded / RUNS_IN_PLACE_OF_ONE).max(1))
+            ),
+        };
+        format!("no run reached its end. The furthest ran {whole} instructions{advice}")
+    }
+
+    /// What the runs that were cut have left untested.
+    pub(crate) fn cut_warning(&self) -> Option<String> {
+        let runs = match self.cut {
+            0 => return None,
+            1 => "1 run".into(),
+            count => format!("{} runs", HumanCount(count)),
+        };
+        Some(format!(
+            "{runs} ended at --cut, where the program's later checks never ran"
+        ))
+    }
+}
+
+/// Keeps only the first digit.
+fn round_down(number: u64) -> u64 {
+    number - number % 10u64.pow(number.ilog10())
+}
