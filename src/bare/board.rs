@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::csr::{CsrAccess, NAMED};
+use super::csr::{self, NAMED};
 use super::fault::{Fault, Repeats};
 use super::htif::Htif;
 use super::privileged::{Mode, Privileged, Trap, interrupt, status};
@@ -12,7 +12,7 @@ use crate::devices::Finish;
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
-use crate::isa::{Inst, Op, Reg};
+use crate::isa::{CsrAccess, Inst, Op, Reg};
 use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister, Stretch, Trust};
 
 #[derive(Clone, Default)]
@@ -153,10 +153,10 @@ impl Board {
     fn access_csr(&mut self, core: &mut Core, hart: HartId, inst: &Inst) -> Option<()> {
         let access = CsrAccess::new(inst, core.harts[hart].get(inst.rs1));
         self.harts[hart].privileged.permits(&access).then_some(())?;
-        if access.is_output() {
+        if csr::is_output(&access) {
             core.signal(hart, true);
         }
-        if access.is_input() {
+        if csr::is_input(&access) {
             core.signal(hart, false);
             self.sample_lines(core);
         }

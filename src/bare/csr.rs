@@ -5,7 +5,7 @@ use super::privileged::{Mode, Privileged, field, interrupt, status, with_field};
 use super::triggers::TRIGGER_TYPES;
 use crate::event::HartId;
 use crate::hart::FloatState;
-use crate::isa::{Extension, Inst, Isa, Op, Reg};
+use crate::isa::{CsrAccess, Extension, Isa};
 use crate::machine::Core;
 
 macro_rules! numbers {
@@ -46,40 +46,14 @@ const DELEGABLE: u64 = 0xb3ff;
 /// `cycle`, `time`, `instret` and the 29 counters that stay zero.
 const COUNTERS: u64 = u32::MAX as u64;
 
-/// A CSR instruction, taken apart.
-pub struct CsrAccess {
-    number: u16,
-    reads: bool,
-    /// The bits that it clears and those that it then sets, unless it only reads.
-    update: Option<(u64, u64)>,
+/// Whether a FENCE orders it as device input.
+pub fn is_input(access: &CsrAccess) -> bool {
+    access.reads && matches!(access.number, MIP | SIP | TIME)
 }
 
-impl CsrAccess {
-    pub fn new(inst: &Inst, rs1: u64) -> Self {
-        // The operand that a form lacks is zero.
-        let source = rs1 | u64::from(inst.uimm);
-        let has_source = inst.rs1 != Reg::ZERO || inst.uimm != 0;
-        let swaps = matches!(inst.op, Op::Csrrw | Op::Csrrwi);
-        Self {
-            number: inst.imm as u16 & 0xfff,
-            reads: !swaps || inst.rd != Reg::ZERO,
-            update: match inst.op {
-                _ if swaps => Some((u64::MAX, source)),
-                Op::Csrrs | Op::Csrrsi => has_source.then_some((0, source)),
-                _ => has_source.then_some((source, 0)),
-            },
-        }
-    }
-
-    /// Whether a FENCE orders it as device input.
-    pub fn is_input(&self) -> bool {
-        self.reads && matches!(self.number, MIP | SIP | TIME)
-    }
-
-    /// Whether a FENCE orders it as device output.
-    pub fn is_output(&self) -> bool {
-        self.update.is_some() && matches!(self.number, MIP | SIP)
-    }
+/// Whether a FENCE orders it as device output.
+pub fn is_output(access: &CsrAccess) -> bool {
+    access.update.is_some() && matches!(access.number, MIP | SIP)
 }
 
 fn misa(isa: Isa) -> u64 {

@@ -88,7 +88,7 @@ impl Cpu {
                 return Flow::Next(self.latest);
             }
             Class::Amo | Class::Lr | Class::Sc | Class::Fence
-                if (*self.hart).window.live() != 0 =>
+                if (*self.hart).buffer.live() != 0 =>
             {
                 return Flow::Declined;
             }
@@ -102,11 +102,11 @@ impl Cpu {
                     imm: entry.imm,
                     ..Inst::new(Op::Fence)
                 };
-                let window = &mut (*self.hart).window;
+                let buffer = &mut (*self.hart).buffer;
                 if fence.predecessors().contains(FenceSet::W) {
-                    (*self.lane).commit(window);
+                    (*self.lane).commit(buffer);
                 }
-                ppo::ppo_04_fence(window, fence.predecessors(), fence.successors());
+                ppo::ppo_04_fence(buffer, fence.predecessors(), fence.successors());
                 return Flow::Next(self.latest);
             }
             Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
@@ -132,16 +132,16 @@ impl Cpu {
         let op = const { Op::ALL[OP as usize] };
         let (kind, size) = (AccessKind::of_atomic(op), op.size());
         let offset = self.locate(address, size, kind.writes())?;
-        let (lane, window) = (&mut *self.lane, &mut (*self.hart).window);
+        let (lane, buffer) = (&mut *self.lane, &mut (*self.hart).buffer);
         let bytes = Bytes::new(lane.ram_base + offset as u64, size);
         let old = self.load(offset, size);
         match kind {
             AccessKind::Amo => self.store(offset, size, meaning::amo(op, old, rs2)),
-            AccessKind::Sc if !window.is_still_reserved(bytes, lane.now) => return None,
+            AccessKind::Sc if !buffer.is_still_reserved(bytes, lane.now) => return None,
             AccessKind::Sc => self.store(offset, size, rs2),
             _ => {}
         }
-        lane.record_atomic(window, kind, bytes, self.load(offset, size) != old);
+        lane.record_atomic(buffer, kind, bytes, self.load(offset, size) != old);
         Some(if kind.reads() {
             meaning::loaded(op, old)
         } else {

@@ -4,7 +4,7 @@ use super::PageId;
 use crate::event::AccessKind;
 use crate::isa::FenceSet;
 use crate::memory::{PAGE_SIZE, Tlb, page_of};
-use crate::rvwmo::{Bytes, Time, Window};
+use crate::rvwmo::{Bytes, ReorderBuffer, Time};
 
 /// How many of a hart's latest direct stores can be undone and put back into its buffer.
 pub const RECALL_STORES: usize = 16;
@@ -122,11 +122,11 @@ impl Lane {
 
     /// Gives up the chance to undo them: they count as performed now.
     #[inline]
-    pub fn commit(&mut self, window: &mut Window) {
+    pub fn commit(&mut self, buffer: &mut ReorderBuffer) {
         if self.stores != 0 {
             (self.stores, self.overtaken) = (0, 0);
             self.changes += 1;
-            window.note_performed(FenceSet::W, self.now);
+            buffer.note_performed(FenceSet::W, self.now);
         }
     }
 
@@ -135,14 +135,14 @@ impl Lane {
     #[inline]
     pub fn record_atomic(
         &mut self,
-        window: &mut Window,
+        buffer: &mut ReorderBuffer,
         kind: AccessKind,
         bytes: Bytes,
         changed: bool,
     ) {
-        self.commit(window);
+        self.commit(buffer);
         self.changes += u64::from(changed);
-        window.note_direct_atomic(kind, bytes, self.now);
+        buffer.note_direct_atomic(kind, bytes, self.now);
     }
 }
 

@@ -133,7 +133,7 @@ impl<'a> Guest<'a> {
         } else {
             ", idle"
         };
-        match self.core.harts[hart].window.requests().len() {
+        match self.core.harts[hart].buffer.requests().len() {
             0 => format!("hart {hart}{state}"),
             buffered => format!("hart {hart}{state}, {buffered} buffered"),
         }
@@ -160,7 +160,7 @@ impl<'a> Guest<'a> {
         let symbols = Symbolizer::new(&self.platform.images());
         let mut lines = Vec::new();
         for hart in &self.core.harts {
-            lines.extend(hart.window.requests().iter().map(|request| {
+            lines.extend(hart.buffer.requests().iter().map(|request| {
                 let (op, place) = (request.op.mnemonic(), symbols.describe(request.pc));
                 format!("hart {}: {op} {:#x} at {place}", hart.id, request.address)
             }));

@@ -1,7 +1,7 @@
 //! `fflags`, `frm` and `fcsr`, which carry dependencies as registers do.
 
 use super::step::{Attempt, Env, commit, wait_for};
-use crate::isa::{Inst, Op, Reg};
+use crate::isa::{CsrAccess, Inst};
 use crate::rvwmo::{After, Operand};
 
 const FFLAGS: i32 = 1;
@@ -17,14 +17,14 @@ pub(super) fn names_float_csr(inst: &Inst) -> bool {
 #[cold]
 pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     let (has_flags, has_frm) = (inst.imm != FRM, inst.imm != FFLAGS);
-    let replaces = matches!(inst.op, Op::Csrrw | Op::Csrrwi);
-    let writes = replaces || inst.rs1 != Reg::ZERO || inst.uimm != 0;
     let hart = env.hart();
-    hart.use_float(writes)?;
     let rs1 = hart.operand(inst.rs1);
+    let access = CsrAccess::new(inst, rs1.value);
+    let (writes, replaces) = (access.update.is_some(), access.replaces);
+    hart.use_float(writes)?;
     wait_for(rs1.after.slots)?;
     if writes && !replaces && has_flags {
-        wait_for(hart.window.fflags.slots)?;
+        wait_for(hart.buffer.fflags.slots)?;
     }
     commit(env, inst);
 
@@ -33,24 +33,16 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     let mut old = Operand::default();
     if has_flags {
         old.value |= u64::from(hart.fflags);
-        old.after.join(hart.window.fflags);
+        old.after.join(hart.buffer.fflags);
     }
     if has_frm {
         old.value |= u64::from(hart.frm) << frm_shift;
-        old.after.join(After::time(hart.window.frm));
+        old.after.join(After::time(hart.buffer.frm));
     }
     hart.write(inst.rd, old.value);
-    hart.window.gather_flags(inst.rd, old);
-    if !writes {
+    hart.buffer.gather_flags(inst.rd, old);
+    let Some(new) = access.written(old.value) else {
         return Ok(());
-    }
-
-    // The immediate forms have x0 for rs1, and the register forms 0 for the immediate.
-    let source = rs1.value | u64::from(inst.uimm);
-    let new = match inst.op {
-        Op::Csrrs | Op::Csrrsi => old.value | source,
-        Op::Csrrc | Op::Csrrci => old.value & !source,
-        _ => source,
     };
     let time = match replaces {
         true => rs1.after.time,
@@ -58,11 +50,11 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     };
     if has_flags {
         hart.fflags = new as u8 & FFLAGS_MASK;
-        hart.window.fflags = After::time(time);
+        hart.buffer.fflags = After::time(time);
     }
     if has_frm {
         hart.frm = (new >> frm_shift) as u8 & 7;
-        hart.window.frm = time;
+        hart.buffer.frm = time;
     }
     Ok(())
 }

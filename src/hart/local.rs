@@ -14,7 +14,7 @@ impl Hart {
 
     #[inline(always)]
     fn execute(&mut self, inst: &Inst, config: &Config, halfword_pc: bool) -> Attempt<Step> {
-        wait_for(self.window.crowded())?;
+        wait_for(self.buffer.crowded())?;
         let (op, imm) = (inst.op, inst.imm);
         let relative = self.pc.wrapping_add_signed(i64::from(imm));
         match op.class() {
@@ -40,7 +40,7 @@ impl Hart {
                 let target = rs1.value.wrapping_add_signed(i64::from(imm)) & !1;
                 return self.jump(inst, target, halfword_pc);
             }
-            Class::Fence => self.window.fence(inst, config),
+            Class::Fence => self.buffer.fence(inst, config),
             _ => return Err(Step::System),
         }
         Ok(self.advance(inst))
@@ -48,7 +48,7 @@ impl Hart {
 
     /// Retires an instruction that falls through.
     #[inline(always)]
-    pub(super) fn advance(&mut self, inst: &Inst) -> Step {
+    pub fn advance(&mut self, inst: &Inst) -> Step {
         self.pc = self.pc.wrapping_add(u64::from(inst.len));
         self.retired += u64::from(inst.len != 0);
         Step::Next
@@ -69,7 +69,7 @@ impl Hart {
 
     #[inline(always)]
     fn compute(&mut self, work: Computation, rd: Reg, sources: [Operand; 3]) {
-        let (value, fflags) = self.window.compute(work, rd, sources);
+        let (value, fflags) = self.buffer.compute(work, rd, sources);
         self.write(rd, value);
         self.fflags |= fflags;
     }
@@ -80,7 +80,7 @@ impl Hart {
         let mut sources = [inst.rs1, inst.rs2, inst.rs3].map(|reg| self.operand(reg));
         let op = inst.op;
         if op.rounds() && inst.rm == Inst::DYNAMIC_RM {
-            sources[2].after.join(After::time(self.window.frm));
+            sources[2].after.join(After::time(self.buffer.frm));
         }
         let rm = rounding(op, inst.rm, self.frm).ok_or(Step::Trap(Exception::illegal()))?;
         self.compute(Computation::Float { op, rm }, inst.rd, sources);

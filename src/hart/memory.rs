@@ -1,4 +1,4 @@
-//! Loads, stores and atomics: from an instruction to the requests that the window takes.
+//! Loads, stores and atomics: from an instruction to the requests that the buffer takes.
 
 use super::step::{Attempt, Env, Plan, Step, commit, wait_for};
 use super::{Exception, Intent};
@@ -34,7 +34,7 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
     }
     let base = env.hart().operand(inst.rs1);
     let is_sc = kind == AccessKind::Sc;
-    if is_sc && E::LITMUS && (!env.hart().window.has_reservation(None) || env.sc_fails()) {
+    if is_sc && env.sc_fails_at_once() {
         fail_sc(env, inst);
         return Ok(());
     }
@@ -58,8 +58,8 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
         return Err(Step::Trap(intent.access_fault(request.address)));
     }
     if is_sc {
-        let paired = env.hart().window.has_reservation(Some(request.bytes()));
-        if !paired || !E::LITMUS && env.sc_fails() {
+        let paired = env.hart().buffer.has_reservation(Some(request.bytes()));
+        if !paired || env.sc_fails() {
             fail_sc(env, inst);
             return Ok(());
         }
@@ -70,7 +70,7 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
     let result = issue(env, inst, &request, (inst.rd, base, data));
     let hart = env.hart();
     hart.write(inst.rd, result.value);
-    hart.window.set_dependency(inst.rd, result.after);
+    hart.buffer.set_dependency(inst.rd, result.after);
     Ok(())
 }
 
@@ -87,7 +87,7 @@ fn intent(kind: AccessKind) -> Intent {
 fn fail_sc<E: Env>(env: &mut E, inst: &Inst) {
     commit(env, inst);
     let hart = env.hart();
-    hart.window.clear_reservation();
+    hart.buffer.clear_reservation();
     hart.set(inst.rd, SC_FAILED);
 }
 
@@ -111,7 +111,7 @@ fn issue<E: Env>(
         Plan::Issue { due, extra } => {
             let (hart, world) = env.parts();
             let annotation = Annotation::of(inst, request.kind, world.config()) | extra;
-            hart.window.issue(request, annotation, operands, due, world)
+            hart.buffer.issue(request, annotation, operands, due, world)
         }
     }
 }
@@ -136,7 +136,7 @@ fn misaligned<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind, address: u64) 
     if kind == AccessKind::Load {
         let hart = env.hart();
         hart.write(inst.rd, meaning::loaded(inst.op, gathered.value));
-        hart.window.gather_bytes(inst.op, inst.rd, gathered);
+        hart.buffer.gather_bytes(inst.op, inst.rd, gathered);
     }
     Ok(())
 }

@@ -4,8 +4,8 @@
 //!
 //! 1. Decode the instruction at `pc` and call [`step`]. Its [`Env`] locates addresses and plans
 //!    each access: perform it as soon as the rules allow, or leave it in the buffer.
-//! 2. [`Step::Stalled`] names entries of the hart's [`Window`] that must be performed first.
-//! 3. At any time, pick a slot of `window.live()` that `window.is_ready()` and call
+//! 2. [`Step::Stalled`] names entries of the hart's [`ReorderBuffer`] that must be performed first.
+//! 3. At any time, pick a slot of `buffer.live()` that `buffer.is_ready()` and call
 //!    [`Hart::perform`]. Nothing leaves the buffer by itself, except computations.
 //!
 //! Those picks, the plans, [`Env::sc_fails`] and [`World::choose_version`] are all the choices.
@@ -22,7 +22,7 @@ pub use step::{Env, Plan, Step, step};
 
 use crate::event::HartId;
 use crate::isa::Reg;
-use crate::rvwmo::{After, Operand, Slot, Slots, Window, World, slots};
+use crate::rvwmo::{After, Operand, ReorderBuffer, Slot, Slots, World, slots};
 
 /// `mstatus.FS`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub struct Hart {
     pub frm: u8,
     pub float_state: FloatState,
     pub id: HartId,
-    pub window: Window,
+    pub buffer: ReorderBuffer,
 }
 
 impl Hart {
@@ -59,7 +59,7 @@ impl Hart {
             frm: 0,
             float_state: FloatState::Off,
             id,
-            window: Window::new(id),
+            buffer: ReorderBuffer::new(id),
         }
     }
 
@@ -70,7 +70,7 @@ impl Hart {
         (self.pc, self.retired) = (other.pc, other.retired);
         (self.fflags, self.frm) = (other.fflags, other.frm);
         self.float_state = other.float_state;
-        self.window.restore(&other.window);
+        self.buffer.restore(&other.buffer);
     }
 
     #[inline]
@@ -82,33 +82,33 @@ impl Hart {
     #[inline]
     pub fn set(&mut self, reg: Reg, value: u64) {
         self.write(reg, value);
-        self.window.set_dependency(reg, After::default());
+        self.buffer.set_dependency(reg, After::default());
     }
 
     /// Whether the register still waits for a load.
     pub fn is_pending(&self, reg: Reg) -> bool {
-        self.window.dependency(reg).slots != 0
+        self.buffer.dependency(reg).slots != 0
     }
 
     /// Performs a ready entry of the buffer, and the computations that only waited for it.
     pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) {
         let mut next = Some(slot);
         while let Some(slot) = next {
-            let completion = self.window.perform(slot, world);
+            let completion = self.buffer.perform(slot, world);
             self.write(completion.rd, completion.value);
             self.fflags |= completion.fflags;
-            next = self.window.ready_computation();
+            next = self.buffer.ready_computation();
         }
     }
 
     /// Performs these entries, and no others but those that they wait for.
     pub fn force<W: World>(&mut self, mut wanted: Slots, world: &mut W) {
-        while let Some(mut slot) = slots(wanted & self.window.live()).next() {
-            while let Some(blocker) = slots(self.window.blockers(slot)).next() {
+        while let Some(mut slot) = slots(wanted & self.buffer.live()).next() {
+            while let Some(blocker) = slots(self.buffer.blockers(slot)).next() {
                 slot = blocker;
             }
             self.perform(slot, world);
-            wanted &= self.window.live();
+            wanted &= self.buffer.live();
         }
     }
 
@@ -122,7 +122,7 @@ impl Hart {
     fn operand(&self, reg: Reg) -> Operand {
         Operand {
             value: self.get(reg),
-            after: self.window.dependency(reg),
+            after: self.buffer.dependency(reg),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Exception, Hart, Intent, float_csr, memory};
 use crate::event::Event;
-use crate::isa::{Class, Inst, Op};
+use crate::isa::{Class, Inst};
 use crate::rvwmo::{Annotation, Place, Request, Slots, World};
 
 /// What the scheduler wants of an access.
@@ -10,17 +10,13 @@ use crate::rvwmo::{Annotation, Place, Request, Slots, World};
 pub enum Plan {
     /// The environment has performed it by itself. A load read these zero-extended bytes.
     Done(u64),
-    /// Give it to the window. With `due` 0 it is performed at once if the rules allow.
+    /// Give it to the buffer. With `due` 0 it is performed at once if the rules allow.
     Issue { due: u64, extra: Annotation },
 }
 
 /// What stands around the hart that [`step`] runs.
 pub trait Env {
     type World: World;
-
-    /// Whether the code is a litmus test: no address traps, so a failing SC need not wait for its
-    /// own, and no store changes an instruction, so FENCE.I has nothing to do.
-    const LITMUS: bool = false;
 
     fn parts(&mut self) -> (&mut Hart, &mut Self::World);
 
@@ -35,7 +31,14 @@ pub trait Env {
     fn plan(&mut self, request: &Request, data: u64) -> Plan;
 
     /// Whether an SC that has a reservation fails all the same.
-    fn sc_fails(&mut self) -> bool;
+    fn sc_fails(&mut self) -> bool {
+        false
+    }
+
+    /// Whether an SC fails without waiting for its address. That is only right if none can trap.
+    fn sc_fails_at_once(&mut self) -> bool {
+        false
+    }
 
     /// Whether instructions may start at any even address, as with the C extension.
     fn allows_halfword_pc(&self) -> bool {
@@ -105,16 +108,12 @@ pub fn step<E: Env>(env: &mut E, inst: &Inst) -> Step {
 /// Executes an instruction that needs more than the hart.
 #[inline(always)]
 fn reach_out<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
-    wait_for(env.hart().window.crowded())?;
+    wait_for(env.hart().buffer.crowded())?;
     match inst.op.class() {
         Class::Load => memory::load(env, inst),
         Class::Store => memory::store(env, inst),
         Class::Lr | Class::Sc | Class::Amo => memory::atomic(env, inst),
         Class::Csr if float_csr::names_float_csr(inst) => float_csr::access(env, inst),
-        Class::System if inst.op == Op::FenceI && E::LITMUS => {
-            commit(env, inst);
-            Ok(())
-        }
         _ => Err(Step::System),
     }
 }

@@ -1,4 +1,41 @@
-//! The names of control and status registers.
+//! Control and status registers: what an instruction asks of one, and their names.
+
+use super::{Inst, Op, Reg};
+
+/// What a CSR instruction does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CsrAccess {
+    pub number: u16,
+    pub reads: bool,
+    /// The new value does not depend on the old one.
+    pub replaces: bool,
+    /// The bits that it clears and those that it then sets, unless it only reads.
+    pub update: Option<(u64, u64)>,
+}
+
+impl CsrAccess {
+    pub fn new(inst: &Inst, rs1: u64) -> Self {
+        // The operand that a form lacks is zero.
+        let source = rs1 | u64::from(inst.uimm);
+        let has_source = inst.rs1 != Reg::ZERO || inst.uimm != 0;
+        let replaces = matches!(inst.op, Op::Csrrw | Op::Csrrwi);
+        Self {
+            number: inst.imm as u16 & 0xfff,
+            reads: !replaces || inst.rd != Reg::ZERO,
+            replaces,
+            update: match inst.op {
+                _ if replaces => Some((u64::MAX, source)),
+                Op::Csrrs | Op::Csrrsi => has_source.then_some((0, source)),
+                _ => has_source.then_some((source, 0)),
+            },
+        }
+    }
+
+    /// What it writes to a CSR that held `old`.
+    pub fn written(&self, old: u64) -> Option<u64> {
+        self.update.map(|(clear, set)| old & !clear | set)
+    }
+}
 
 /// Runs of consecutive numbers: the first number, and the names from there on.
 const NAMED: [(u16, &str); 17] = [

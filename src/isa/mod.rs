@@ -21,6 +21,7 @@ mod tests;
 use std::fmt;
 
 pub use crate::float::Rounding;
+pub use csr::CsrAccess;
 pub use disassembler::disassemble;
 pub use encoding::{decode, encode};
 pub use extension::{Extension, Isa};

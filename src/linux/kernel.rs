@@ -15,7 +15,7 @@ use super::time::Timers;
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
-use crate::isa::{Class, Inst, Op, Reg};
+use crate::isa::{Class, CsrAccess, Inst, Op};
 use crate::machine::{Core, End, Mapping, Platform, Stretch};
 
 /// What never changes.
@@ -159,10 +159,9 @@ impl Kernel {
     /// `cycle`, `time` and `instret`, which user mode may read.
     fn read_counter(core: &mut Core, hart: HartId, inst: &Inst) -> Option<u64> {
         const NANOS_PER_TICK: u64 = 100;
-        let writes =
-            matches!(inst.op, Op::Csrrw | Op::Csrrwi) || inst.rs1 != Reg::ZERO || inst.uimm != 0;
-        match inst.imm {
-            _ if writes => None,
+        let access = CsrAccess::new(inst, 0);
+        match access.number {
+            _ if access.update.is_some() => None,
             0xc00 => Some(core.nanos()),
             0xc01 => {
                 core.signal(hart, false);

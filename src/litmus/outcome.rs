@@ -48,7 +48,7 @@ pub enum Bound {
     MaxStates,
     Timeout,
     Memory,
-    Window,
+    Buffer,
     CsrWrite,
 }
 
@@ -60,7 +60,7 @@ impl fmt::Display for Bound {
             Self::MaxStates => "--max-states cut the search",
             Self::Timeout => "--timeout cut the test short",
             Self::Memory => "the states outgrew their memory limit",
-            Self::Window => "a hart's buffer or the history of stores was full",
+            Self::Buffer => "a hart's buffer or the history of stores was full",
             Self::CsrWrite => "a write to a floating-point CSR held back later stores",
         })
     }

@@ -115,8 +115,8 @@ impl Sampler<'_> {
                 self.turns[hart] = self.strategy.turn();
             }
         }
-        let window = &self.system.harts[hart].window;
-        let backlog = window.live().count_ones().max(1) as usize;
+        let buffer = &self.system.harts[hart].buffer;
+        let backlog = buffer.live().count_ones().max(1) as usize;
         let offer = |turn, slot, kind| Move {
             turn,
             hart,
@@ -127,9 +127,9 @@ impl Sampler<'_> {
         if self.system.can_step(hart) {
             self.ready.push(offer(self.turns[hart], None, None));
         }
-        for slot in slots(window.live()).filter(|&slot| window.is_ready(slot)) {
-            let kind = window.request(slot).map(|request| request.kind);
-            self.ready.push(offer(window.due(slot), Some(slot), kind));
+        for slot in slots(buffer.live()).filter(|&slot| buffer.is_ready(slot)) {
+            let kind = buffer.request(slot).map(|request| request.kind);
+            self.ready.push(offer(buffer.due(slot), Some(slot), kind));
         }
         Ok(())
     }

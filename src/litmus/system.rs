@@ -5,7 +5,7 @@ use super::goal::Source;
 use super::layout::Layout;
 use crate::event::{Event, HartId, Model};
 use crate::hart::{self, Env, Exception, FloatState, Hart, Intent, Plan, Step};
-use crate::isa::disassemble;
+use crate::isa::{Op, disassemble};
 use crate::rvwmo::{Annotation, Bytes, Config, History, Place, Request, Slot, Slots, World};
 
 /// Tests have few locations, and the history is copied often.
@@ -118,7 +118,7 @@ impl<'a> System<'a> {
     }
 
     pub fn is_finished(&self) -> bool {
-        let is_idle = |hart: &Hart| hart.window.live() == 0 && !self.can_step(hart.id);
+        let is_idle = |hart: &Hart| hart.buffer.live() == 0 && !self.can_step(hart.id);
         self.harts.iter().all(is_idle)
     }
 
@@ -135,6 +135,15 @@ impl<'a> System<'a> {
         };
         let (own, bus) = self.connect(hart, choices);
         let cause = match hart::step(&mut Port { hart: own, bus }, &decoded.inst) {
+            // No store changes an instruction, so FENCE.I has nothing to do.
+            Step::System if decoded.inst.op == Op::FenceI => {
+                let inst = decoded.inst;
+                if let Some(events) = &mut self.memory.events {
+                    events.push(Event::Execute { hart, pc, inst });
+                }
+                self.harts[hart].advance(&inst);
+                return Ok(false);
+            }
             Step::Next => return Ok(false),
             Step::Jumped => return Ok((code.origin()..=pc).contains(&self.harts[hart].pc)),
             Step::Stalled(entries) => {
@@ -156,7 +165,7 @@ impl<'a> System<'a> {
     pub fn perform(&mut self, hart: HartId, slot: Slot, choices: &mut impl Choices) {
         let (own, mut bus) = self.connect(hart, choices);
         own.perform(slot, &mut bus);
-        let gone = !own.window.live() | 1 << slot;
+        let gone = !own.buffer.live() | 1 << slot;
         if self.stalls[hart] & gone != 0 {
             self.stalls[hart] = 0;
         }
@@ -266,8 +275,6 @@ struct Port<'a, C> {
 impl<'a, C: Choices> Env for Port<'a, C> {
     type World = Bus<'a, C>;
 
-    const LITMUS: bool = true;
-
     fn parts(&mut self) -> (&mut Hart, &mut Self::World) {
         (self.hart, &mut self.bus)
     }
@@ -289,7 +296,7 @@ impl<'a, C: Choices> Env for Port<'a, C> {
         }
     }
 
-    fn sc_fails(&mut self) -> bool {
-        self.bus.choices.sc_fails()
+    fn sc_fails_at_once(&mut self) -> bool {
+        !self.hart.buffer.has_reservation(None) || self.bus.choices.sc_fails()
     }
 }

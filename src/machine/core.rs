@@ -125,7 +125,7 @@ impl Core {
 
     /// Performs whatever the hart's registers still wait for.
     pub fn settle(&mut self, hart: HartId) {
-        self.force(hart, self.harts[hart].window.producers());
+        self.force(hart, self.harts[hart].buffer.producers());
     }
 
     /// Performs the hart's whole buffer.
@@ -135,11 +135,11 @@ impl Core {
 
     /// Performs the hart's buffered stores to devices, and what they wait for.
     pub fn drain_devices(&mut self, hart: HartId) {
-        let window = &self.harts[hart].window;
+        let buffer = &self.harts[hart].buffer;
         let is_output = |&slot: &usize| {
-            (window.request(slot)).is_some_and(|r| r.place.device.is_some() && r.kind.writes())
+            (buffer.request(slot)).is_some_and(|r| r.place.device.is_some() && r.kind.writes())
         };
-        let outputs = slots(window.live()).filter(is_output);
+        let outputs = slots(buffer.live()).filter(is_output);
         self.force(hart, outputs.fold(0, |set, slot| set | 1 << slot));
     }
 
@@ -147,7 +147,7 @@ impl Core {
     pub fn fence(&mut self, hart: HartId) {
         self.drain(hart);
         self.harts[hart]
-            .window
+            .buffer
             .full_fence(self.fabric.history.now());
         self.emit(Event::KernelFence { hart });
     }
@@ -168,9 +168,9 @@ impl Core {
     /// An interrupt or CSR access that counts as device input, or as `output`.
     pub fn signal(&mut self, hart: HartId, output: bool) {
         let class = if output { FenceSet::O } else { FenceSet::I };
-        self.force(hart, self.harts[hart].window.gate(class).slots);
+        self.force(hart, self.harts[hart].buffer.gate(class).slots);
         let now = self.fabric.history.now();
-        self.harts[hart].window.signal(class, now);
+        self.harts[hart].buffer.signal(class, now);
         self.fabric.changes += 1;
         self.emit(Event::Signal {
             hart,
@@ -180,7 +180,7 @@ impl Core {
     }
 
     pub fn clear_reservation(&mut self, hart: HartId) {
-        self.harts[hart].window.clear_reservation();
+        self.harts[hart].buffer.clear_reservation();
     }
 
     pub fn flush_translations(&mut self, hart: HartId) {
@@ -281,10 +281,10 @@ impl Core {
     pub(super) fn perform_overdue(&mut self) {
         let (now, mut next_due) = (self.fabric.stats.instructions, u64::MAX);
         for hart in 0..self.harts.len() {
-            if self.harts[hart].window.live() != 0 {
+            if self.harts[hart].buffer.live() != 0 {
                 self.seat(hart).perform_due();
-                let window = &self.harts[hart].window;
-                let dues = slots(window.live()).map(|slot| window.due(slot));
+                let buffer = &self.harts[hart].buffer;
+                let dues = slots(buffer.live()).map(|slot| buffer.due(slot));
                 next_due = dues.filter(|&due| due > now).fold(next_due, u64::min);
             }
         }

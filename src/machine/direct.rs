@@ -23,7 +23,7 @@ impl Seat<'_> {
     /// the bytes read, and 0 for a store or an SC.
     #[inline(always)]
     pub fn access_directly(&mut self, request: &Request, data: u64) -> Option<u64> {
-        let (hart, window) = (self.hart.id, &mut self.hart.window);
+        let (hart, window) = (self.hart.id, &mut self.hart.buffer);
         let fabric = &mut *self.fabric;
         let (physical, store) = (request.place.physical, request.kind.writes());
         let mut buffered = slots(window.live()).filter_map(|slot| window.request(slot));
@@ -82,7 +82,7 @@ impl Seat<'_> {
         if request.kind.is_atomic() {
             self.report_commits(0);
         }
-        let (fabric, window) = (&mut *self.fabric, &mut self.hart.window);
+        let (fabric, window) = (&mut *self.fabric, &mut self.hart.buffer);
         let id = window.next_id();
         fabric.emit(|| request.issued(id));
         if let (AccessKind::Store, Some(value)) = (request.kind, written) {
@@ -126,7 +126,7 @@ impl Seat<'_> {
             return;
         }
         lane.now = self.fabric.history.now();
-        lane.commit(&mut self.hart.window);
+        lane.commit(&mut self.hart.buffer);
         self.note_direct_changes();
         if self.fabric.observed {
             self.report_commits(0);
@@ -157,7 +157,7 @@ impl Seat<'_> {
         for (request, id, value, annotation) in undone.into_iter().rev() {
             let hold = self.fabric.storms.hold(request.pc, true);
             let due = self.fabric.due_after(hold, request.kind);
-            let window = &mut self.hart.window;
+            let window = &mut self.hart.buffer;
             let AccessId { index, .. } = id.unwrap_or_else(|| window.next_id());
             window.recall(&request, (index, value), annotation, due, self.fabric);
         }
@@ -169,7 +169,7 @@ impl Seat<'_> {
         &mut self,
         guide: &mut Option<&mut dyn Guide>,
     ) -> ArrayVec<(DirectStore, Annotation), RECALL_STORES> {
-        let (fabric, window) = (&mut *self.fabric, &self.hart.window);
+        let (fabric, window) = (&mut *self.fabric, &self.hart.buffer);
         let wanted = fabric.storms.recall().min(window.room().saturating_sub(1));
         let (wanted, model) = match fabric.config.model {
             Model::Sc => (0, Annotation::empty()),
@@ -197,7 +197,7 @@ impl Seat<'_> {
 
     /// Ends a window. Held stores may stay, and keep their pages from direct use meanwhile.
     pub fn close_window(&mut self) {
-        let (window, stack) = (&self.hart.window, self.hart.get(Reg::SP));
+        let (window, stack) = (&self.hart.buffer, self.hart.get(Reg::SP));
         let on_stack = |request: &Request| request.address.wrapping_sub(stack) < STACK_REACH;
         if !self.fabric.storms.strategy().holds_stack {
             let stores =
@@ -206,7 +206,7 @@ impl Seat<'_> {
         }
         self.quieten();
         (self.pace.window, self.pace.stalled) = (0, false);
-        let (fabric, window) = (&mut *self.fabric, &self.hart.window);
+        let (fabric, window) = (&mut *self.fabric, &self.hart.buffer);
         for request in slots(window.live()).filter_map(|slot| window.request(slot)) {
             let offset = fabric.ram.offset(request.place.physical);
             let revoked = fabric.sharing.pin(frame_of(offset), &mut fabric.history);
@@ -217,15 +217,15 @@ impl Seat<'_> {
     /// Makes the hart quiet.
     #[inline(always)]
     pub fn quieten(&mut self) {
-        if self.hart.window.live() != 0 {
+        if self.hart.buffer.live() != 0 {
             self.perform_unquiet();
         }
-        self.hart.window.forget_dependencies();
+        self.hart.buffer.forget_dependencies();
     }
 
     fn perform_unquiet(&mut self) {
         loop {
-            let window = &self.hart.window;
+            let window = &self.hart.buffer;
             let unquiet = match self.fabric.config.model {
                 Model::Rvwmo | Model::Nmca => window.unquiet() | window.crowded(),
                 Model::Tso | Model::Sc => window.live(),

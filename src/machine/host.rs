@@ -40,8 +40,8 @@ impl Core {
         self.obey_fences(hart, FenceSet::R);
         for (address, piece) in aligned_pieces(physical, buffer.len()) {
             let bytes = Bytes::new(address, piece.len() as u8);
-            self.force(hart, self.harts[hart].window.unforwardable(bytes));
-            let word = self.harts[hart].window.host_load(bytes, &mut self.fabric);
+            self.force(hart, self.harts[hart].buffer.unforwardable(bytes));
+            let word = self.harts[hart].buffer.host_load(bytes, &mut self.fabric);
             let value = bytes.extract(word).to_le_bytes();
             buffer[piece.clone()].copy_from_slice(&value[..piece.len()]);
         }
@@ -62,15 +62,15 @@ impl Core {
             self.force(
                 hart,
                 self.harts[hart]
-                    .window
+                    .buffer
                     .overlapping(Bytes::new(address, size)),
             );
             let mut value = [0; 8];
             value[..piece.len()].copy_from_slice(&data[piece]);
             // The platform knows of its own stores.
             let watched = self.fabric.watched.take();
-            let window = &mut self.harts[hart].window;
-            window.host_store(address, size, u64::from_le_bytes(value), &mut self.fabric);
+            let buffer = &mut self.harts[hart].buffer;
+            buffer.host_store(address, size, u64::from_le_bytes(value), &mut self.fabric);
             self.fabric.watched = watched;
         }
         self.note_host_access(hart, FenceSet::W);
@@ -79,13 +79,13 @@ impl Core {
 
     /// The kernel runs on the caller's hart, so the caller's earlier fences order its accesses.
     fn obey_fences(&mut self, hart: HartId, class: FenceSet) {
-        self.force(hart, self.harts[hart].window.gate(class).slots);
+        self.force(hart, self.harts[hart].buffer.gate(class).slots);
     }
 
     /// So do its later fences.
     fn note_host_access(&mut self, hart: HartId, class: FenceSet) {
         let now = self.fabric.history.now();
-        self.harts[hart].window.signal(class, now);
+        self.harts[hart].buffer.signal(class, now);
     }
 
     /// Gives the page at `physical` new contents, padded with zeros, and no history. If it has

@@ -67,8 +67,8 @@ impl Env for Stride<'_, '_> {
         self.seat.note_progress(request, contact);
         let extra = self.extra_order(pc, plain, trust);
         let seat = &mut self.seat;
-        if simple && seat.is_calm() && seat.hart.window.live() == 0 {
-            let (window, before_all) = (&mut seat.hart.window, Annotation::BEFORE_ALL);
+        if simple && seat.is_calm() && seat.hart.buffer.live() == 0 {
+            let (window, before_all) = (&mut seat.hart.buffer, Annotation::BEFORE_ALL);
             let read =
                 window.perform_in_order(request, extra.contains(before_all), data, seat.fabric);
             return Plan::Done(read);
@@ -120,7 +120,7 @@ impl Stride<'_, '_> {
         extra.set(Annotation::AFTER_ALL, trust == Trust::UnfencedRuntime);
         extra.set(Annotation::SEQ_CST, !plain && trust.covers(true));
         if let Some(guide) = self.guide
-            && !guide.may_be_overtaken(self.seat.hart.window.upcoming_id(), pc)
+            && !guide.may_be_overtaken(self.seat.hart.buffer.upcoming_id(), pc)
         {
             extra |= Annotation::BEFORE_ALL;
         }
@@ -153,7 +153,7 @@ impl Seat<'_> {
 
     #[inline(always)]
     fn plan_calm(&mut self, plain: bool) -> u64 {
-        if self.hart.window.live() != 0 {
+        if self.hart.buffer.live() != 0 {
             self.limit_detours();
         }
         if !plain || self.fabric.config.model == Model::Tso {
@@ -169,7 +169,7 @@ impl Seat<'_> {
     #[cold]
     fn limit_detours(&mut self) {
         self.pace.detours += 1;
-        if self.pace.detours > MAX_DETOURS && !self.waits_for(self.hart.window.live()) {
+        if self.pace.detours > MAX_DETOURS && !self.waits_for(self.hart.buffer.live()) {
             self.drain();
             self.quieten();
             (self.pace.detours, self.pace.stalled) = (0, false);

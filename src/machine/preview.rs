@@ -34,7 +34,7 @@ impl Core {
             devices: self.fabric.devices.clone(),
             words: BTreeMap::new(),
         };
-        while hart.window.live() != 0 {
+        while hart.buffer.live() != 0 {
             hart.force(Slots::MAX, &mut sandbox);
         }
         let words = sandbox.words;

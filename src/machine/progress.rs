@@ -152,7 +152,7 @@ impl Core {
             return false;
         }
         pace.long_slices = 0;
-        self.fabric.turns.has_paused() || self.harts.iter().any(|hart| hart.window.live() != 0)
+        self.fabric.turns.has_paused() || self.harts.iter().any(|hart| hart.buffer.live() != 0)
     }
 
     /// Looks at a hart whose slice has ended, for a loop that changes nothing at all.

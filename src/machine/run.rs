@@ -254,14 +254,14 @@ impl Machine {
     /// deadlock is declared.
     fn nobody_can_run(&mut self) -> Result<(), End> {
         let core = &mut self.core;
-        let buffering = (core.harts.iter()).filter(|hart| hart.window.live() != 0);
+        let buffering = (core.harts.iter()).filter(|hart| hart.buffer.live() != 0);
         let buffering = buffering.fold(0, |set, hart| set | 1 << hart.id);
         if let Some(hart) = core.fabric.turns.pick_from(buffering) {
-            let window = &core.harts[hart].window;
-            let ready = slots(window.live()).filter(|&slot| window.is_ready(slot));
+            let buffer = &core.harts[hart].buffer;
+            let ready = slots(buffer.live()).filter(|&slot| buffer.is_ready(slot));
             let ready = ready.fold(0, |set, slot| set | 1 << slot);
             let slot = match core.fabric.turns.releases_youngest() {
-                true => window.youngest(ready),
+                true => buffer.youngest(ready),
                 false => core.fabric.turns.pick_from(ready),
             };
             core.force(hart, slot.map_or(u64::MAX, |slot| 1 << slot));

@@ -44,7 +44,7 @@ impl Seat<'_> {
         let is_new_need = entries != 0 && !std::mem::replace(&mut self.pace.stalled, true);
         let waits = is_new_need && self.fabric.storms.waits_at_stall();
         if waits {
-            self.pause(self.hart.window.all_due(entries));
+            self.pause(self.hart.buffer.all_due(entries));
         }
         waits
     }
@@ -52,21 +52,21 @@ impl Seat<'_> {
     /// Times the hart's later loads no earlier than now.
     #[inline]
     pub fn raise_floor(&mut self) {
-        self.hart.window.raise_floor(self.fabric.history.now());
+        self.hart.buffer.raise_floor(self.fabric.history.now());
     }
 
     /// Performs the whole buffer.
     #[inline]
     pub fn drain(&mut self) {
         self.commit();
-        while self.hart.window.live() != 0 {
+        while self.hart.buffer.live() != 0 {
             self.force(Slots::MAX);
         }
     }
 
     /// Performs these entries of the buffer, and whatever that sets free.
     pub fn force(&mut self, wanted: Slots) {
-        if wanted & self.hart.window.live() != 0 {
+        if wanted & self.hart.buffer.live() != 0 {
             self.prepare_loads();
             self.hart.force(wanted, self.fabric);
             self.perform_due();
@@ -79,9 +79,9 @@ impl Seat<'_> {
         self.prepare_loads();
         let now = self.fabric.stats.instructions;
         loop {
-            let window = &self.hart.window;
-            let due = |&slot: &usize| window.is_ready(slot) && window.due(slot) <= now;
-            let Some(slot) = slots(window.live()).find(due) else {
+            let buffer = &self.hart.buffer;
+            let due = |&slot: &usize| buffer.is_ready(slot) && buffer.due(slot) <= now;
+            let Some(slot) = slots(buffer.live()).find(due) else {
                 break;
             };
             self.hart.perform(slot, self.fabric);

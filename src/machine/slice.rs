@@ -199,7 +199,7 @@ impl<'h> Slice<'_, 'h> {
         core.settle(id);
         let (pc, source) = (
             core.harts[id].pc,
-            core.harts[id].window.dependency(inst.rs1),
+            core.harts[id].buffer.dependency(inst.rs1),
         );
         let (reported, was_seeded) = (core.fabric.events.len(), core.is_seeded());
         core.emit(Event::Execute {
@@ -228,9 +228,9 @@ impl<'h> Slice<'_, 'h> {
             }
         }
         if inst.op.class() == Class::Csr {
-            let window = &mut core.harts[id].window;
-            window.set_dependency(inst.rd, After::time(window.csrs));
-            window.csrs = window.csrs.max(source.time);
+            let buffer = &mut core.harts[id].buffer;
+            buffer.set_dependency(inst.rd, After::time(buffer.csrs));
+            buffer.csrs = buffer.csrs.max(source.time);
         }
         // A call that asked for the seed runs again.
         if was_seeded || core.harts[id].pc != pc || !core.wants_seed() {

@@ -142,7 +142,7 @@ impl Stride<'_, '_> {
     /// the hart waits before it.
     #[inline(always)]
     pub fn waits_before(&mut self, inst: &Inst) -> bool {
-        let held = self.seat.hart.window.live();
+        let held = self.seat.hart.buffer.live();
         match inst.op.class() {
             _ if held == 0 => {}
             Class::System => return self.seat.waits_for(held),
@@ -187,7 +187,7 @@ impl Stride<'_, '_> {
             (seat.pace.window, seat.pace.stalled) = (seat.pace.window - 1, false);
             return seat.fabric.has_overdue();
         }
-        if !seat.waits_for(seat.hart.window.unquiet()) {
+        if !seat.waits_for(seat.hart.buffer.unquiet()) {
             seat.close_window();
         }
         false

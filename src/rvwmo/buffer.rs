@@ -1,7 +1,7 @@
-//! The buffer of a window: the hart's unperformed accesses and computations.
+//! The buffer of a buffer: the hart's unperformed accesses and computations.
 
 use super::access::Access;
-use super::window::{After, Reservation, Window};
+use super::order::{After, ReorderBuffer, Reservation};
 use super::{Bytes, Computation, Request};
 use crate::event::{AccessId, AccessKind};
 use crate::isa::{Op, Reg};
@@ -68,7 +68,7 @@ impl Entry {
     }
 }
 
-impl Window {
+impl ReorderBuffer {
     /// Everything unperformed.
     #[inline]
     pub fn live(&self) -> Slots {

@@ -9,7 +9,7 @@ use super::Time;
 use super::access::Access;
 use super::buffer::{Work, slots};
 use super::history::{History, Version};
-use super::window::{After, Reservation, Window};
+use super::order::{After, ReorderBuffer, Reservation};
 use crate::event::AccessId;
 
 /// A 128-bit hash: among a billion states, two collide with a chance below 10^-20.
@@ -62,46 +62,46 @@ impl Fingerprint {
 
     /// Adds a hart's ordering state, with the dependencies of a set of `registers`. None of the
     /// hart's loads will be timed before `horizon`.
-    pub fn add_window(
+    pub fn add_buffer(
         &mut self,
-        window: &Window,
+        buffer: &ReorderBuffer,
         registers: u64,
         horizon: Time,
         history: &History,
     ) {
         let horizon = horizon.max(self.base);
-        let summaries = window.earlier.0.iter().chain(&window.gates.0);
-        let registers = slots(registers).map(|index| &window.registers[index]);
+        let summaries = buffer.earlier.0.iter().chain(&buffer.gates.0);
+        let registers = slots(registers).map(|index| &buffer.registers[index]);
         for &after in summaries
             .chain(registers)
-            .chain([&window.rcsc, &window.fflags])
+            .chain([&buffer.rcsc, &buffer.fflags])
         {
             self.add_after(after, horizon);
         }
-        self.add_after(After::time(window.frm), horizon);
+        self.add_after(After::time(buffer.frm), horizon);
         // Their order depends on the path that was taken, so they are summed.
         let before_marks = self.state;
         let mut sum = before_marks;
-        for mark in window.marks.iter().filter(|mark| mark.time > horizon) {
+        for mark in buffer.marks.iter().filter(|mark| mark.time > horizon) {
             self.state = before_marks;
             mark.bytes.hash(self);
             self.add_after(After::time(mark.time), horizon);
             sum = sum.wrapping_add(self.state);
         }
         self.state = sum;
-        self.add_reservation(window, window.reservation, history);
-        window.live.hash(self);
-        for entry in slots(window.live).map(|slot| &window.entries[slot]) {
+        self.add_reservation(buffer, buffer.reservation, history);
+        buffer.live.hash(self);
+        for entry in slots(buffer.live).map(|slot| &buffer.entries[slot]) {
             (entry.rd, entry.operands, entry.producers).hash(self);
             self.add_after(entry.after, horizon);
             match entry.work {
                 Work::Access(access, reservation) => {
-                    self.add_access(window, &access, horizon);
-                    self.add_reservation(window, reservation, history);
-                    offer_position(window.id(access.index), history).hash(self);
+                    self.add_access(buffer, &access, horizon);
+                    self.add_reservation(buffer, reservation, history);
+                    offer_position(buffer.id(access.index), history).hash(self);
                 }
                 Work::Borrowed(access, id) => {
-                    self.add_access(window, &access, horizon);
+                    self.add_access(buffer, &access, horizon);
                     offer_position(id, history).hash(self);
                 }
                 computation => computation.hash(self),
@@ -118,31 +118,36 @@ impl Fingerprint {
         (after.slots, rank).hash(self);
     }
 
-    fn add_access(&mut self, window: &Window, access: &Access, horizon: Time) {
+    fn add_access(&mut self, buffer: &ReorderBuffer, access: &Access, horizon: Time) {
         let request = &access.request;
         (request.pc, request.kind, request.part, access.bytes).hash(self);
         (access.exposed, access.may_borrow, access.offered).hash(self);
-        self.add_position(window, access.index);
+        self.add_position(buffer, access.index);
         self.add_after(After::time(access.dependencies), horizon);
     }
 
     /// A position in program order, as the buffered accesses that precede it and that stand at it.
-    fn add_position(&mut self, window: &Window, index: u64) {
+    fn add_position(&mut self, buffer: &ReorderBuffer, index: u64) {
         let (mut before, mut at) = (0u64, 0u64);
-        for (slot, access) in window.accesses() {
+        for (slot, access) in buffer.accesses() {
             before |= u64::from(access.index < index) << slot;
             at |= u64::from(access.index == index) << slot;
         }
         (before, at).hash(self);
     }
 
-    fn add_reservation(&mut self, window: &Window, lr: Option<Reservation>, history: &History) {
+    fn add_reservation(
+        &mut self,
+        buffer: &ReorderBuffer,
+        lr: Option<Reservation>,
+        history: &History,
+    ) {
         lr.map(|lr| lr.bytes).hash(self);
         if let Some(lr) = lr {
-            self.add_position(window, lr.index);
+            self.add_position(buffer, lr.index);
             let lost = lr
                 .intact_until
-                .map(|since| window.lost_bytes(&lr, since, history));
+                .map(|since| buffer.lost_bytes(&lr, since, history));
             lost.hash(self);
         }
     }

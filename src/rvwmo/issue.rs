@@ -1,8 +1,8 @@
-//! The front end's side of a window: new work arrives in program order and learns what it follows.
+//! The front end's side of a buffer: new work arrives in program order and learns what it follows.
 
 use super::access::Access;
 use super::buffer::{BUFFER_SLOTS, Entry, Work, slots};
-use super::window::{After, Reservation, Window};
+use super::order::{After, ReorderBuffer, Reservation};
 use super::{Annotation, Bytes, Config, Request, Slots, World, ppo};
 use crate::event::{AccessKind, Model};
 use crate::isa::{FenceSet, Inst, Op, Reg, Rounding};
@@ -31,7 +31,7 @@ impl Computation {
     }
 }
 
-impl Window {
+impl ReorderBuffer {
     /// What the register's value depends on.
     #[inline(always)]
     pub fn dependency(&self, reg: Reg) -> After {

@@ -1,11 +1,11 @@
 //! The ordering engine: every execution that RVWMO allows, and no other, without speculation.
 //!
 //! The model is the RVWMO chapter of the RISC-V unprivileged manual. A hart's front end runs in
-//! program order and hands its accesses to its [`Window`]. Three mechanisms reorder them:
+//! program order and hands its accesses to its [`ReorderBuffer`]. Three mechanisms reorder them:
 //!
-//! - **Late stores.** A store, AMO or SC waits in the window until the scheduler performs it.
+//! - **Late stores.** A store, AMO or SC waits in the buffer until the scheduler performs it.
 //! - **Early loads.** A load may take a time in the past and read [`History`] as it stood then.
-//! - **Late loads.** A load waits in the window too, with the arithmetic that needs its value.
+//! - **Late loads.** A load waits in the buffer too, with the arithmetic that needs its value.
 //!
 //! [`ppo`] holds the thirteen rules that limit all three.
 //!
@@ -24,17 +24,17 @@ mod fingerprint;
 mod history;
 mod issue;
 mod nmca;
+mod order;
 mod perform;
 pub mod ppo;
 mod quiet;
-mod window;
 
 pub use access::{Annotation, Bytes, Place, Request};
 pub use buffer::{Slot, Slots, slots};
 pub use fingerprint::Fingerprint;
 pub use history::{HISTORY_STORES, History};
 pub use issue::{Computation, Operand};
-pub use window::{After, Window};
+pub use order::{After, ReorderBuffer};
 
 use crate::event::{Event, HartId, Model, OrderTime};
 

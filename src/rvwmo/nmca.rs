@@ -6,8 +6,8 @@
 
 use super::access::Access;
 use super::buffer::{Entry, Work, slots};
+use super::order::{After, ReorderBuffer};
 use super::perform::publish;
-use super::window::{After, Window};
 use super::{Bytes, History, Request, Time, World, store_order};
 use crate::event::{AccessId, AccessKind, Event, Model};
 use crate::isa::{FenceSet, Reg};
@@ -20,7 +20,7 @@ pub(super) struct Offer {
     pub data: u64,
 }
 
-impl Window {
+impl ReorderBuffer {
     #[inline(always)]
     pub(super) fn offer_ready_stores<W: World>(&mut self, world: &mut W) {
         if world.config().model == Model::Nmca {

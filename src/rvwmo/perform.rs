@@ -4,7 +4,7 @@ use super::access::{Access, merge};
 use super::buffer::{Work, slots};
 use super::history::{HOST, History};
 use super::nmca::Offer;
-use super::window::{Reservation, Window};
+use super::order::{ReorderBuffer, Reservation};
 use super::{
     Bytes, Computation, MAX_VERSIONS, Slot, Slots, Time, World, order_after, ppo, store_order,
 };
@@ -69,7 +69,7 @@ pub(super) fn publish<W: World>(
     time
 }
 
-impl Window {
+impl ReorderBuffer {
     /// Performs an entry that [`Self::is_ready`].
     pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) -> Completion {
         debug_assert!(self.live & 1 << slot != 0 && self.is_ready(slot));

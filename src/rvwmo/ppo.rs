@@ -4,7 +4,7 @@
 //! everything that has been performed already, so for a store only unperformed predecessors matter.
 
 use super::access::Access;
-use super::window::{After, Window};
+use super::order::{After, ReorderBuffer};
 use super::{Annotation, Config, Operand, Request, Slots, Time};
 use crate::event::AccessKind;
 use crate::isa::FenceSet;
@@ -98,37 +98,42 @@ pub(super) fn ppo_03_no_atomic_bypass(a: &Access, b: &Access, config: &Config) -
 
 /// A FENCE orders the earlier accesses of one set before the later ones of another.
 #[inline(always)]
-pub fn ppo_04_fence(window: &mut Window, predecessors: FenceSet, successors: FenceSet) {
-    let before = under(PpoRule::Fence, window.earlier.of(predecessors));
+pub fn ppo_04_fence(buffer: &mut ReorderBuffer, predecessors: FenceSet, successors: FenceSet) {
+    let before = under(PpoRule::Fence, buffer.earlier.of(predecessors));
     match before.slots {
-        0 if successors.contains(FenceSet::R) => window.raise_floor(before.time),
+        0 if successors.contains(FenceSet::R) => buffer.raise_floor(before.time),
         0 => {}
-        _ => window.gates.join(successors, before),
+        _ => buffer.gates.join(successors, before),
     }
 }
 
 /// `a` has an acquire annotation.
 #[inline(always)]
-pub(super) fn ppo_05_acquire(window: &mut Window, a: &Request, annotation: Annotation, at: After) {
+pub(super) fn ppo_05_acquire(
+    buffer: &mut ReorderBuffer,
+    a: &Request,
+    annotation: Annotation,
+    at: After,
+) {
     if annotation.contains(Annotation::ACQUIRE) {
-        window.gates.join(a.domain(), under(PpoRule::Acquire, at));
+        buffer.gates.join(a.domain(), under(PpoRule::Acquire, at));
     }
 }
 
 /// `b` has a release annotation.
 #[inline(always)]
-pub(super) fn ppo_06_release(window: &Window, b: &Request, annotation: Annotation) -> After {
+pub(super) fn ppo_06_release(buffer: &ReorderBuffer, b: &Request, annotation: Annotation) -> After {
     match annotation.contains(Annotation::RELEASE) {
-        true => under(PpoRule::Release, window.earlier.of(b.domain())),
+        true => under(PpoRule::Release, buffer.earlier.of(b.domain())),
         false => After::default(),
     }
 }
 
 /// Both have RCsc annotations.
 #[inline(always)]
-pub(super) fn ppo_07_rcsc(window: &Window, annotation: Annotation) -> After {
+pub(super) fn ppo_07_rcsc(buffer: &ReorderBuffer, annotation: Annotation) -> After {
     match annotation.contains(Annotation::RCSC) {
-        true => under(PpoRule::Rcsc, window.rcsc),
+        true => under(PpoRule::Rcsc, buffer.rcsc),
         false => After::default(),
     }
 }

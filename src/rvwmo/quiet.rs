@@ -3,13 +3,13 @@
 //! Such an access is performed at once and reads the newest value. Its time goes into the floor,
 //! as do all of a quiet hart's dependencies, so no rule has anything left to check.
 
+use super::order::Reservation;
 use super::perform::publish;
-use super::window::Reservation;
-use super::{Bytes, Request, Time, Window, World, order_after, store_order};
+use super::{Bytes, ReorderBuffer, Request, Time, World, order_after, store_order};
 use crate::event::{AccessKind, Event};
 use crate::isa::{FenceSet, meaning};
 
-impl Window {
+impl ReorderBuffer {
     /// Performs a load, store or AMO of RAM, and returns the bytes that it read.
     #[inline(always)]
     pub fn perform_in_order<W: World>(

@@ -64,7 +64,7 @@ pub fn run(program: &Program, options: &Options) -> Result<Outcome, RunError> {
         }
     }
     if search.script.saw_most_versions {
-        search.collector.reach(Bound::Window);
+        search.collector.reach(Bound::Buffer);
     }
     Ok(search.collector.outcome)
 }
@@ -130,7 +130,7 @@ impl<'a> Search<'a> {
             self.collector.reach(bound);
         }
         if node.system.memory.history.now() > HISTORY_STORES {
-            self.collector.reach(Bound::Window);
+            self.collector.reach(Bound::Buffer);
         }
         match arrival {
             Arrival::Settled if node.system.is_finished() => self.collector.record(&node.system)?,
@@ -170,7 +170,7 @@ fn weight(node: &Node) -> usize {
     let System { harts, memory, .. } = &node.system;
     let entries = harts
         .iter()
-        .map(|hart| hart.window.live().count_ones() as usize + 4);
+        .map(|hart| hart.buffer.live().count_ones() as usize + 4);
     harts.len() * size_of::<Hart>()
         + entries.sum::<usize>() * ENTRY
         + memory.history.now().min(HISTORY_STORES) as usize * VERSION

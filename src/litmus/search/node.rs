@@ -128,7 +128,7 @@ impl<'a> Node<'a> {
         self.system.perform(hart, slot, script);
         for (other, thread) in self.system.harts.iter().zip(&mut self.threads) {
             if thread.asleep != 0 && other.id != hart {
-                thread.woken = thread.asleep & other.window.overlapping(bytes);
+                thread.woken = thread.asleep & other.buffer.overlapping(bytes);
                 thread.asleep &= !thread.woken;
             }
         }
@@ -138,11 +138,11 @@ impl<'a> Node<'a> {
     /// Each ready load of the hart reads a version now, or sleeps until the next one.
     fn decide_loads(&mut self, hart: HartId, script: &mut Script) {
         loop {
-            let window = &self.system.harts[hart].window;
+            let buffer = &self.system.harts[hart].buffer;
             let is_ready_load = |&slot: &Slot| {
-                window.is_ready(slot) && window.request(slot).is_some_and(|it| !it.kind.writes())
+                buffer.is_ready(slot) && buffer.request(slot).is_some_and(|it| !it.kind.writes())
             };
-            let Some(slot) = slots(window.live() & !self.threads[hart].asleep).find(is_ready_load)
+            let Some(slot) = slots(buffer.live() & !self.threads[hart].asleep).find(is_ready_load)
             else {
                 self.threads[hart].woken = 0;
                 return;
@@ -165,7 +165,7 @@ impl<'a> Node<'a> {
             return 0;
         };
         let address = own.get(inst.rs1).wrapping_add_signed(inst.imm.into());
-        let wider = |address, size| own.window.wider_loads(Bytes::new(address, size));
+        let wider = |address, size| own.buffer.wider_loads(Bytes::new(address, size));
         match u64::from(inst.op.size()) {
             size if address % size == 0 => wider(address, inst.op.size()),
             size => (0..size).fold(0, |set, byte| set | wider(address.wrapping_add(byte), 1)),
@@ -182,23 +182,23 @@ impl<'a> Node<'a> {
             .any(|other| {
                 let writes = |slot| {
                     other
-                        .window
+                        .buffer
                         .request(slot)
                         .is_some_and(|it| it.kind.writes())
                 };
                 self.next(other.id).is_some_and(|it| it.may_store)
-                    || slots(other.window.overlapping(bytes)).any(writes)
+                    || slots(other.buffer.overlapping(bytes)).any(writes)
             })
     }
 
     fn step(&mut self, hart: HartId, script: &mut Script, unroll: u32) -> Result<Arrival, Fault> {
         let decoded = self.next(hart);
-        let live = self.system.harts[hart].window.live();
+        let live = self.system.harts[hart].buffer.live();
         let has_looped = self.system.step(hart, script)?;
         let decoded = decoded.expect("a step without an instruction is a fault");
-        let Hart { window, pc, .. } = &self.system.harts[hart];
-        if window.is_full() {
-            self.limit = Some(Bound::Window);
+        let Hart { buffer, pc, .. } = &self.system.harts[hart];
+        if buffer.is_full() {
+            self.limit = Some(Bound::Buffer);
         }
         if self.system.stalls[hart] != 0 {
             if decoded.inst.op.class() == Class::Csr && decoded.may_store {
@@ -211,7 +211,7 @@ impl<'a> Node<'a> {
             Class::Store | Class::Sc | Class::Amo
         );
         let iterations = &mut self.threads[hart].iterations;
-        iterations.retire(&decoded.inst, stores && window.live() != live);
+        iterations.retire(&decoded.inst, stores && buffer.live() != live);
         Ok(if !has_looped {
             Arrival::Settled
         } else if iterations.jump_back(*pc) {
@@ -242,7 +242,7 @@ impl<'a> Node<'a> {
             (self.system.stalls[hart.id] == 0).hash(digest);
             let registers = program.threads[hart.id].written;
             slots(registers).for_each(|index| hart.registers[index].hash(digest));
-            digest.add_window(&hart.window, registers, horizon(hart), &memory.history);
+            digest.add_buffer(&hart.buffer, registers, horizon(hart), &memory.history);
         }
         digest.value()
     }
@@ -252,12 +252,12 @@ impl<'a> Node<'a> {
         let may_issue_load = self.next(hart.id).is_some_and(|it| it.may_load);
         // In the reduced search, whatever is still buffered will be timed after a future store.
         let reads_the_past = match is_reduced {
-            true => may_issue_load && hart.window.gate(FenceSet::R).slots == 0,
-            false if hart.window.live() != 0 => return 0,
+            true => may_issue_load && hart.buffer.gate(FenceSet::R).slots == 0,
+            false if hart.buffer.live() != 0 => return 0,
             false => may_issue_load,
         };
         match reads_the_past {
-            true => hart.window.floor(),
+            true => hart.buffer.floor(),
             false => self.system.memory.history.now(),
         }
     }
@@ -265,8 +265,8 @@ impl<'a> Node<'a> {
     /// The entries that can be performed, other than each hart's `excluded` ones.
     fn ready(&self, excluded: impl Fn(HartId) -> Slots) -> impl Iterator<Item = (HartId, Slot)> {
         self.system.harts.iter().flat_map(move |hart| {
-            let live = slots(hart.window.live() & !excluded(hart.id));
-            live.filter(|&slot| hart.window.is_ready(slot))
+            let live = slots(hart.buffer.live() & !excluded(hart.id));
+            live.filter(|&slot| hart.buffer.is_ready(slot))
                 .map(|slot| (hart.id, slot))
         })
     }
@@ -283,7 +283,7 @@ impl<'a> Node<'a> {
     }
 
     fn bytes(&self, hart: HartId, slot: Slot) -> Bytes {
-        let request = self.system.harts[hart].window.request(slot);
+        let request = self.system.harts[hart].buffer.request(slot);
         request
             .expect("a ready computation is performed at once")
             .bytes()

@@ -97,7 +97,7 @@ pub(super) struct Reservation {
 
 /// The ordering state of one hart.
 #[derive(Clone, Debug)]
-pub struct Window {
+pub struct ReorderBuffer {
     pub(super) hart: HartId,
     pub(super) entries: Vec<Entry>,
     pub(super) live: Slots,
@@ -129,7 +129,7 @@ pub struct Window {
     pub(super) reservation: Option<Reservation>,
 }
 
-impl Window {
+impl ReorderBuffer {
     pub fn new(hart: HartId) -> Self {
         Self {
             hart,
@@ -197,7 +197,7 @@ impl Window {
         self.gates.join(FenceSet::R, After::time(time));
     }
 
-    /// Notes accesses that the machine performed without the window.
+    /// Notes accesses that the machine performed without the buffer.
     #[inline]
     pub fn note_performed(&mut self, classes: FenceSet, time: Time) {
         self.earlier.join(classes, After::time(time));
