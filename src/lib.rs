@@ -29,6 +29,7 @@
 //! ```
 #![warn(missing_docs)]
 
+mod allowance;
 mod bare;
 mod causality;
 mod check;

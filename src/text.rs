@@ -149,17 +149,8 @@ fn utf8_or_latin1(bytes: &[u8]) -> String {
 
 /// Whether all of `text` fits `pattern`, in which `*` stands for any text.
 pub fn matches(pattern: &str, text: &str) -> bool {
-    let Some((head, rest)) = pattern.split_once('*') else {
-        return pattern == text;
-    };
-    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = text
-        .strip_prefix(head)
-        .and_then(|text| text.strip_suffix(tail));
-    let skip_past = |text, piece| str::split_once(text, piece).map(|(_, after)| after);
-    between
-        .and_then(|between| middle.split('*').try_fold(between, skip_past))
-        .is_some()
+    // NUL stands for any one character, so that `?` stays a plain one.
+    wildmatch::WildMatchPattern::<'*', '\0'>::new(pattern).matches(text)
 }
 
 /// Text that only shows itself, in a terminal, XML, DOT or HTML: every character that

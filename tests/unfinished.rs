@@ -31,7 +31,7 @@ fn a_campaign_in_which_no_run_ends_is_inconclusive() {
     let xml = scratch("inconclusive.xml");
     let ran = emu(&["stress", &program, "--time", "0.5", "--junit", &xml]).exits(3);
     assert!(
-        ran.stdout.starts_with("inconclusive") && ran.stdout.contains("Raise --time,"),
+        ran.stdout.contains("inconclusive (") && ran.stdout.contains("Raise --time,"),
         "{ran:?}"
     );
     assert_eq!(xpath(&xml, "//error/@type"), "inconclusive");

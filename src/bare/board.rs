@@ -7,13 +7,14 @@ use super::csr::{self, NAMED};
 use super::fault::{Fault, Repeats};
 use super::htif::Htif;
 use super::privileged::{Mode, Privileged, Trap, interrupt, status};
-use super::{exit, opensbi, report};
+use super::{exit, load, report};
+use crate::allowance::{InForce, opensbi};
 use crate::devices::Finish;
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{CsrAccess, Inst, Op, Reg};
-use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister, Stretch, Trust};
+use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister, Stretch};
 
 #[derive(Clone, Default)]
 struct HartState {
@@ -29,9 +30,17 @@ pub struct Board {
     htif: Option<Htif>,
     images: Arc<[Image]>,
     /// The code of OpenSBI, if that is among the images.
-    firmware: Range<u64>,
+    firmware: Stretch,
     /// The lines are as sampled at this count of device changes, until this time.
     sampled: (u64, u64),
+}
+
+/// Where OpenSBI's code lies in RAM, if this image is OpenSBI.
+fn firmware(image: &Image) -> Option<Stretch> {
+    let (linked, trust) = opensbi::find(&image.elf)?;
+    let start = load::physical(image, linked.start);
+    let addresses = start..start.saturating_add(linked.end - linked.start);
+    Some(Stretch { addresses, trust })
 }
 
 impl Board {
@@ -39,7 +48,7 @@ impl Board {
         Self {
             harts: vec![HartState::default(); harts],
             htif,
-            firmware: images.iter().find_map(opensbi::code).unwrap_or_default(),
+            firmware: images.iter().find_map(firmware).unwrap_or_default(),
             images: images.into(),
             sampled: (0, 0),
         }
@@ -315,19 +324,25 @@ impl Platform for Board {
     }
 
     fn stretch(&self, _: HartId, pc: u64) -> Stretch {
-        let Range { start, end } = self.firmware;
+        let Range { start, end } = self.firmware.addresses;
         match pc {
             _ if pc < start => Stretch::untrusted(0..start),
             _ if pc >= end => Stretch::untrusted(end..u64::MAX),
-            _ => Stretch {
-                addresses: start..end,
-                trust: Trust::UnfencedRuntime,
-            },
+            _ => self.firmware.clone(),
         }
     }
 
     fn is_trusted(&self, pc: u64) -> bool {
-        self.firmware.contains(&pc)
+        self.firmware.addresses.contains(&pc)
+    }
+
+    fn allowances(&self) -> Vec<InForce> {
+        let of_image = |image: &Image| {
+            let allowance = firmware(image).and_then(|code| code.trust.allowance);
+            let firmware = allowance.map(|it| InForce::new(it, image.elf.path()));
+            firmware.or_else(|| InForce::lone_annotation(&image.elf))
+        };
+        self.images.iter().filter_map(of_image).collect()
     }
 
     fn duplicate(&self) -> Box<dyn Platform> {

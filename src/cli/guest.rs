@@ -82,7 +82,7 @@ pub struct GuestArgs {
     /// Keep the guest's changes to files in memory, as every run of many does
     #[arg(long, help_heading = "Linux")]
     pub overlay: bool,
-    /// Treat atomics in matching libraries and functions as acquire and release, like libc's
+    /// Treat atomics in matching libraries and functions as acquire and release, and search there less
     #[arg(long, value_name = "PATTERN", help_heading = "Linux")]
     pub trust: Vec<String>,
     /// Show each system call

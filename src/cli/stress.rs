@@ -224,6 +224,7 @@ pub fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io:
         "causes": report.groups().iter().map(group).collect::<Vec<_>>(),
         "timeouts": report.timeouts,
         "interrupted": report.interrupted,
+        "allowances": report.allowances_json(),
         "coverage": coverage,
     }))
 }
@@ -232,6 +233,9 @@ fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::R
     let (out, groups) = (&mut output::report(), report.groups());
     for group in groups.iter().take(SHOWN_GROUPS) {
         print_group(out, group, command)?;
+    }
+    for line in report.allowance_lines() {
+        writeln!(out, "{line}")?;
     }
     let seconds = report.elapsed.as_secs_f64();
     let runs = counted(report.runs, "run");

@@ -296,11 +296,16 @@ impl Platform for Kernel {
     }
 
     fn stretch(&self, _: HartId, pc: u64) -> Stretch {
-        self.code_around(pc)
+        let area = self.space.areas().find(pc);
+        area.map_or_else(Stretch::default, |area| self.code_around(area, pc))
     }
 
     fn is_trusted(&self, pc: u64) -> bool {
-        self.trusts(pc)
+        (self.space.areas().find(pc)).is_some_and(|area| self.trusts(area, pc))
+    }
+
+    fn allowances(&self) -> Vec<crate::allowance::InForce> {
+        self.allowances_in_force()
     }
 
     fn duplicate(&self) -> Box<dyn Platform> {

@@ -29,7 +29,7 @@ mod stride;
 pub use self::core::Core;
 pub use console::{Console, Stream};
 pub use hooks::{Analyst, Debugger, Guide, Hooks};
-pub use platform::{End, Mapping, Platform, PrivilegedRegister, Stretch, Trust};
+pub use platform::{End, Mapping, Platform, PrivilegedRegister, Stretch};
 pub use preview::Preview;
 pub use run::Machine;
 pub use settings::{InjectedFence, Settings};

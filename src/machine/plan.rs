@@ -47,7 +47,7 @@ impl Env for Stride<'_, '_> {
         self.seat.fabric.changes += u64::from(request.kind == AccessKind::Sc);
         let contact = self.seat.contact(request);
         let trust = self.trust(pc);
-        let in_order = trust == Trust::UnfencedRuntime;
+        let in_order = trust.stays_in_order();
         if !in_order {
             self.join_storm(pc, contact, trust.covers(!plain));
         }
@@ -65,7 +65,7 @@ impl Env for Stride<'_, '_> {
             false => self.seat.plan_tracked(request, contact),
         };
         self.seat.note_progress(request, contact);
-        let extra = self.extra_order(pc, plain, trust);
+        let extra = self.extra_order(pc, request.kind, trust);
         let seat = &mut self.seat;
         if simple && seat.is_calm() && seat.hart.buffer.live() == 0 {
             let (window, before_all) = (&mut seat.hart.buffer, Annotation::BEFORE_ALL);
@@ -111,14 +111,12 @@ impl Stride<'_, '_> {
 
     /// Order beyond the program's own: the allowance for faulty runtimes, and a guide's vetoes.
     #[inline(always)]
-    fn extra_order(&mut self, pc: u64, plain: bool, trust: Trust) -> Annotation {
-        let mut extra = Annotation::empty();
+    fn extra_order(&mut self, pc: u64, kind: AccessKind, trust: Trust) -> Annotation {
+        let mut extra = trust.extra(kind);
         // Direct accesses count as made when they ran, so nothing in order may be timed before now.
-        if self.seat.fabric.config.model == Model::Sc || trust == Trust::UnfencedRuntime {
+        if self.seat.fabric.config.model == Model::Sc || trust.stays_in_order() {
             self.seat.raise_floor();
         }
-        extra.set(Annotation::AFTER_ALL, trust == Trust::UnfencedRuntime);
-        extra.set(Annotation::SEQ_CST, !plain && trust.covers(true));
         if let Some(guide) = self.guide
             && !guide.may_be_overtaken(self.seat.hart.buffer.upcoming_id(), pc)
         {

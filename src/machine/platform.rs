@@ -1,11 +1,12 @@
 //! What stands around the harts: a bare-metal board, or a Linux kernel.
 
 use super::Core;
+use crate::allowance::InForce;
+pub use crate::allowance::{Stretch, Trust};
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Exception, Intent};
 use crate::isa::Inst;
-use std::ops::Range;
 
 /// Where a virtual address leads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,43 +37,6 @@ pub enum End {
     Interrupted,
     /// Our own failure, such as a failed check.
     Error(String),
-}
-
-/// Which accesses of some code get more order than they ask for, unless the run is strict.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Trust {
-    #[default]
-    None,
-    /// The program's own code, in which every atomic is a runtime's.
-    InlinedRuntime,
-    /// A runtime whose atomics are known to lack their annotations.
-    Runtime,
-    /// One that lacks fences between its plain accesses too, so that they all stay in order.
-    UnfencedRuntime,
-}
-
-impl Trust {
-    /// Whether an instruction of such code is a runtime's.
-    #[inline(always)]
-    pub fn covers(self, is_atomic: bool) -> bool {
-        self != Self::None && (is_atomic || self != Self::InlinedRuntime)
-    }
-}
-
-/// Code that is all trusted alike, until the hart's translations are flushed.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Stretch {
-    pub addresses: Range<u64>,
-    pub trust: Trust,
-}
-
-impl Stretch {
-    pub fn untrusted(addresses: Range<u64>) -> Self {
-        Self {
-            addresses,
-            trust: Trust::None,
-        }
-    }
 }
 
 /// A CSR that the platform holds, for debuggers.
@@ -140,6 +104,9 @@ pub trait Platform: Send {
 
     /// Whether the instruction at `pc` is a trusted runtime's.
     fn is_trusted(&self, pc: u64) -> bool;
+
+    /// The allowances that the code in memory would get, in any order.
+    fn allowances(&self) -> Vec<InForce>;
 
     fn duplicate(&self) -> Box<dyn Platform>;
 }

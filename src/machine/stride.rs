@@ -209,9 +209,10 @@ impl Stride<'_, '_> {
     /// How far the run trusts the code at `pc`.
     #[inline(always)]
     pub fn trust(&mut self, pc: u64) -> Trust {
+        // Nothing is reordered before the seed, so a program with one thread is never looked into.
         let known = &mut self.seat.pace.code;
         if !known.addresses.contains(&pc) {
-            *known = match self.seat.fabric.config.strict {
+            *known = match self.seat.fabric.config.strict || !self.seat.fabric.is_seeded() {
                 true => Stretch::untrusted(0..u64::MAX),
                 false => self.platform.stretch(self.seat.hart.id, pc),
             };

@@ -36,17 +36,18 @@ pub fn junit(report: &Report, name: &str, replay: impl Fn(u64) -> String) -> Str
     } else if report.verdict() == Verdict::Inconclusive {
         cases.push(error("inconclusive", &report.why_inconclusive()));
     }
-    document(name, cases, report.elapsed)
+    document(name, cases, report.elapsed, &report.allowance_lines())
 }
 
 /// For a campaign that was interrupted and did not stop.
 pub fn unfinished_junit(name: &str) -> String {
     let case = error("unfinished", "interrupted before there was a result");
-    document(name, vec![case], Duration::ZERO)
+    document(name, vec![case], Duration::ZERO, &[])
 }
 
-fn document(name: &str, cases: Vec<TestCase>, time: Duration) -> String {
+fn document(name: &str, cases: Vec<TestCase>, time: Duration, notes: &[String]) -> String {
     let mut suite = TestSuite::new(xml(name));
+    suite.system_out = (!notes.is_empty()).then(|| xml(&notes.join("\n")));
     for mut case in cases {
         case.set_classname(xml(name));
         suite.add_test_case(case);

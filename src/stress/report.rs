@@ -3,6 +3,7 @@
 use super::Campaign;
 use super::verdict::Reach;
 use super::worker::Tally;
+use crate::allowance::InForce;
 use crate::machine::{Coverage, Stats};
 use crate::run::{Ending, Outcome};
 use rustc_hash::FxHashMap;
@@ -92,6 +93,8 @@ pub struct Report {
     pub stats: Stats,
     /// How long it took on the host.
     pub elapsed: Duration,
+    /// Sorted.
+    pub(crate) allowances: Vec<InForce>,
     pub(crate) interrupted: bool,
     /// The step limit that the campaign chose, if a run came to need one.
     pub(crate) hang_limit: Option<u64>,
@@ -118,10 +121,13 @@ impl Report {
             all.first = (all.first.into_iter().chain(tally.first)).min_by_key(|&(turn, _)| turn);
             all.stats.add(&tally.stats);
             all.program_shares |= tally.program_shares;
+            all.allowances.extend(tally.allowances);
             coverage.merge(&tally.coverage);
         }
         all.failures.sort_unstable_by_key(|&(turn, _)| turn);
         all.timeouts.sort_unstable();
+        all.allowances.sort_unstable();
+        all.allowances.dedup();
         if let Some(&(turn, _)) = all.failures.first().filter(|_| !campaign.keep_going) {
             all.runs = all.runs.min(turn + 1);
             all.failures.truncate(1);
@@ -145,6 +151,7 @@ impl Report {
             shares_memory: all.program_shares,
             stats: all.stats,
             elapsed,
+            allowances: all.allowances,
             interrupted,
             hang_limit: None,
             cut: all.cut,

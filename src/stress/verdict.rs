@@ -1,6 +1,8 @@
 //! What a campaign's report amounts to.
 
 use super::Report;
+use crate::allowance::InForce;
+use crate::text;
 use indicatif::HumanCount;
 
 /// A suggested `--cut` lets about this many runs end in the time that one had.
@@ -64,6 +66,30 @@ impl Report {
             ),
         };
         format!("no run reached its end. The furthest ran {whole} instructions{advice}")
+    }
+
+    /// One line for each allowance that was in force, with the files that it applied to.
+    pub(crate) fn allowance_lines(&self) -> Vec<String> {
+        let line = |same: &[InForce]| {
+            let files = same.iter().filter_map(|it| it.file.file_name());
+            let files: Vec<_> = files.map(|name| name.to_string_lossy()).collect();
+            let (allowance, files) = (same[0].allowance, text::one_line(&files.join(", ")));
+            format!(
+                "allowance {}: {} ({files})",
+                allowance.name(),
+                allowance.effect()
+            )
+        };
+        let groups = self.allowances.chunk_by(|a, b| a.allowance == b.allowance);
+        groups.map(line).collect()
+    }
+
+    pub(crate) fn allowances_json(&self) -> Vec<serde_json::Value> {
+        let object = |it: &InForce| {
+            let (name, effect) = (it.allowance.name(), it.allowance.effect());
+            serde_json::json!({ "name": name, "effect": effect, "file": it.file.to_string_lossy() })
+        };
+        self.allowances.iter().map(object).collect()
     }
 
     /// What the runs that were cut have left untested.

@@ -3,6 +3,7 @@
 use super::hang::HangLimit;
 use super::verdict::Reach;
 use super::{Campaign, Failure};
+use crate::allowance::{self, InForce};
 use crate::machine::{Coverage, End, Hooks, Stats, Stream};
 use crate::run::{Error, Guest, Outcome, Runner};
 use rustc_hash::FxHashSet;
@@ -83,6 +84,7 @@ pub(super) struct Tally {
     pub coverage: Coverage,
     /// Whether any shared site lies outside the guest's runtime libraries.
     pub program_shares: bool,
+    pub allowances: Vec<InForce>,
 }
 
 pub(super) struct Worker<'a> {
@@ -139,6 +141,9 @@ impl<'a> Worker<'a> {
         }
         let (machine, tally) = (&runner.machine, &mut self.tally);
         tally.coverage = machine.coverage().clone();
+        if allowance::apply_to(&self.guest.settings) {
+            tally.allowances = machine.platform.allowances();
+        }
         let sites = &tally.coverage.shared_sites;
         tally.program_shares = sites.iter().any(|&pc| !machine.platform.is_trusted(pc));
         Ok(())

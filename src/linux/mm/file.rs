@@ -6,12 +6,12 @@ use std::sync::{Arc, OnceLock};
 
 use super::pages::{self, Frame};
 use super::{PAGE, USER_TOP};
+use crate::allowance::Layout;
 use crate::elf::Elf;
 use crate::linux::call::Call;
 use crate::linux::errno::Errno;
 use crate::linux::fs::{Content, FileSystem, Identity};
 use crate::linux::kernel::Kernel;
-use crate::linux::trust::Trusted;
 use crate::machine::Core;
 
 /// Larger libraries run, but we do not read their symbols.
@@ -24,7 +24,7 @@ pub struct MappedFile {
     pub identity: Identity,
     /// Whether a shared mapping of it may be writable.
     pub writable: bool,
-    pub trusted: OnceLock<Trusted>,
+    pub trusted: OnceLock<Layout>,
     elf: OnceLock<Option<Arc<Elf>>>,
 }
 
