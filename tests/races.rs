@@ -333,3 +333,74 @@ fn the_trace_says_which_store_a_load_read() {
         refused.stderr
     );
 }
+
+#[test]
+fn a_copy_is_charged_to_its_caller_through_ifuncs_lazy_binding_and_checks() {
+    let body = "#include <string.h>
+char from[256], to[256]; volatile unsigned long size = 256; volatile char seen;
+static void body(int me) {
+    if (me) memcpy(to, from, size);
+    else seen = ((volatile char *)to)[100];
+}";
+    let source = scratch("copy-through-ifunc.c");
+    std::fs::write(&source, format!("{body}{TWO_THREADS}")).unwrap();
+    for flag in ["-Wl,-z,now", "-Wl,-z,lazy", "-D_FORTIFY_SOURCE=2"] {
+        let flags = ["-O2", "-g", "-pthread", flag, &source];
+        let program = compile("riscv64-linux-gnu-gcc", "copy-through-ifunc", &flags);
+        for root in [SYSROOT, &common::debian_13()] {
+            let report = emu(&[&program, "--races", "--seed", "1", "--json", "-L", root]).json();
+            assert_eq!(lines(&report["races"][0]), [4, 5], "{flag} {root}");
+        }
+    }
+}
+
+#[test]
+fn an_acquire_inside_glibc_is_no_release() {
+    let body = "#include <semaphore.h>
+#include <unistd.h>
+volatile long hits; sem_t tokens;
+__attribute__((constructor)) static void fill(void) { sem_init(&tokens, 0, 2); }
+static void body(int me) {
+    if (me) hits = 1, sem_wait(&tokens);
+    else usleep(100000), sem_wait(&tokens), hits = 2;
+}";
+    let report = passing_report(&two_threads("two-waits", body), &[]);
+    assert_eq!(lines(&report["races"][0]), [6, 7]);
+}
+
+#[test]
+fn data_that_glibc_hands_over_is_no_race() {
+    let source = project("tests/guests/allowances/handovers.c");
+    for link in ["-static", "-pie"] {
+        let flags = ["-O2", "-g", "-pthread", link, &source];
+        let program = compile("riscv64-linux-gnu-gcc", "handovers-races", &flags);
+        for root in [SYSROOT, &common::debian_13()] {
+            for seed in ["1", "2", "3", "4"] {
+                let ran = emu(&[&program, "--races", "--seed", seed, "-L", root]).exits(0);
+                assert_eq!(ran.stderr, "", "{link} {root} {seed}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_thousand_threads_fit_in_little_memory() {
+    let source = "#include <pthread.h>
+pthread_mutex_t lock; pthread_barrier_t barrier; long count; pthread_t threads[1000];
+void *work(void *unused) {
+    pthread_barrier_wait(&barrier);
+    for (int i = 0; i < 10; i++) pthread_mutex_lock(&lock), count++, pthread_mutex_unlock(&lock);
+    return 0;
+}
+int main(void) {
+    pthread_attr_t small;
+    pthread_attr_init(&small), pthread_attr_setstacksize(&small, 1 << 17);
+    pthread_barrier_init(&barrier, 0, 1000);
+    for (int i = 0; i < 1000; i++) pthread_create(&threads[i], &small, work, 0);
+    for (int i = 0; i < 1000; i++) pthread_join(threads[i], 0);
+    return count != 10000;
+}";
+    let program = linux_program("thousand-threads", source);
+    let limited = format!("ulimit -v 700000; rvwmo-emu {program} --races --seed 1 --memory 256M");
+    assert_eq!(common::shell(&limited).exits(0).stderr, "");
+}

@@ -37,7 +37,10 @@ impl Step {
 
 /// Decodes from the first address on. What is no instruction reads as an `ebreak`.
 pub fn walk(elf: &Elf, addresses: Range<u64>) -> impl Iterator<Item = Step> {
-    let (mut pc, mut rest) = (addresses.start, bytes_at(elf, addresses));
+    walk_bytes(addresses.start, bytes_at(elf, addresses))
+}
+
+fn walk_bytes(mut pc: u64, mut rest: &[u8]) -> impl Iterator<Item = Step> {
     let mut uppers = [None; 32];
     std::iter::from_fn(move || {
         let low = u16::from_le_bytes(*rest.first_chunk()?);
@@ -63,6 +66,28 @@ pub fn walk(elf: &Elf, addresses: Range<u64>) -> impl Iterator<Item = Step> {
         (pc, rest) = (pc.wrapping_add(length as u64), &rest[length..]);
         Some(step)
     })
+}
+
+/// What some code calls, jumps to or computes from its own address. Decodes only those instructions.
+pub fn targets(elf: &Elf, addresses: Range<u64>) -> Vec<u64> {
+    const AUIPC: u16 = 0x17;
+    const JAL: u16 = 0x6f;
+    /// The mask and the pattern.
+    const C_J: (u16, u16) = (0xe003, 0xa001);
+    let (code, mut offset, mut found) = (bytes_at(elf, addresses.clone()), 0, Vec::new());
+    while let Some(&low) = code.get(offset..).and_then(<[u8]>::first_chunk) {
+        let (low, pc) = (
+            u16::from_le_bytes(low),
+            addresses.start.wrapping_add(offset as u64),
+        );
+        let length = if low & 3 == 3 { 4 } else { 2 };
+        if matches!(low & 0x7f, AUIPC | JAL) || low & C_J.0 == C_J.1 {
+            let steps = walk_bytes(pc, &code[offset..]).take(1 + usize::from(low & 0x7f == AUIPC));
+            found.extend(steps.filter_map(|step| step.target));
+        }
+        offset += length;
+    }
+    found
 }
 
 /// The functions of some code, with all that it refers to.

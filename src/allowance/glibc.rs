@@ -4,7 +4,7 @@
 //! that they call, because glibc reaches the user's code only through pointers that it is given,
 //! and through an allocator that replaces its own. Whatever is left counts as the user's.
 
-use super::functions::{Functions, bytes_at, walk};
+use super::functions::{Functions, bytes_at, targets, walk};
 use super::known::{self, GLIBC_PRIVATE};
 use crate::elf::{Elf, Symbol};
 use crate::isa::{Op, Reg};
@@ -55,7 +55,7 @@ fn by_names(elf: &Elf) -> Vec<Range<u64>> {
     };
     let named = functions.iter().filter(|(_, it)| are_glibc_names(it));
     with_callees(named.map(|(it, _)| it.clone()).collect(), |function| {
-        let targets = walk(elf, function.clone()).filter_map(|step| step.target);
+        let targets = targets(elf, function.clone()).into_iter();
         (targets.filter(|target| !function.contains(target)))
             .filter_map(starting_at)
             .collect()

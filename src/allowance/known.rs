@@ -2,13 +2,13 @@
 //!
 //! libatomic is not among them: it carries out the user's own atomics.
 
-/// Words, with a space between each two.
+/// Names, or how they start.
 #[derive(Clone, Copy)]
-pub struct Words(&'static str);
+pub struct Words(&'static [&'static str]);
 
 impl Words {
     pub fn iter(self) -> impl Iterator<Item = &'static str> {
-        self.0.split(' ')
+        self.0.iter().copied()
     }
 
     pub fn contains(self, name: &str) -> bool {
@@ -22,39 +22,101 @@ impl Words {
 }
 
 /// Patterns for the file names of shared libraries.
-pub const LIBRARIES: Words = Words(
-    "libc.so* libc-2.*.so libpthread.so* libpthread-2.*.so librt.so* libdl.so* ld-linux-* \
-     ld-2.*.so ld-musl-* libstdc++.so* libgcc_s.so* libgomp.so*",
-);
+pub const LIBRARIES: Words = Words(&[
+    "libc.so*",
+    "libc-2.*.so",
+    "libpthread.so*",
+    "libpthread-2.*.so",
+    "librt.so*",
+    "libdl.so*",
+    "ld-linux-*",
+    "ld-2.*.so",
+    "ld-musl-*",
+    "libstdc++.so*",
+    "libgcc_s.so*",
+    "libgomp.so*",
+]);
 
 /// How the names start of the functions with atomics that libstdc++, libgcc and libgomp keep out
 /// of their headers. A static program holds them among its own code.
-pub const GCC_RUNTIME: Words = Words(
-    "__cxa_ _Unwind_ __register_frame __deregister_frame __emutls_ _ZL23__gxx_exception_cleanup \
-     _ZL32__gxx_dependent_exception_cleanup _ZNSt15__exception_ptr _ZSt17rethrow_exception \
-     _ZSt13set_terminate _ZSt14set_unexpected _ZSt15set_new_handler _ZNSt6locale _ZNKSt6locale \
-     _ZNSt8ios_base _ZNSt3pmr20set_default_resource GOMP_ gomp_",
-);
+pub const GCC_RUNTIME: Words = Words(&[
+    "__cxa_",
+    "_Unwind_",
+    "__register_frame",
+    "__deregister_frame",
+    "__emutls_",
+    "_ZL23__gxx_exception_cleanup",
+    "_ZL32__gxx_dependent_exception_cleanup",
+    "_ZNSt15__exception_ptr",
+    "_ZSt17rethrow_exception",
+    "_ZSt13set_terminate",
+    "_ZSt14set_unexpected",
+    "_ZSt15set_new_handler",
+    "_ZNSt6locale",
+    "_ZNKSt6locale",
+    "_ZNSt8ios_base",
+    "_ZNSt3pmr20set_default_resource",
+    "GOMP_",
+    "gomp_",
+]);
 
 /// How the names start of the functions of Go's runtime.
-pub const GO_RUNTIME: Words = Words("runtime. runtime/ internal/ sync. sync/");
+pub const GO_RUNTIME: Words = Words(&["runtime.", "runtime/", "internal/", "sync.", "sync/"]);
 
 /// How names start that only glibc uses. Its assertions hold them as text too.
-pub const GLIBC_PRIVATE: Words = Words(
-    "__libc_ _dl_ _IO_ _nl_ __nptl_ __pthread_ ___pthread_ __gconv_ __new_sem_ ___sem_ __lll_",
-);
+pub const GLIBC_PRIVATE: Words = Words(&[
+    "__libc_",
+    "_dl_",
+    "_IO_",
+    "_nl_",
+    "__nptl_",
+    "__pthread_",
+    "___pthread_",
+    "__gconv_",
+    "__new_sem_",
+    "___sem_",
+    "__lll_",
+]);
 
 /// glibc's functions that share memory but have no alias with a reserved name.
-pub const GLIBC_PUBLIC: Words = Words(
-    "abort clearerr feof ferror fgetws fputc fputwc fputws freopen freopen64 fseek fwide getchar \
-     getwchar perror putchar putwc putwchar rewind ungetwc",
-);
+pub const GLIBC_PUBLIC: Words = Words(&[
+    "abort",
+    "clearerr",
+    "feof",
+    "ferror",
+    "fgetws",
+    "fputc",
+    "fputwc",
+    "fputws",
+    "freopen",
+    "freopen64",
+    "fseek",
+    "fwide",
+    "getchar",
+    "getwchar",
+    "perror",
+    "putchar",
+    "putwc",
+    "putwchar",
+    "rewind",
+    "ungetwc",
+]);
 
 /// What a program may define for glibc to call in place of its own.
-pub const ALLOCATOR: Words = Words(
-    "malloc free cfree calloc realloc reallocarray memalign aligned_alloc posix_memalign valloc \
-     pvalloc malloc_usable_size",
-);
+pub const ALLOCATOR: Words = Words(&[
+    "malloc",
+    "free",
+    "cfree",
+    "calloc",
+    "realloc",
+    "reallocarray",
+    "memalign",
+    "aligned_alloc",
+    "posix_memalign",
+    "valloc",
+    "pvalloc",
+    "malloc_usable_size",
+]);
 
 /// A function of glibc's allocator.
 pub const GLIBC_ALLOCATOR: &str = "_int_malloc";

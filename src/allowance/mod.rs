@@ -5,7 +5,7 @@
 //! its accesses more than they ask. That is always sound, but can hide a user's bug, so an
 //! allowance needs the fault to show in the code itself, and adds only what the code lacks.
 
-mod functions;
+pub mod functions;
 mod glibc;
 mod known;
 mod layout;

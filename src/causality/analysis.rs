@@ -11,10 +11,14 @@ use super::shadow::{Record, Shadow};
 use super::thread::{Release, Thread, union};
 use crate::check::{Annotations, Span};
 use crate::event::{AccessKind, Model};
+use crate::rvwmo::Annotation;
 use crate::trace::{Access, Node, Step};
 
 /// One pair of instructions may meet at many addresses, of which only some hold atomics.
 const MAX_EXAMPLES: usize = 16;
+
+/// A thread remembers the latest store that it read of this many others.
+const MAX_HEARD: usize = 64;
 
 /// One of two conflicting accesses.
 #[derive(Clone, Copy, Debug)]
@@ -77,8 +81,8 @@ pub struct Analysis {
     slots: FxHashMap<u32, Slot>,
     threads: Vec<Thread>,
     kernel_objects: FxHashMap<u64, Clock>,
-    /// By reader and writer.
-    heard: FxHashMap<(Slot, Slot), Heard>,
+    /// By reader, with the latest writer last.
+    heard: FxHashMap<Slot, Vec<Heard>>,
     pub shadow: Shadow,
     pub surroundings: Surroundings,
     /// By the two instructions' addresses.
@@ -97,7 +101,7 @@ impl Analysis {
     pub fn take(&mut self, item: &Item, ahead_of: Option<u32>) -> Release {
         match item.step {
             Step::Access(ref access) if access.device.is_none() => {
-                return self.access(access, item.is_trusted, ahead_of);
+                return self.access(access, item, ahead_of);
             }
             Step::Fence(ref fence) => {
                 let slot = self.slot(fence.thread);
@@ -140,10 +144,10 @@ impl Analysis {
         })
     }
 
-    fn access(&mut self, access: &Access, is_trusted: bool, ahead_of: Option<u32>) -> Release {
+    fn access(&mut self, access: &Access, item: &Item, ahead_of: Option<u32>) -> Release {
         let (slot, kind, span) = (self.slot(access.thread), access.kind, access.span());
-        let is_checked = !is_trusted && !access.is_by_host();
-        let (acquires, releases) = self.annotations(access, is_trusted);
+        let is_checked = !item.is_trusted && !access.is_by_host();
+        let (acquires, releases) = self.annotations(access, item.extra);
         let mut read = self.read(access, slot, is_checked, acquires);
         if let Some(writer) = ahead_of.map(|thread| self.slot(thread)) {
             read = union(read, self.threads[writer].fenced.clone());
@@ -202,17 +206,15 @@ impl Analysis {
     }
 
     /// Whether the access is an acquire, and whether it is a release.
-    fn annotations(&self, access: &Access, is_trusted: bool) -> (bool, bool) {
+    fn annotations(&self, access: &Access, extra: Annotation) -> (bool, bool) {
         if access.is_by_host() {
             return (false, true);
         }
-        let is_atomic = access.kind.is_atomic();
-        let both = is_trusted && is_atomic;
         let written = Annotations::of(access.kind, &access.inst, self.compiled_for);
         // A lone `sc.aq` is how some compilers write an acquire.
         (
-            both || written.acquire || access.inst.aq,
-            both || written.release,
+            extra.contains(Annotation::ACQUIRE) || written.acquire || access.inst.aq,
+            extra.contains(Annotation::RELEASE) || written.release,
         )
     }
 
@@ -232,10 +234,9 @@ impl Analysis {
                 read = union(read, store.release.clone());
             }
             if writer != slot && is_checked && store.is_checked {
-                let known = self
-                    .heard
-                    .get(&(slot, writer))
-                    .map(|heard| heard.store.node);
+                let all = self.heard.entry(slot).or_default();
+                let at = all.iter().position(|it| it.store.epoch().slot == writer);
+                let known = at.map(|at| all[at].store.node);
                 if known < Some(node) || (known == Some(node) && acquired) {
                     let heard = Heard {
                         store: store.clone(),
@@ -245,7 +246,10 @@ impl Analysis {
                         span: load.span(),
                         acquired,
                     };
-                    self.heard.insert((slot, writer), heard);
+                    if let Some(at) = at.or((all.len() == MAX_HEARD).then_some(0)) {
+                        all.remove(at);
+                    }
+                    all.push(heard);
                 }
             }
         }
@@ -286,7 +290,8 @@ impl Analysis {
     }
 
     fn link(&self, first: Epoch, slot: Slot, second: AccessKind) -> Option<Link> {
-        let heard = self.heard.get(&(slot, first.slot))?;
+        let heard =
+            (self.heard.get(&slot)?.iter()).find(|it| it.store.epoch().slot == first.slot)?;
         let release = heard.store.release.as_ref();
         (heard.store.node > first.node).then(|| Link {
             store: self.side(&heard.store),

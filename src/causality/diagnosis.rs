@@ -9,8 +9,9 @@ use super::schedule::{Item, Schedule};
 use super::thread::Release;
 use crate::event::{AccessKind, Model};
 use crate::isa::FenceSet;
+use crate::rvwmo::Annotation;
 use crate::source::Symbolizer;
-use crate::trace::{Access, Execution, Node};
+use crate::trace::{Access, Execution, Node, Step};
 
 /// The ordering that a program lacks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -56,11 +57,15 @@ impl<'a> Causality<'a> {
         };
         for (node, step) in execution.steps() {
             let is_trusted = step.pc().is_some_and(is_trusted);
+            let is_atomic = matches!(step, Step::Access(access) if access.kind.is_atomic());
+            let mut extra = Annotation::empty();
+            extra.set(Annotation::SEQ_CST, is_trusted && is_atomic);
             schedule.push(
                 Item {
                     node,
                     step: step.clone(),
                     is_trusted,
+                    extra,
                 },
                 &mut take,
             );

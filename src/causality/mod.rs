@@ -10,6 +10,7 @@
 mod analysis;
 mod clock;
 mod diagnosis;
+mod images;
 mod marks;
 mod races;
 mod report;

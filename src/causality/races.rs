@@ -1,32 +1,18 @@
 //! `--races`: runs the analysis as the guest goes, and keeps no record of the run.
 
-use std::ops::Range;
-
 use rustc_hash::FxHashMap;
 
 use super::analysis::Analysis;
+use super::images::{Code, Images};
 use super::schedule::{Item, Schedule};
 use super::{RaceReport, Suppressions};
+use crate::allowance::Trust;
 use crate::event::{Event, HartId, MAX_HARTS, Model};
-use crate::isa::Class;
+use crate::isa::{Class, Inst, Reg};
 use crate::machine::{Analyst, Platform};
+use crate::rvwmo::Annotation;
 use crate::source::Symbolizer;
 use crate::trace::{Node, Recorder, Step};
-
-/// Library functions whose accesses count as their caller's. Compilers call them for plain
-/// assignments.
-const COPIERS: [&str; 3] = ["memcpy", "memmove", "memset"];
-
-/// What kind of code a jump leads to.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Code {
-    #[default]
-    User,
-    /// A stub that leads into a shared object. The dynamic linker races with its load by design.
-    Stub,
-    Copier,
-    Runtime,
-}
 
 /// Where a thread is.
 #[derive(Clone, Copy, Default)]
@@ -35,6 +21,8 @@ struct Position {
     has_jumped: bool,
     /// The user's latest jump.
     call: u64,
+    /// How many calls are open within the library that the user has called.
+    depth: u32,
     is_copying: bool,
 }
 
@@ -44,7 +32,9 @@ pub struct RaceDetector {
     schedule: Schedule,
     analysis: Analysis,
     jump_targets: FxHashMap<u64, Code>,
-    stubs: Vec<Range<u64>>,
+    images: Images,
+    /// That of each atomic instruction that has run.
+    atomics: FxHashMap<u64, Trust>,
     /// By hart.
     threads: [u32; MAX_HARTS],
     positions: FxHashMap<u32, Position>,
@@ -62,7 +52,8 @@ impl RaceDetector {
                 Model::Rvwmo
             }),
             jump_targets: FxHashMap::default(),
-            stubs: Vec::new(),
+            images: Images::default(),
+            atomics: FxHashMap::default(),
             threads: std::array::from_fn(|hart| hart as u32),
             positions: FxHashMap::default(),
         }
@@ -84,37 +75,53 @@ impl RaceDetector {
     }
 
     fn analyse(&mut self, node: Node, step: Step, platform: &dyn Platform) {
-        let is_stub = |pc| self.stubs.iter().any(|stubs| stubs.contains(&pc));
+        let extra = match &step {
+            Step::Access(access) if access.kind.is_atomic() => self
+                .atomics
+                .get(&access.pc)
+                .map(|trust| trust.extra(access.kind)),
+            _ => None,
+        };
         let is_trusted = step
             .pc()
-            .is_some_and(|pc| platform.is_trusted(pc) || is_stub(pc));
+            .is_some_and(|pc| platform.is_trusted(pc) || self.images.is_stub(pc));
         let take = |item: &Item, ahead_of| drop(self.analysis.take(item, ahead_of));
         self.schedule.push(
             Item {
                 node,
                 step,
                 is_trusted,
+                extra: extra.unwrap_or(Annotation::empty()),
             },
             take,
         );
     }
 
     /// The address that an instruction is charged to.
-    fn charge(&mut self, hart: HartId, pc: u64, class: Class, platform: &dyn Platform) -> u64 {
+    fn charge(&mut self, hart: HartId, pc: u64, inst: &Inst, platform: &dyn Platform) -> u64 {
         let position = self.positions.entry(self.threads[hart]).or_default();
         if position.has_jumped {
-            let classify = || classify(pc, platform, &mut self.stubs);
+            let classify = || self.images.classify(pc, platform);
             let code = *self.jump_targets.entry(pc).or_insert_with(classify);
-            match (position.code, code) {
-                (_, Code::User) => position.is_copying = false,
-                (Code::User | Code::Stub, Code::Copier) => position.is_copying = true,
+            match code {
+                Code::User => (position.is_copying, position.depth) = (false, 0),
+                // The lazy binder makes calls of its own, and then goes on with a jump.
+                Code::Copier if position.depth == 0 => position.is_copying = true,
                 _ => {}
             }
             position.code = code;
         }
-        position.has_jumped = matches!(class, Class::Jal | Class::Jalr);
+        position.has_jumped = matches!(inst.op.class(), Class::Jal | Class::Jalr);
         if position.has_jumped && position.code == Code::User {
             position.call = pc;
+        } else if position.has_jumped && inst.rd == Reg::RA {
+            position.depth = position.depth.saturating_add(1);
+        } else if position.has_jumped && inst.rs1 == Reg::RA {
+            position.depth = position.depth.saturating_sub(1);
+        }
+        if inst.op.class().is_atomic() {
+            let trust = || platform.stretch(hart, pc).trust;
+            self.atomics.entry(pc).or_insert_with(trust);
         }
         if position.is_copying {
             position.call
@@ -135,9 +142,7 @@ impl Analyst for RaceDetector {
     fn study(&mut self, events: &[Event], platform: &dyn Platform) {
         for &(mut event) in events {
             match &mut event {
-                Event::Execute { hart, pc, inst } => {
-                    *pc = self.charge(*hart, *pc, inst.op.class(), platform)
-                }
+                Event::Execute { hart, pc, inst } => *pc = self.charge(*hart, *pc, inst, platform),
                 &mut Event::Switch { hart, thread } => self.switch(hart, thread),
                 _ => {}
             }
@@ -146,36 +151,5 @@ impl Analyst for RaceDetector {
         while let Some((node, step)) = self.recorder.take_settled() {
             self.analyse(node, step, platform);
         }
-    }
-}
-
-/// Also adds the stubs that it comes across to `known_stubs`.
-fn classify(pc: u64, platform: &dyn Platform, known_stubs: &mut Vec<Range<u64>>) -> Code {
-    for image in platform.images() {
-        let Some(linked) = image.linked(pc) else {
-            continue;
-        };
-        let name = image
-            .elf
-            .symbol_at(linked)
-            .map_or("", |symbol| &symbol.name);
-        if COPIERS.contains(&name) {
-            return Code::Copier;
-        }
-        let stubs = image.elf.section(".plt").map(|section| {
-            let start = section.address.wrapping_add(image.bias);
-            start..start.saturating_add(section.data.len() as u64)
-        });
-        if let Some(stubs) = stubs.filter(|stubs| stubs.contains(&pc)) {
-            if !known_stubs.contains(&stubs) {
-                known_stubs.push(stubs);
-            }
-            return Code::Stub;
-        }
-    }
-    if platform.is_trusted(pc) {
-        Code::Runtime
-    } else {
-        Code::User
     }
 }

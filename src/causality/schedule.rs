@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use rustc_hash::FxHashMap;
 
+use crate::rvwmo::Annotation;
 use crate::trace::{Node, Step};
 
 pub struct Item {
@@ -13,6 +14,8 @@ pub struct Item {
     pub step: Step,
     /// It is in a known runtime.
     pub is_trusted: bool,
+    /// What an allowance adds to it.
+    pub extra: Annotation,
 }
 
 /// Holds back a thread while its next step needs one that has not been taken.

@@ -34,6 +34,7 @@ fn order_of(script: &Script) -> Order {
                 node,
                 step: step.clone(),
                 is_trusted: false,
+                extra: Default::default(),
             },
             &mut take,
         );
