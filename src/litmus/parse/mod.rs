@@ -3,6 +3,7 @@
 //! A test has four sections: a header, the initial state in braces, the program as a table, and
 //! the final condition. Keywords, types and registers may be in either letter case.
 
+mod comments;
 mod state;
 mod table;
 mod tokens;
@@ -20,9 +21,21 @@ const OTHER_ARCHITECTURES: [&str; 15] = [
 
 /// Parses a test. `file_stem` names it if its header says `--`.
 pub fn parse(text: &str, file_stem: &str) -> Result<Test, Mistake> {
-    let (name, after_name) = first_line(text)?;
-    let (hash, open) = preamble(text, after_name)?;
-    let text = blank_comments(text, open)?;
+    // A file of another kind is called that, whatever else is wrong with it.
+    let (text, open) = comments::blank(text).map_err(|mistake| {
+        let is_ours =
+            word(text.trim_start()).is_empty() || text.trim_start().starts_with(['#', '/']);
+        first_line(text)
+            .err()
+            .filter(|_| !is_ours)
+            .unwrap_or(mistake)
+    })?;
+    let (name, after_name) = first_line(&text)?;
+    let open = open.filter(|&open| open >= after_name).ok_or_else(|| {
+        let message = "expected the initial state, in `{` and `}`";
+        Mistake::new(text.trim_end().len(), message)
+    })?;
+    let hash = hash(&text[after_name..open]);
     let close = closing_brace(&text, open)?;
     let (threads, after_table) = table::parse(&text, close + 1)?;
     let declarations = StateParser::new(&text[..close], open + 1, &threads).initial_state()?;
@@ -76,79 +89,15 @@ fn word(text: &str) -> &str {
     text.split(ends_word).next().unwrap_or_default()
 }
 
-/// Skips white space and whole comments.
-fn skip_blanks(text: &str, mut at: Position) -> Position {
-    loop {
-        at = text.len() - text[at..].trim_start().len();
-        match comment_length(&text[at..]) {
-            Some(length) => at += length,
-            None => return at,
-        }
-    }
+fn skip_blanks(text: &str, at: Position) -> Position {
+    text.len() - text[at..].trim_start().len()
 }
 
-/// The length of the comment that starts `text`, if one does and it is closed. Comments nest.
-fn comment_length(text: &str) -> Option<usize> {
-    let mut rest = text.strip_prefix("(*")?.as_bytes();
-    let mut depth = 1;
-    while depth > 0 {
-        (depth, rest) = match rest {
-            [b'(', b'*', rest @ ..] => (depth + 1, rest),
-            [b'*', b')', rest @ ..] => (depth - 1, rest),
-            [_, rest @ ..] => (depth, rest),
-            [] => return None,
-        };
-    }
-    Some(text.len() - rest.len())
-}
-
-/// Skips the description and the `Key=value` lines. Returns the hash and where `{` is.
-fn preamble(text: &str, mut at: Position) -> Result<(Option<String>, Position), Mistake> {
-    let mut hash = None;
-    // herd takes a comment that is never closed for plain text here, and published tests rely on it.
-    let mut comments_close = true;
-    while let Some(first) = text[at..].chars().next() {
-        let rest = &text[at..];
-        let mut length = first.len_utf8();
-        match first {
-            '{' => return Ok((hash, at)),
-            '"' => length += rest[1..].find('"').map_or(0, |end| end + 1),
-            '(' if comments_close && rest.starts_with("(*") => match comment_length(rest) {
-                Some(comment) => length = comment,
-                None => comments_close = false,
-            },
-            '\n' => {
-                let line = rest[1..].split('\n').next().unwrap_or_default();
-                if let Some((key, value)) = line.split_once('=')
-                    && key.trim().chars().all(char::is_alphanumeric)
-                {
-                    length += line.len();
-                    if key.trim().eq_ignore_ascii_case("hash") {
-                        hash = Some(word(value.trim()).to_owned());
-                    }
-                }
-            }
-            _ => {}
-        }
-        at += length;
-    }
-    let message = "expected the initial state, in `{` and `}`";
-    Err(Mistake::new(text.trim_end().len(), message))
-}
-
-/// Replaces the comments from `at` on with spaces, which keeps every position.
-fn blank_comments(text: &str, mut at: Position) -> Result<String, Mistake> {
-    let mut clean = text[..at].to_owned();
-    while let Some(offset) = text[at..].find("(*") {
-        clean.push_str(&text[at..at + offset]);
-        at += offset;
-        let length = comment_length(&text[at..])
-            .ok_or_else(|| Mistake::new(at, "this comment is never closed with `*)`"))?;
-        let blank = |byte| if byte == b'\n' { '\n' } else { ' ' };
-        clean.extend(text[at..at + length].bytes().map(blank));
-        at += length;
-    }
-    Ok(clean + &text[at..])
+/// The value of the header's `Hash=` line.
+fn hash(header: &str) -> Option<String> {
+    let mut pairs = header.lines().filter_map(|line| line.split_once('='));
+    let (_, value) = pairs.rfind(|(key, _)| key.trim().eq_ignore_ascii_case("hash"))?;
+    Some(word(value.trim()).to_owned())
 }
 
 fn closing_brace(text: &str, open: Position) -> Result<Position, Mistake> {

@@ -73,7 +73,7 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 }
 
 /// The table ends at the first row or line that starts like a final condition.
-fn table_end(text: &str, start: Position) -> Position {
+pub fn table_end(text: &str, start: Position) -> Position {
     let mut at = start;
     for piece in text[start..].split_inclusive([';', '\n']) {
         let rest = piece.trim_start();
