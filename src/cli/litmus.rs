@@ -16,7 +16,7 @@ use super::values::{self, ModelArgs};
 use super::{ERROR_EXIT, Exit, output, stress};
 use crate::litmus::{self, Difference, Mode, Options, Reference, Report, TestFile};
 use crate::rvwmo::Config;
-use crate::text::ReportFile;
+use crate::text::{self, ReportFile};
 
 /// Run litmus tests in herd's format
 #[derive(Debug, clap::Args)]
@@ -175,6 +175,13 @@ pub fn run(args: &Args) -> Exit {
         reference: args.expect.as_deref().map(Reference::open).transpose()?,
         json: args.json,
     };
+    if let Some(dot) = &args.dot {
+        let logs = args
+            .expect
+            .iter()
+            .flat_map(|folder| files.iter().map(|file| file.log_in(folder)));
+        text::refuse_overwriting(dot, files.iter().map(|it| it.path.clone()).chain(logs))?;
+    }
     let dot = args.dot.as_deref().map(ReportFile::create).transpose()?;
     let progress = progress_bar(files.len());
     let (mut errors, mut differing) = (0, 0);
@@ -250,7 +257,7 @@ fn progress_bar(tests: usize) -> ProgressBar {
 
 /// Writes to standard output. Only a terminal needs the bar out of the way, which costs a redraw.
 fn print_beside(progress: &ProgressBar, text: &str) -> io::Result<()> {
-    let print = || io::stdout().write_all(text.as_bytes());
+    let print = || io::stdout().write_all(text::printable(text).as_bytes());
     match io::IsTerminal::is_terminal(&io::stdout()) {
         true => progress.suspend(print),
         false => print(),

@@ -2,6 +2,7 @@
 
 mod demo;
 mod explain;
+mod files;
 mod guest;
 mod inspect;
 mod interrupt;
@@ -14,7 +15,7 @@ mod suite;
 mod values;
 mod watch;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 use std::ffi::OsString;
 use std::io;
 use std::process::ExitCode;
@@ -64,7 +65,15 @@ pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("RVWMO_EMU_LOG", "warn"))
         .format(output::log_line)
         .init();
-    let command = Command::parse_from(with_command(std::env::args_os().collect()));
+    let matches = Command::command().get_matches_from(with_command(std::env::args_os().collect()));
+    let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    if let Some(Err(error)) = matches
+        .subcommand()
+        .map(|(_, own)| files::protect_inputs(own))
+    {
+        output::note(error);
+        return ERROR_EXIT.into();
+    }
     // A single run dies of a signal as the guest would, which is what a shell or test runner expects.
     if !matches!(command, Command::Run(_) | Command::Exec(_)) {
         interrupt::watch();

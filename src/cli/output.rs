@@ -1,6 +1,7 @@
 //! How we speak: messages on standard error, reports on standard output, colour where it is wanted.
 
 use crate::machine::Stats;
+use crate::text;
 use anstyle::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use std::fmt::{self, Display};
@@ -13,20 +14,68 @@ pub const STRONG: Style = Style::new().bold();
 
 /// Tells the user something. If standard error is closed, nobody is listening.
 pub fn note(message: impl Display) {
-    let _ = writeln!(anstream::stderr(), "rvwmo-emu: {message}");
+    let _ = writeln!(Printable(anstream::stderr()), "rvwmo-emu: {message}");
 }
 
 pub fn log_line(out: &mut env_logger::fmt::Formatter, record: &log::Record) -> io::Result<()> {
-    writeln!(out, "rvwmo-emu: {}", record.args())
+    writeln!(Printable(out), "rvwmo-emu: {}", record.args())
 }
 
 /// Standard output for a report. Styles are dropped for a pipe, or if `NO_COLOR` is set.
 pub fn report() -> impl Write {
-    anstream::stdout().lock()
+    Printable(anstream::stdout().lock())
+}
+
+/// Passes on text and our own styles, but nothing else that a terminal would obey.
+struct Printable<W>(W);
+
+impl<W: Write> Write for Printable<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let text = String::from_utf8_lossy(bytes);
+        let mut pieces = text.split('\x1b');
+        let mut safe = text::printable(pieces.next().unwrap_or_default()).into_owned();
+        for piece in pieces {
+            safe.push(if starts_style(piece) {
+                '\x1b'
+            } else {
+                char::REPLACEMENT_CHARACTER
+            });
+            safe += &text::printable(piece);
+        }
+        self.0.write_all(safe.as_bytes())?;
+        Ok(bytes.len())
+    }
+
+    /// A style is written in parts, which must be seen together.
+    fn write_fmt(&mut self, arguments: fmt::Arguments) -> io::Result<()> {
+        self.write_all(arguments.to_string().as_bytes())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// Whether what follows an escape character sets a plain colour or weight, or ends one.
+fn starts_style(text: &str) -> bool {
+    let code = text.strip_prefix('[').and_then(|it| it.split_once('m'));
+    code.is_some_and(|(code, _)| matches!(code.parse::<u8>(), Ok(0..=4 | 31..=37 | 90..=97)))
 }
 
 pub fn json(value: &serde_json::Value) -> io::Result<()> {
-    writeln!(io::stdout(), "{value}")
+    let mut escaped = String::new();
+    for character in value.to_string().chars() {
+        match text::is_unprintable(character) {
+            true => escaped.extend(
+                character
+                    .encode_utf16(&mut [0; 2])
+                    .iter()
+                    .map(|unit| format!("\\u{unit:04x}")),
+            ),
+            false => escaped.push(character),
+        }
+    }
+    writeln!(io::stdout(), "{escaped}")
 }
 
 /// `1,234 runs`, or `1 run`.

@@ -227,7 +227,7 @@ pub fn quote(word: &OsStr) -> String {
     let plain = |c: char| c.is_ascii_alphanumeric() || "+,-./:=@_".contains(c);
     let mut quoted = String::new();
     for chunk in word.as_bytes().utf8_chunks() {
-        let is_odd = |c: char| c.is_control() && c != '\n';
+        let is_odd = |c: char| crate::text::is_unprintable(c) && c != '\n';
         for piece in chunk.valid().split_inclusive(is_odd) {
             let text = piece.trim_end_matches(is_odd);
             match text.chars().all(plain) {

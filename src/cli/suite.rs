@@ -106,7 +106,7 @@ pub fn run(args: &Args) -> Exit {
             "interrupted": left != 0,
             "programs": entries,
         });
-        writeln!(out, "{summary}")?;
+        output::json(&summary)?;
     } else {
         if left != 0 {
             writeln!(

@@ -4,6 +4,7 @@ use super::output;
 use crate::causality::{RaceDetector, RaceReport, Suppressions};
 use crate::machine::{Hooks, Platform};
 use crate::run::Guest;
+use crate::text;
 use crate::trace::TraceWriter;
 use std::error::Error;
 use std::io::{self, Write};
@@ -67,7 +68,7 @@ impl Watch {
 /// Tells the races on standard error.
 pub fn show(report: &RaceReport, seed: u64) {
     if !report.is_empty() {
-        let _ = write!(io::stderr(), "{report}");
+        let _ = write!(io::stderr(), "{}", text::printable(&report.to_string()));
         output::note(format_args!("seed {seed}: {}", report.summary()));
     }
 }

@@ -66,7 +66,7 @@ impl Reference {
     ) -> Result<Difference, InputError> {
         let log = match self {
             Self::Log(log) => log,
-            Self::Folder(folder) => &load_log(&folder.join(&file.relative).with_extension("log"))?,
+            Self::Folder(folder) => &load_log(&file.log_in(folder))?,
         };
         let entries = log.get(&program.name).map_or(&[][..], Vec::as_slice);
         let mut reached = lines(program, outcome);

@@ -50,7 +50,7 @@ impl SyntaxError {
         let before = head.rsplit('\n').next().unwrap_or_default();
         let after = tail.split('\n').next().unwrap_or_default();
         let column = before.chars().count();
-        let printable = |c: char| if c.is_control() { ' ' } else { c };
+        let printable = |c: char| if text::is_unprintable(c) { ' ' } else { c };
         let hidden = column.saturating_sub(Self::CONTEXT);
         Self {
             path: path.into(),
@@ -111,6 +111,13 @@ pub struct TestFile {
     pub path: PathBuf,
     /// Its path below the folder in which it was found, or else its name.
     pub relative: PathBuf,
+}
+
+impl TestFile {
+    /// Where a folder of logs has this test's.
+    pub fn log_in(&self, folder: &Path) -> PathBuf {
+        folder.join(&self.relative).with_extension("log")
+    }
 }
 
 /// Expands folders, in the order of their names, and herd's index files such as `@all`.

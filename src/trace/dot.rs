@@ -45,6 +45,7 @@ pub fn quoted(text: &str) -> String {
             '&' => quoted.push_str("&amp;"),
             '\n' => quoted.push_str("\\n"),
             _ if c.is_control() => quoted.push(' '),
+            _ if crate::text::is_unprintable(c) => quoted.push(char::REPLACEMENT_CHARACTER),
             _ => quoted.push(c),
         }
     }

@@ -1,15 +1,17 @@
 //! Reads a user's text files and writes our reports.
 //!
-//! [`read`] gives the same string however an editor saved the file. [`write`] and [`ReportFile`]
-//! never leave half a report in place of a whole one.
+//! [`read`] gives the same string however an editor saved the file. [`ReportFile`]
+//! never leaves half a report in place of a whole one.
+
+mod report;
+
+pub use report::{ReportFile, hold_reports, refuse_overwriting, refuse_sharing};
 
 use std::borrow::Cow;
-use std::fs::{self, File, Metadata, OpenOptions, Permissions};
-use std::io::{self, BufWriter, ErrorKind, Read, Seek, Write};
-use std::os::fd::AsFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::fs::{self, OpenOptions};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// Why a file could not be read or written.
@@ -21,6 +23,8 @@ pub enum TextError {
     NotText { path: PathBuf, what: &'static str },
     #[error("{} is larger than the limit of {}", path.display(), size(*limit))]
     TooLarge { path: PathBuf, limit: u64 },
+    #[error("will not write {}, because it is {what}", path.display())]
+    Precious { path: PathBuf, what: &'static str },
     #[error("cannot write {}: {}", path.display(), cause(error))]
     Write { path: PathBuf, error: io::Error },
 }
@@ -182,181 +186,11 @@ pub fn is_unprintable(character: char) -> bool {
             | '\u{fff9}'..='\u{fffb}' | '\u{e0000}'..='\u{e007f}')
 }
 
-/// Waits until no report is being put in place, and keeps it so.
-pub fn hold_reports() -> MutexGuard<'static, ()> {
-    static PLACING: Mutex<()> = Mutex::new(());
-    PLACING.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// A buffered writer whose file appears at [`finish`](Self::finish), whole or not at all.
-///
-/// A symbolic link keeps pointing at the new report. Devices, pipes, `-` (standard output) and
-/// our own standard streams cannot be replaced, so they are written as the data comes.
-pub struct ReportFile {
-    path: PathBuf,
-    writer: BufWriter<File>,
-    /// Where the report goes in the end. Until then it has no name, so that nothing is left of it
-    /// if we are killed.
-    target: Option<Target>,
-}
-
-struct Target {
-    path: PathBuf,
-    /// Those of the file that it replaces.
-    permissions: Option<Permissions>,
-    mode: u32,
-}
-
-impl Target {
-    fn folder(&self) -> &Path {
-        let folder = self.path.parent().filter(|it| !it.as_os_str().is_empty());
-        folder.unwrap_or(Path::new("."))
-    }
-
-    fn replace_with(self, contents: &mut File) -> io::Result<()> {
-        let _placing = hold_reports();
-        let mut named = tempfile::Builder::new()
-            .prefix(".rvwmo-emu-")
-            .permissions(Permissions::from_mode(self.mode))
-            .tempfile_in(self.folder())?;
-        if let Some(permissions) = self.permissions {
-            named.as_file().set_permissions(permissions)?;
-        }
-        contents.rewind()?;
-        io::copy(contents, named.as_file_mut())?;
-        // Some file systems report a full disk only now.
-        named.as_file().sync_data()?;
-        named.persist(self.path)?;
-        Ok(())
-    }
-}
-
-impl ReportFile {
-    /// Fails at once if the path cannot be written, so call it before a long run.
-    pub fn create(path: &Path) -> Result<Self, TextError> {
-        Self::open(path, 0o666)
-    }
-
-    /// As [`Self::create`], but only its owner may read a new file.
-    pub fn private(path: &Path) -> Result<Self, TextError> {
-        Self::open(path, 0o600)
-    }
-
-    fn open(path: &Path, mode: u32) -> Result<Self, TextError> {
-        let (file, target) = open_report(path, mode).map_err(|error| TextError::Write {
-            path: path.into(),
-            error,
-        })?;
-        Ok(Self {
-            path: path.into(),
-            writer: BufWriter::with_capacity(64 << 10, file),
-            target,
-        })
-    }
-
-    /// Adds this file's name to an error from [`Write`].
-    pub fn error(&self, error: io::Error) -> TextError {
-        TextError::Write {
-            path: self.path.clone(),
-            error,
-        }
-    }
-
-    /// Writes the whole report and puts it in place.
-    pub fn finish_with(mut self, contents: &str) -> Result<(), TextError> {
-        (self.write_all(contents.as_bytes())).map_err(|error| self.error(error))?;
-        self.finish()
-    }
-
-    /// Puts the report in place. Dropping the writer instead leaves the old file as it was.
-    pub fn finish(mut self) -> Result<(), TextError> {
-        self.commit().map_err(|error| self.error(error))
-    }
-
-    fn commit(&mut self) -> io::Result<()> {
-        self.writer.flush()?;
-        let target = self.target.take();
-        target.map_or(Ok(()), |target| target.replace_with(self.writer.get_mut()))
-    }
-}
-
-impl Write for ReportFile {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.writer.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.writer.flush()
-    }
-}
-
-fn open_report(path: &Path, mode: u32) -> io::Result<(File, Option<Target>)> {
-    if path == Path::new("-") {
-        return Ok((duplicate(io::stdout())?, None));
-    }
-    let old = match fs::metadata(path) {
-        Ok(metadata) => Some(metadata),
-        Err(error) if error.kind() == ErrorKind::NotFound => None,
-        Err(error) => return Err(error),
-    };
-    if let Some(stream) = old.as_ref().and_then(standard_stream) {
-        return Ok((stream, None));
-    }
-    let target = follow_links(path);
-    if let Some(old) = &old {
-        // This also refuses a folder, and a read-only file that a rename would replace.
-        let file = OpenOptions::new().append(true).open(path)?;
-        if !old.is_file() || is_descriptor(&target) {
-            return Ok((file, None));
-        }
-    }
-    let target = Target {
-        path: target,
-        permissions: old.map(|old| old.permissions()),
-        mode,
-    };
-    Ok((tempfile::tempfile_in(target.folder())?, Some(target)))
-}
-
-fn duplicate(stream: impl AsFd) -> io::Result<File> {
-    Ok(stream.as_fd().try_clone_to_owned()?.into())
-}
-
-/// Our standard output or error, if it is this file. Sharing its offset keeps both texts.
-fn standard_stream(file: &Metadata) -> Option<File> {
-    let is_same = |other: Metadata| (other.dev(), other.ino()) == (file.dev(), file.ino());
-    [duplicate(io::stdout()), duplicate(io::stderr())]
-        .into_iter()
-        .flatten()
-        .find(|stream| stream.metadata().is_ok_and(is_same))
-}
-
-fn is_descriptor(path: &Path) -> bool {
-    path.starts_with("/dev/fd") || path.starts_with("/proc")
-}
-
-/// Unlike `canonicalize`, this follows a link to a file that does not exist yet.
-fn follow_links(path: &Path) -> PathBuf {
-    const MAX_LINKS: usize = 40;
-    let mut path = path.to_owned();
-    for _ in 0..MAX_LINKS {
-        match fs::read_link(&path) {
-            Ok(next) if !is_descriptor(&path) => path.set_file_name(next),
-            _ => break,
-        }
-    }
-    path
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     const CLEAN: &str = "RISCV café\n{}\n";
-
-    fn write(path: &Path, contents: &str) -> Result<(), TextError> {
-        ReportFile::create(path)?.finish_with(contents)
-    }
 
     #[test]
     fn every_saved_form_reads_alike() {
@@ -394,32 +228,5 @@ mod tests {
         let made = std::process::Command::new("mkfifo").arg(&pipe).status();
         assert!(made.unwrap().success());
         assert!(message(&pipe).contains("nothing writes to"));
-    }
-
-    #[test]
-    fn a_report_replaces_the_old_one_only_when_finished() {
-        let folder = tempfile::tempdir().unwrap();
-        let (link, real) = (folder.path().join("link"), folder.path().join("real"));
-        std::os::unix::fs::symlink("real", &link).unwrap();
-        write(&link, "good").unwrap();
-        let mut unfinished = ReportFile::create(&link).unwrap();
-        unfinished.write_all(b"half").unwrap();
-        unfinished.flush().unwrap();
-        drop(unfinished);
-        assert_eq!(fs::read_to_string(&real).unwrap(), "good");
-        write(&link, "better").unwrap();
-        assert_eq!(fs::read_to_string(&real).unwrap(), "better");
-        assert!(link.is_symlink());
-        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
-    }
-
-    #[test]
-    fn write_errors_name_the_file_and_cause() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("missing/report");
-        let message = write(&path, "x").unwrap_err().to_string();
-        assert!(message.ends_with("missing/report: No such file or directory"));
-        let message = write(folder.path(), "x").unwrap_err().to_string();
-        assert!(message.ends_with("Is a directory"));
     }
 }
