@@ -134,6 +134,8 @@ pub enum Event {
         output: bool,
         time: OrderTime,
     },
+    /// From here on loads may be timed further back than usual, or again no further.
+    History { extended: bool },
     /// The kernel ordered all of the hart's earlier accesses before all its later ones.
     KernelFence { hart: HartId },
     /// From here on the hart runs this Linux thread, or the same one with new registers.

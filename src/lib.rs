@@ -53,6 +53,8 @@ mod memory;
 mod run;
 mod rvwmo;
 mod sched;
+mod search;
+mod site;
 mod source;
 mod stress;
 mod text;

@@ -18,6 +18,7 @@ use crate::elf::Elf;
 use crate::event::{AccessKind, Model};
 use crate::machine::Settings;
 use crate::rvwmo::Annotation;
+use crate::site::Site;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -112,6 +113,8 @@ impl Trust {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Stretch {
     pub addresses: Range<u64>,
+    /// The site that address 0 would be, if the stretch reached there.
+    pub origin: Site,
     pub trust: Trust,
 }
 
@@ -119,7 +122,7 @@ impl Stretch {
     pub fn untrusted(addresses: Range<u64>) -> Self {
         Self {
             addresses,
-            trust: Trust::default(),
+            ..Self::default()
         }
     }
 }

@@ -40,7 +40,10 @@ fn firmware(image: &Image) -> Option<Stretch> {
     let (linked, trust) = opensbi::find(&image.elf)?;
     let start = load::physical(image, linked.start);
     let addresses = start..start.saturating_add(linked.end - linked.start);
-    Some(Stretch { addresses, trust })
+    Some(Stretch {
+        trust,
+        ..Stretch::untrusted(addresses)
+    })
 }
 
 impl Board {

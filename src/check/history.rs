@@ -10,6 +10,8 @@ use crate::event::{AccessId, HartId, OrderTime};
 /// No load is timed before another hart's buffered store that is older than this. It is twice
 /// what the event stream promises.
 const HORIZON: OrderTime = 4 * 4096;
+/// The same while history is extended.
+const EXTENDED_HORIZON: OrderTime = 4 << 20;
 /// A load that passes this many stores to neighbouring bytes moves its source to the front.
 const LONG_WALK: usize = 16;
 const WORDS_PER_CHUNK: usize = 32;
@@ -205,6 +207,7 @@ pub(super) struct History {
     /// The stores whose predecessors are still kept, oldest first, with their doublewords.
     unsealed: VecDeque<(OrderTime, Link, u64)>,
     now: OrderTime,
+    pub is_extended: bool,
 }
 
 impl History {
@@ -306,8 +309,13 @@ impl History {
     }
 
     fn forget_beyond_horizon(&mut self) {
+        let horizon = if self.is_extended {
+            EXTENDED_HORIZON
+        } else {
+            HORIZON
+        };
         while let Some(&(time, link, word)) = self.unsealed.front()
-            && self.now - time > HORIZON
+            && self.now - time > horizon
         {
             self.unsealed.pop_front();
             // It may have been dropped since, and its number given to a later store.

@@ -114,7 +114,7 @@ impl Checker {
                 self.check_memory(event, id.hart)
             }
             Event::HostStore { hart, .. } => self.check_memory(event, hart),
-            Event::NewPage { .. } => self.check_memory(event, 0),
+            Event::NewPage { .. } | Event::History { .. } => self.check_memory(event, 0),
             Event::Signal { hart, output, time } => self.step(hart, Step::Signal { output, time }),
             Event::KernelFence { hart } => self.step(hart, Step::KernelFence),
             Event::Switch { hart, .. } => self.step(hart, Step::Switch),

@@ -102,6 +102,7 @@ impl ReadsFrom {
                     tag,
                 });
             }
+            Event::History { extended } => self.history.is_extended = extended,
             Event::NewPage { physical } => self.history.forget_page(physical),
             _ => {}
         }

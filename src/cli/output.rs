@@ -112,7 +112,7 @@ pub fn stats(stats: &Stats, seconds: f64) {
         stats.instructions
     ));
     note(format_args!(
-        "{} tracked in {} windows, {} switches",
+        "{} tracked in {} periods, {} switches",
         stats.tracked_instructions, stats.windows, stats.switches
     ));
     note(format_args!(

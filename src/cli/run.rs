@@ -152,14 +152,13 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
     let mut runner = Runner::new(&guest)?;
     let mut watch = options.watch.start(&guest)?;
     let mut inspection = options.inspect.start(&guest, &runner.machine)?;
-    let mut guide = saved.is_some().then(|| trial.guide());
-    let mut hooks = Hooks {
-        guide: guide.as_mut().map(|guide| guide as _),
-        ..Hooks::default()
-    };
+    let mut hooks = Hooks::default();
     watch.attach(&mut hooks);
     inspection.attach(&mut hooks);
-    let end = runner.run(seed, &mut hooks);
+    let end = match saved {
+        Some(_) => runner.run_wrapped(seed, |policy| trial.narrow(policy), &mut hooks),
+        None => runner.run(seed, &mut hooks),
+    };
     inspection.finish(&mut runner.machine, &end)?;
     let outcome = runner.outcome(seed, end);
     let races = watch.finish(&*runner.machine.platform);

@@ -42,7 +42,7 @@ pub fn contexts(
         aftermath: AFTERMATH,
         stop: &stop,
     };
-    lab.observe(trial.seed, &mut trial.guide(), &mut follower, &stop)?;
+    lab.observe(trial, &mut follower, &stop, |_, _| {})?;
     Ok(follower.found)
 }
 

@@ -3,11 +3,11 @@
 //! Effort is counted in instructions, never in host time, and a search answers as if it had tried
 //! its trials one by one. So an explanation does not depend on the host or on `--jobs`.
 
-use super::trial::{Instance, Steering, Trial};
+use super::trial::{Instance, Trial};
 use crate::event::Observer;
-use crate::machine::{End, Guide, Hooks, InjectedFence, Platform, Stream};
-use crate::run::{Error, Guest, Runner};
-use crate::stress::{self, first_difference};
+use crate::machine::{End, Hooks, InjectedFence, Platform, Until};
+use crate::run::{Error, Guest, Judgement, Runner};
+use crate::sched::Replay;
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -113,25 +113,35 @@ impl<'g> Lab<'g> {
         Ok(run)
     }
 
-    /// Runs a seed under an observer, until it ends or `stop` is set.
+    /// Runs a trial under an observer, until it ends or `stop` is set. `look` sees its policy now
+    /// and then, and at the end.
     pub fn observe(
         &mut self,
-        seed: u64,
-        guide: &mut dyn Guide,
+        trial: &Trial,
         observer: &mut dyn Observer,
         stop: &AtomicBool,
+        mut look: impl FnMut(&Replay, bool),
     ) -> Result<(), Error> {
-        let mut hooks = Hooks {
+        let hooks = &mut Hooks {
             observers: vec![observer],
-            guide: Some(guide),
             fences: &self.conditions.fences,
             stop: Some(stop),
             ..Hooks::default()
         };
-        let core = &mut self.runner.machine.core;
-        core.limit_steps(self.conditions.max_steps);
-        let end = self.runner.run(seed, &mut hooks);
-        self.runner.brief_outcome(seed, end).map(drop)
+        let runner = &mut self.runner;
+        runner.machine.core.limit_steps(self.conditions.max_steps);
+        let mut end = (runner.script(trial.seed, hooks))
+            .and_then(|it| runner.begin(it.seed, |start| trial.narrow(it.policy(start)), hooks))
+            .err();
+        loop {
+            if let Some(replay) = runner.machine.policy().downcast() {
+                look(replay, end.is_some());
+            }
+            if let Some(end) = end {
+                return runner.brief_outcome(trial.seed, end).map(drop);
+            }
+            end = runner.advance(Until::After(runner.machine.steps() + 1), hooks);
+        }
     }
 
     /// The first of `count` trials whose run is `wanted`. It gives up once `spent` reaches `budget`.
@@ -211,49 +221,37 @@ impl<'g> Lab<'g> {
 impl<'g> Conditions<'g> {
     fn boot(&self) -> Result<Runner<'g>, Error> {
         let mut runner = Runner::new(self.guest)?;
-        runner.prepare(&mut Hooks::default());
+        runner.prepare(&mut Hooks::default())?;
         Ok(runner)
     }
 
     fn run(&self, runner: &mut Runner, trial: Trial) -> Result<Run, Error> {
-        let mut guide = trial.guide();
         let mut hooks = Hooks {
-            guide: Some(&mut guide),
             fences: &self.fences,
             ..Hooks::default()
         };
         runner.machine.core.limit_steps(self.max_steps);
-        let end = runner.run(trial.seed, &mut hooks);
-        let Steering {
-            questions,
-            position,
-            granted,
-            grants,
-            ..
-        } = guide;
-        let seeded = runner.machine.seeded_stats();
-        let slow = seeded.tracked_instructions + questions;
+        let end = runner.run_wrapped(trial.seed, |policy| trial.narrow(policy), &mut hooks);
+        let replay = runner.machine.policy().downcast::<Replay>();
+        let seeded = runner.work();
+        let slow = seeded.tracked_instructions + replay.map_or(0, |it| it.questions);
+        let grants = replay.iter().flat_map(|it| &it.grants);
         Ok(Run {
             failure: self.judge(runner, trial.seed, &end)?,
             trial,
             end,
             instructions: runner.machine.stats().instructions,
             cost: RUN_COST + seeded.instructions + ENGINE_COST * slow,
-            positions: position,
-            granted,
-            grants: grants.into_iter().map(|(instance, _)| instance).collect(),
+            positions: replay.map_or(0, |it| it.position),
+            granted: replay.map_or(0, |it| it.granted),
+            grants: grants.map(|&(instance, _)| instance).collect(),
         })
     }
 
     fn judge(&self, runner: &Runner, seed: u64, end: &End) -> Result<Option<Failure>, Error> {
-        let console = runner.machine.core.console();
-        let (kept, dropped) = (console.kept(Stream::Out), console.dropped(Stream::Out));
-        let expected = self.expected_output.filter(|_| *end == End::Exit(0));
-        let mismatch = expected.and_then(|expected| first_difference(expected, kept, dropped));
-        if matches!(end, End::Exit(0) | End::Timeout) && mismatch.is_none() {
+        let Judgement::Failed(failure) = runner.judge(seed, end, self.expected_output)? else {
             return Ok(None);
-        }
-        let failure = stress::Failure::new(runner.brief_outcome(seed, end.clone())?, mismatch);
+        };
         Ok(Some(Failure {
             reason: match end {
                 End::StepLimit => {

@@ -28,8 +28,8 @@ pub use trial::Trial;
 
 use crate::event::Model;
 use crate::machine::End;
+use crate::run::DEFAULT_MAX_STEPS;
 use crate::run::{Error, Guest};
-use crate::stress::DEFAULT_MAX_STEPS;
 use lab::{Lab, Run};
 use mend::{Mender, examine, own_seed_first};
 use narrator::Code;

@@ -1,9 +1,8 @@
 //! Records the part of a run that lies around its reorderings, in bounded memory.
 
 use super::lab::{Lab, Run};
-use super::trial::{Instance, Steering};
+use super::trial::Instance;
 use crate::event::{AccessId, Event, Observer};
-use crate::machine::Guide;
 use crate::run::Error;
 use crate::trace::{Execution, Recorder, Step};
 use rustc_hash::FxHashMap;
@@ -28,11 +27,6 @@ pub struct Recording {
 
 pub fn record(lab: &mut Lab, run: &Run) -> Result<Recording, Error> {
     let (all_granted, stop) = (Cell::new(false), AtomicBool::new(false));
-    let mut guide = Countdown {
-        steering: run.trial.guide(),
-        total: run.granted,
-        all_granted: &all_granted,
-    };
     let mut window = Window {
         recorder: Recorder::default(),
         issued: 0,
@@ -44,33 +38,20 @@ pub fn record(lab: &mut Lab, run: &Run) -> Result<Recording, Error> {
         all_granted: &all_granted,
         stop: &stop,
     };
-    lab.observe(run.trial.seed, &mut guide, &mut window, &stop)?;
-    let grants = guide.steering.grants.iter();
+    let (mut permitted, mut waits) = (FxHashMap::default(), run.granted != 0);
+    lab.observe(&run.trial, &mut window, &stop, |replay, has_ended| {
+        if waits && replay.granted >= run.granted {
+            all_granted.set(std::mem::take(&mut waits));
+        }
+        if has_ended {
+            permitted.extend(replay.grants.iter().map(|&(instance, id)| (id, instance)));
+        }
+    })?;
     Ok(Recording {
         is_whole: window.kept == window.issued && !stop.load(Relaxed),
         execution: window.recorder.into_execution(),
-        permitted: grants.map(|&(instance, id)| (id, instance)).collect(),
+        permitted,
     })
-}
-
-struct Countdown<'a> {
-    steering: Steering,
-    total: u64,
-    all_granted: &'a Cell<bool>,
-}
-
-impl Guide for Countdown<'_> {
-    fn may_be_overtaken(&mut self, id: AccessId, pc: u64) -> bool {
-        let granted = self.steering.may_be_overtaken(id, pc);
-        if granted && self.steering.granted == self.total {
-            self.all_granted.set(true);
-        }
-        granted
-    }
-
-    fn provokes(&mut self, pc: u64) -> bool {
-        self.steering.provokes(pc)
-    }
 }
 
 struct Window<'a> {

@@ -1,10 +1,11 @@
 //! Decoded instructions, kept per frame of RAM and always true to its contents.
 
 use super::page::{NONE, PAGE, Page, State};
-use super::{Lane, handlers};
+use super::{HartCache, handlers};
 use crate::hart::Hart;
 use crate::isa::{Inst, Isa};
-use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
+use crate::memory::{Frame, PAGE_SIZE, Ram, UndoLog, page_of};
+use crate::rvwmo::Time;
 
 /// How many frames keep their decoded form at once, at 4 to 8 KiB each.
 const MAX_PAGES: usize = 2048;
@@ -12,7 +13,7 @@ const MAX_PAGES: usize = 2048;
 /// How many entries all pages have room for together, at 44 bytes each.
 const MAX_ENTRIES: usize = 1 << 19;
 
-/// Names a decoded page. A stale one is harmless to the host, and lanes must forget it.
+/// Names a decoded page. A stale one is harmless to the host, and harts must forget it.
 pub type PageId = u32;
 
 pub struct CodeCache {
@@ -30,6 +31,9 @@ pub struct CodeCache {
 }
 
 impl CodeCache {
+    /// How many instructions [`Self::run`] may retire beyond its budget: a page of them.
+    pub const OVERRUN: i64 = PAGE as i64 / 2;
+
     pub fn new(isa: Isa) -> Self {
         Self {
             isa,
@@ -52,7 +56,7 @@ impl CodeCache {
         self.by_frame.get(frame)?.checked_sub(1)
     }
 
-    /// Gives a page to a frame that has none. Lanes must forget their right to store to the
+    /// Gives a page to a frame that has none. Harts must forget their right to store to the
     /// frame, and their pages too if it says that this one may have been another frame's.
     pub fn attach(&mut self, frame: Frame, ram: &Ram) -> (PageId, bool) {
         let same_bytes = |page: &Page| page.spare.as_deref() == Some(ram.page(frame));
@@ -80,7 +84,7 @@ impl CodeCache {
     }
 
     /// Takes the page, if any, from a frame whose `contents` are about to be replaced. The next
-    /// run will most likely load the same code again. If there was one, lanes must forget it.
+    /// run will most likely load the same code again. If there was one, harts must forget it.
     pub fn detach(&mut self, frame: Frame, contents: &[u8]) -> bool {
         let Some(id) = self.page_at(frame) else {
             return false;
@@ -151,11 +155,14 @@ impl CodeCache {
     /// Makes the accesses cold again.
     pub fn cool(&mut self) {
         for (id, entry) in self.warmed.drain(..) {
-            let (page, entry) = (&mut self.pages[id as usize], usize::from(entry));
-            // The page may have been decoded afresh since.
-            if matches!(page.details.get(entry), Some((inst, _)) if inst.op.size() != 0) {
-                page.change(entry, State::Ready, State::Cold);
-            }
+            self.pages[id as usize].cool(usize::from(entry));
+        }
+    }
+
+    /// Makes the access at this address cold, and all others that look like it.
+    pub fn cool_at(&mut self, pc: u64) {
+        for page in &mut self.pages {
+            page.cool(usize::from(page.index[(pc % PAGE_SIZE) as usize / 2]));
         }
     }
 
@@ -166,19 +173,21 @@ impl CodeCache {
         &mut self,
         id: PageId,
         hart: &mut Hart,
-        lane: &mut Lane,
-        ram: &mut Ram,
+        cache: &mut HartCache,
+        (ram, undo, now): (&mut Ram, &mut UndoLog, Time),
         budget: i64,
     ) -> u64 {
+        cache.now = now;
         let (mut id, mut left) = (id, budget);
         loop {
             let entry = self.entry(id, (hart.pc % PAGE_SIZE) as usize, ram);
-            lane.base = page_of(hart.pc);
+            cache.base = page_of(hart.pc);
             let start = &self.pages[id as usize].entries[entry..];
-            let stop = handlers::run(start, &self.pages, hart, lane, ram.bytes_mut(), left);
-            (hart.pc, left) = (lane.base.wrapping_add(u64::from(stop.offset)), stop.budget);
+            let memory = (ram.bytes_mut(), &mut *undo);
+            let stop = handlers::run(start, &self.pages, hart, cache, memory, left);
+            (hart.pc, left) = (cache.base.wrapping_add(u64::from(stop.offset)), stop.budget);
             if stop.unlinked
-                && let Some(page) = lane.code_page(hart.pc)
+                && let Some(page) = cache.code_page(hart.pc)
             {
                 id = page;
                 self.link(id, usize::from(stop.offset), ram);
@@ -249,7 +258,7 @@ mod tests {
         const INCREMENT_A0: [u8; 2] = 0x0505u16.to_le_bytes();
         let mut ram = Ram::new(0, (FRAMES * PAGE) as u64).unwrap();
         let mut cache = CodeCache::new(Isa::default());
-        let (mut hart, mut lane) = (Hart::new(0), Lane::new(0));
+        let (mut hart, mut own) = (Hart::new(0), HartCache::new(0));
         for frame in 0..FRAMES {
             ram.fill(frame, &INCREMENT_A0.repeat(PAGE / 2));
             cache.attach(frame, &ram);
@@ -257,7 +266,8 @@ mod tests {
         for frame in (0..FRAMES).chain(0..FRAMES) {
             hart.pc = (frame * PAGE) as u64;
             let id = cache.page_at(frame).unwrap();
-            cache.run(id, &mut hart, &mut lane, &mut ram, i64::MAX / 2);
+            let memory = (&mut ram, &mut UndoLog::default(), 0);
+            cache.run(id, &mut hart, &mut own, memory, i64::MAX / 2);
             let room: usize = cache.pages.iter().map(|page| page.entries.capacity()).sum();
             assert!(room == cache.room && room <= MAX_ENTRIES + PAGE);
         }

@@ -1,17 +1,19 @@
 //! What a handler has at hand, and how it runs one entry with [`meaning`].
 //!
 //! Every `unsafe fn` here asks the same of its caller: `at` points into the entries of one of the
-//! lane's `pages`, the operation and route are those that `select` chose for that entry, and the
+//! cache's `pages`, the operation and route are those that `select` chose for that entry, and the
 //! other pointers are the exclusive borrows that [`super::handlers::run`] was given.
 
+use super::HartCache;
 use super::entry::{Entry, LINK_UNIT};
-use super::{DirectStore, Lane};
 use crate::event::AccessKind;
 use crate::hart::{FloatState, Hart};
 use crate::isa::{Class, FenceSet, Inst, Op, Rounding, meaning};
-use crate::rvwmo::{Bytes, ppo};
+use crate::memory::{DirectStore, UndoLog};
+use crate::rvwmo::{Bytes, ppo, written};
 
-pub(super) type Handler = unsafe fn(*const Entry, *mut Hart, *mut Lane, u64, i64, *mut u8) -> Exit;
+pub(super) type Handler =
+    unsafe fn(*const Entry, *mut Hart, *mut HartCache, u64, i64, *mut u8) -> Exit;
 
 /// Where an instruction finds its operands. A value that has just been stored is slow to load
 /// again, so the latest results are handed on in host registers.
@@ -42,7 +44,7 @@ pub(super) enum Reason {
 pub(super) struct Cpu {
     pub at: *const Entry,
     pub hart: *mut Hart,
-    pub lane: *mut Lane,
+    pub cache: *mut HartCache,
     /// The value of the entry's `latest` register.
     pub latest: u64,
     pub budget: i64,
@@ -104,7 +106,7 @@ impl Cpu {
                 };
                 let buffer = &mut (*self.hart).buffer;
                 if fence.predecessors().contains(FenceSet::W) {
-                    (*self.lane).commit(buffer);
+                    self.undo().commit(buffer, (*self.cache).now);
                 }
                 ppo::ppo_04_fence(buffer, fence.predecessors(), fence.successors());
                 return Flow::Next(self.latest);
@@ -112,7 +114,7 @@ impl Cpu {
             Class::Branch if meaning::taken(op, rs1, rs2) => return Flow::Taken,
             Class::Branch => return Flow::Next(self.latest),
             Class::Float => {
-                let quick = (*self.lane).quick_float;
+                let quick = (*self.cache).quick_float;
                 let quick =
                     quick.then(|| meaning::float_if_inexact(op, rs1, rs2, self.get(entry.rs3)));
                 let Some(result) = quick.flatten() else {
@@ -132,16 +134,17 @@ impl Cpu {
         let op = const { Op::ALL[OP as usize] };
         let (kind, size) = (AccessKind::of_atomic(op), op.size());
         let offset = self.locate(address, size, kind.writes())?;
-        let (lane, buffer) = (&mut *self.lane, &mut (*self.hart).buffer);
-        let bytes = Bytes::new(lane.ram_base + offset as u64, size);
+        let (cache, buffer) = (&*self.cache, &mut (*self.hart).buffer);
+        let bytes = Bytes::new(cache.ram_base + offset as u64, size);
         let old = self.load(offset, size);
-        match kind {
-            AccessKind::Amo => self.store(offset, size, meaning::amo(op, old, rs2)),
-            AccessKind::Sc if !buffer.is_still_reserved(bytes, lane.now) => return None,
-            AccessKind::Sc => self.store(offset, size, rs2),
-            _ => {}
+        if kind == AccessKind::Sc && !buffer.is_still_reserved(bytes, cache.now) {
+            return None;
         }
-        lane.record_atomic(buffer, kind, bytes, self.load(offset, size) != old);
+        if let Some(value) = written(kind, op, old, rs2) {
+            self.store(offset, size, value);
+        }
+        let changed = self.load(offset, size) != old;
+        (self.undo()).record_atomic(buffer, (kind, bytes), changed, cache.now);
         Some(if kind.reads() {
             meaning::loaded(op, old)
         } else {
@@ -171,7 +174,7 @@ impl Cpu {
     /// The offset into RAM of an access that may go straight there. A misaligned one may not.
     #[inline(always)]
     pub unsafe fn locate(self, address: u64, size: u8, store: bool) -> Option<usize> {
-        (*self.lane).tlb.direct(address, size, store)
+        (*self.cache).tlb.direct(address, size, store)
     }
 
     #[inline(always)]
@@ -188,10 +191,15 @@ impl Cpu {
     }
 
     #[inline(always)]
+    unsafe fn undo<'a>(self) -> &'a mut UndoLog {
+        &mut *std::ptr::with_exposed_provenance_mut((*self.cache).undo)
+    }
+
+    #[inline(always)]
     pub unsafe fn store_with_undo(self, offset: usize, size: u8, value: u64) {
         let (old, pc) = (self.load(offset & !7, 8), self.pc());
         self.store(offset, size, value);
-        (*self.lane).record(DirectStore {
+        self.undo().record(DirectStore {
             offset,
             old,
             pc,
@@ -218,7 +226,7 @@ impl Cpu {
 
     #[inline(always)]
     pub unsafe fn pc(self) -> u64 {
-        (*self.lane)
+        (*self.cache)
             .base
             .wrapping_add(u64::from(self.entry().offset))
     }
@@ -276,7 +284,7 @@ impl Cpu {
         handler(
             self.at,
             self.hart,
-            self.lane,
+            self.cache,
             self.latest,
             self.budget,
             self.ram,

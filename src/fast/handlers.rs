@@ -2,14 +2,14 @@
 //!
 //! They ask of their callers what [`super::cpu`] does.
 
-use super::Lane;
+use super::HartCache;
 use super::cpu::{Cpu, Exit, Flow, Reason};
 use super::entry::Entry;
 use super::page::Page;
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
 use crate::isa::{Class, Op, Rounding, meaning};
-use crate::memory::{PAGE_SIZE, page_of};
+use crate::memory::{PAGE_SIZE, UndoLog, page_of};
 
 /// Where and why the interpreter stopped.
 pub(super) struct Stop {
@@ -25,23 +25,24 @@ pub(super) fn run(
     start: &[Entry],
     pages: &[Page],
     hart: &mut Hart,
-    lane: &mut Lane,
-    ram: &mut [u8],
+    cache: &mut HartCache,
+    (ram, undo): (&mut [u8], &mut UndoLog),
     budget: i64,
 ) -> Stop {
-    lane.quick_float = has_quick_float(hart);
-    lane.pages = pages.as_ptr().expose_provenance();
+    cache.quick_float = has_quick_float(hart);
+    cache.undo = std::ptr::from_mut(undo).expose_provenance();
+    cache.pages = pages.as_ptr().expose_provenance();
     let mut exit = Exit(start.as_ptr(), budget + i64::from(start[0].position));
     loop {
         // SAFETY: `exit.0` is an entry of `pages`: the first one is, and handlers only follow
         // links, fall through, or look in `index`, which `Page`'s invariants keep in bounds.
-        // Lanes only hold the ids of pages, and pages are never removed.
+        // Harts only hold the ids of pages, and pages are never removed.
         let (entry, reason) = unsafe {
             let Entry {
                 handler, latest, ..
             } = *exit.0;
             let latest = hart.registers[usize::from(latest) % 64];
-            exit = handler(exit.0, hart, lane, latest, exit.1, ram.as_mut_ptr());
+            exit = handler(exit.0, hart, cache, latest, exit.1, ram.as_mut_ptr());
             let reason = exit.0.addr() & 3;
             exit.0 = exit.0.map_addr(|address| address & !3);
             (&*exit.0, reason)
@@ -68,9 +69,9 @@ macro_rules! handler {
     ($(#[$doc:meta])* fn $name:ident $(<$(const $parameter:ident: $kind:ty),*>)? ($cpu:ident) $body:block) => {
         $(#[$doc])*
         pub(super) unsafe fn $name $(<$(const $parameter: $kind),*>)? (
-            at: *const Entry, hart: *mut Hart, lane: *mut Lane, latest: u64, budget: i64, ram: *mut u8,
+            at: *const Entry, hart: *mut Hart, cache: *mut HartCache, latest: u64, budget: i64, ram: *mut u8,
         ) -> Exit {
-            let $cpu = Cpu { at, hart, lane, latest, budget, ram };
+            let $cpu = Cpu { at, hart, cache, latest, budget, ram };
             // SAFETY: the caller keeps the contract at the top of `cpu.rs`.
             #[allow(unused_unsafe)]
             unsafe { $body }
@@ -121,15 +122,15 @@ handler! {
             _ => cpu.pc().wrapping_add_signed(i64::from(entry.imm)),
         };
         let budget = cpu.budget - i64::from(entry.position) - 1;
-        let page = (*cpu.lane).code_page(target).filter(|_| budget > 0);
-        let pages = std::ptr::with_exposed_provenance::<Page>((*cpu.lane).pages);
+        let page = (*cpu.cache).code_page(target).filter(|_| budget > 0);
+        let pages = std::ptr::with_exposed_provenance::<Page>((*cpu.cache).pages);
         let Some(at) = page.and_then(|page| (*pages.add(page as usize)).find(target)) else {
             return cpu.exit(Reason::Slow);
         };
         if LINKS {
             cpu.write_return_address();
         }
-        (*cpu.lane).base = page_of(target);
+        (*cpu.cache).base = page_of(target);
         let (latest, budget) = (cpu.get((*at).latest), budget + i64::from((*at).position));
         Cpu { at, latest, budget, ..cpu }.dispatch()
     }
@@ -159,7 +160,7 @@ handler! {
         let (result, flags) = meaning::float(const { Op::ALL[OP as usize] }, rs1, rs2, rs3, rm);
         cpu.set(result);
         (*cpu.hart).fflags |= flags;
-        (*cpu.lane).quick_float = has_quick_float(&*cpu.hart);
+        (*cpu.cache).quick_float = has_quick_float(&*cpu.hart);
         cpu.next(result).dispatch()
     }
 }

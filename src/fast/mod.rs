@@ -1,7 +1,7 @@
 //! The fast interpreter: predecoded blocks, run with no tracking at all.
 //!
 //! It does only what cannot matter to other harts: arithmetic, jumps, fences, and accesses to
-//! pages that [`crate::memory::Sharing`] has granted. At anything else it stops before the
+//! pages that [`crate::memory::Ownership`] has granted. At anything else it stops before the
 //! instruction, and the machine takes that one step. It may stop anywhere, and a run is the same
 //! wherever it does, so observers get the very same run by never entering it.
 //!
@@ -13,9 +13,9 @@ mod cache;
 mod cpu;
 mod entry;
 mod handlers;
-mod lane;
+mod hart_cache;
 mod page;
 mod select;
 
 pub use cache::{CodeCache, PageId};
-pub use lane::{DirectStore, Lane, RECALL_STORES};
+pub use hart_cache::HartCache;

@@ -128,6 +128,13 @@ impl Page {
         true
     }
 
+    /// Makes an entry cold if it is an access. The page may have been decoded afresh since it was.
+    pub(super) fn cool(&mut self, entry: usize) {
+        if matches!(self.details.get(entry), Some((inst, _)) if inst.op.size() != 0) {
+            self.change(entry, State::Ready, State::Cold);
+        }
+    }
+
     fn refresh(&mut self, entry: usize) {
         self.entries[entry].handler = select::handler(self, entry);
     }

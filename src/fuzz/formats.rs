@@ -188,12 +188,11 @@ pub fn replay(data: &[u8]) {
         if accepted(saved.apply(file.path(), &mut guest)).is_none() {
             continue;
         }
-        let (guest, mut guide) = (guest.max_steps(200), saved.trial().guide());
-        let mut hooks = Hooks {
-            guide: Some(&mut guide),
-            ..Hooks::default()
+        let (guest, trial) = (guest.max_steps(200), saved.trial());
+        let run = |mut runner: Runner| {
+            let end = runner.run_wrapped(trial.seed, |it| trial.narrow(it), &mut Hooks::default());
+            runner.outcome(trial.seed, end)
         };
-        let run = |mut runner: Runner| runner.run_once(saved.trial().seed, &mut hooks);
         accepted(Runner::new(&guest).and_then(run));
     }
 }

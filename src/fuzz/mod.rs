@@ -6,7 +6,9 @@ mod board;
 mod calls;
 mod choices;
 mod formats;
-mod runs;
+pub(crate) mod runs;
+#[cfg(test)]
+pub(crate) mod sharing;
 #[cfg(test)]
 mod tests;
 

@@ -62,7 +62,7 @@ pub fn compare(guest: &Guest, seed: u64) {
     report.to_string();
 
     runner = Runner::new(guest).expect("generated guests boot");
-    runner.prepare(&mut Hooks::default());
+    (runner.prepare(&mut Hooks::default())).expect("there is room for a snapshot");
     runner.run(!seed, &mut Hooks::default());
     let end = runner.run(seed, &mut Hooks::default());
     assert_eq!(result(&runner, seed, end), observed);

@@ -22,7 +22,7 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     let access = CsrAccess::new(inst, rs1.value);
     let (writes, replaces) = (access.update.is_some(), access.replaces);
     hart.use_float(writes)?;
-    wait_for(rs1.after.slots)?;
+    wait_for(rs1.after.slots | hart.buffer.unqueueable())?;
     if writes && !replaces && has_flags {
         wait_for(hart.buffer.fflags.slots)?;
     }

@@ -49,6 +49,7 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
         kind,
         op: inst.op,
         pc: env.hart().pc,
+        site: env.site(),
         address,
         place: env.locate(address, size, intent).map_err(Step::Trap)?,
         size,
@@ -56,6 +57,9 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
     };
     if request.place.device.is_some() && (is_sc || kind == AccessKind::Lr) {
         return Err(Step::Trap(intent.access_fault(request.address)));
+    }
+    if is_sc || kind == AccessKind::Lr || request.place.device.is_some() {
+        wait_for(env.hart().buffer.unqueueable())?;
     }
     if is_sc {
         let paired = env.hart().buffer.has_reservation(Some(request.bytes()));
@@ -98,8 +102,7 @@ fn issue<E: Env>(
     request: &Request,
     operands: (Reg, Operand, Operand),
 ) -> Operand {
-    let data = operands.2.value >> (8 * request.part.unwrap_or(0));
-    match env.plan(request, data) {
+    match env.plan(request, inst, operands.2.value) {
         Plan::Done(raw) => Operand {
             value: match request.part {
                 _ if request.kind == AccessKind::Store => 0,
@@ -123,6 +126,7 @@ fn misaligned<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind, address: u64) 
     if kind.is_atomic() {
         return Err(Step::Trap(intent(kind).misaligned(address)));
     }
+    wait_for(env.hart().buffer.unqueueable())?;
     let base = env.hart().operand(inst.rs1);
     let parts = locate_bytes(env, inst.op, kind, address).map_err(Step::Trap)?;
     commit(env, inst);
@@ -158,6 +162,7 @@ fn locate_bytes<E: Env>(
                 kind,
                 op,
                 pc: env.hart().pc,
+                site: env.site(),
                 address,
                 place,
                 size: 1,

@@ -49,6 +49,17 @@ pub struct Hart {
     pub buffer: ReorderBuffer,
 }
 
+/// Two of these are equal if the hart would go on alike from both.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ArchitecturalState(u64, (u8, u8, FloatState), bool, [u64; 64]);
+
+impl ArchitecturalState {
+    #[inline]
+    pub fn is_that_of(&self, hart: &Hart) -> bool {
+        self.0 == hart.pc && *self == hart.architectural_state()
+    }
+}
+
 impl Hart {
     pub fn new(id: HartId) -> Self {
         Self {
@@ -71,6 +82,23 @@ impl Hart {
         (self.fflags, self.frm) = (other.fflags, other.frm);
         self.float_state = other.float_state;
         self.buffer.restore(&other.buffer);
+    }
+
+    /// All of its state that an instruction can read, but the counters.
+    pub fn architectural_state(&self) -> ArchitecturalState {
+        // No `..`, so that a new field cannot be forgotten here.
+        let Self {
+            registers,
+            pc,
+            fflags,
+            frm,
+            float_state,
+            retired: _,
+            id: _,
+            ref buffer,
+        } = *self;
+        let is_reserved = buffer.has_reservation(None);
+        ArchitecturalState(pc, (fflags, frm, float_state), is_reserved, registers)
     }
 
     #[inline]

@@ -4,6 +4,7 @@ use super::{Exception, Hart, Intent, float_csr, memory};
 use crate::event::Event;
 use crate::isa::{Class, Inst};
 use crate::rvwmo::{Annotation, Place, Request, Slots, World};
+use crate::site::Site;
 
 /// What the scheduler wants of an access.
 #[derive(Clone, Copy, Debug)]
@@ -27,8 +28,13 @@ pub trait Env {
     /// Translates an access that lies within one page.
     fn locate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception>;
 
-    /// Plans an access that cannot trap any more. `data` starts with a store's bytes, unless pending.
-    fn plan(&mut self, request: &Request, data: u64) -> Plan;
+    /// Plans an access that cannot trap any more. `data` is its data register, unless pending.
+    fn plan(&mut self, request: &Request, inst: &Inst, data: u64) -> Plan;
+
+    /// The instruction at the hart's `pc`.
+    fn site(&mut self) -> Site {
+        Site::at(self.hart().pc)
+    }
 
     /// Whether an SC that has a reservation fails all the same.
     fn sc_fails(&mut self) -> bool {

@@ -3,6 +3,7 @@
 use super::kernel::Kernel;
 use super::mm::{Area, MappedFile};
 use crate::allowance::{InForce, Layout, Stretch};
+use crate::site::Site;
 
 impl Kernel {
     /// `pc` lies in `area`.
@@ -14,7 +15,12 @@ impl Kernel {
         let (trust, alike) = self.layout(&backing.file).around(offset);
         let start = pc.saturating_sub(offset - alike.start);
         let end = pc.saturating_add(alike.end - offset);
+        let file = backing
+            .file
+            .elf(&self.fs)
+            .map(|elf| Site::of_file(elf.bytes()));
         Stretch {
+            origin: file.map_or(Site::at(0), |file| file.plus(offset.wrapping_sub(pc))),
             addresses: start.max(area.range.start)..end.min(area.range.end),
             trust,
         }

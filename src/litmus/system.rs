@@ -5,8 +5,9 @@ use super::goal::Source;
 use super::layout::Layout;
 use crate::event::{Event, HartId, Model};
 use crate::hart::{self, Env, Exception, FloatState, Hart, Intent, Plan, Step};
-use crate::isa::{Op, disassemble};
+use crate::isa::{Inst, Op, disassemble};
 use crate::rvwmo::{Annotation, Bytes, Config, History, Place, Request, Slot, Slots, World};
+use crate::site::Site;
 
 /// Tests have few locations, and the history is copied often.
 const HISTORY_BUCKETS: usize = 8;
@@ -252,7 +253,7 @@ impl<C: Choices> World for Bus<'_, C> {
         self.choices.allows_early_load()
     }
 
-    fn choose_version(&mut self, _pc: u64, count: usize) -> usize {
+    fn choose_version(&mut self, _: Site, count: usize) -> usize {
         self.choices.version(count)
     }
 
@@ -289,7 +290,7 @@ impl<'a, C: Choices> Env for Port<'a, C> {
         }
     }
 
-    fn plan(&mut self, request: &Request, _data: u64) -> Plan {
+    fn plan(&mut self, request: &Request, _: &Inst, _data: u64) -> Plan {
         Plan::Issue {
             due: self.bus.choices.due(request),
             extra: Annotation::empty(),

@@ -1,6 +1,7 @@
 //! The guest's standard output and error.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
 /// How much of each stream a captured run keeps. The rest is counted and dropped.
 const MAX_CAPTURE: usize = 16 << 20;
@@ -15,7 +16,8 @@ pub enum Stream {
 #[derive(Clone, Debug, Default)]
 pub struct Console {
     capture: bool,
-    kept: [Vec<u8>; 2],
+    /// Shared with snapshots until it is written again.
+    kept: [Arc<Vec<u8>>; 2],
     dropped: [u64; 2],
     failure: Option<io::ErrorKind>,
 }
@@ -30,7 +32,7 @@ impl Console {
 
     pub fn write(&mut self, stream: Stream, bytes: &[u8]) {
         if self.capture {
-            let kept = &mut self.kept[stream as usize];
+            let kept = Arc::make_mut(&mut self.kept[stream as usize]);
             let room = bytes.len().min(MAX_CAPTURE - kept.len());
             kept.extend_from_slice(&bytes[..room]);
             self.dropped[stream as usize] += (bytes.len() - room) as u64;
@@ -53,6 +55,10 @@ impl Console {
     /// How many bytes came after those that were kept.
     pub fn dropped(&self, stream: Stream) -> u64 {
         self.dropped[stream as usize]
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.kept.iter().map(|kept| kept.len() as u64).sum()
     }
 
     /// Why the host would not take the output, such as a closed pipe.

@@ -1,22 +1,20 @@
 //! The harts and their memory, as a platform sees them.
 
-use super::fabric::{Fabric, Seeding};
-use super::platform::Stretch;
-use super::progress::Pace;
-use super::seat::Seat;
-use super::{Console, Coverage, Settings, Stats};
+use super::bus::{Bus, Seeded, Seeding, State};
+use super::cpu::{Cpu, Status};
+use super::memory::Memory;
+use super::output::Logged;
+use super::stepper::Stepper;
+use super::{Console, Platform, Settings};
 use crate::devices::Devices;
 use crate::event::{Event, HartId, MAX_HARTS, Model};
-use crate::fast::{CodeCache, Lane};
 use crate::hart::Hart;
 use crate::isa::FenceSet;
-use crate::memory::{Ram, Sharing, Words};
-use crate::rvwmo::{History, Slots, World, order_after, slots};
-use crate::sched::{Dice, Storms, Strategy, Turns};
+use crate::rvwmo::{Slots, order_after, slots};
+use crate::sched::{Choice, Dice, Profile};
+use crate::site::Site;
 use std::io;
 use std::ops::Range;
-
-const HISTORY_BUCKETS: usize = 1024;
 
 /// The stream of the seed that the guest's own randomness comes from.
 const GUEST_STREAM: u64 = 2;
@@ -27,55 +25,33 @@ const SEEDING_NANOS: u64 = 10_000_000;
 
 pub struct Core {
     pub harts: Vec<Hart>,
+    pub(super) statuses: Vec<Status>,
     pub(super) settings: Settings,
-    pub(super) fabric: Fabric,
-    pub(super) paces: Vec<Pace>,
-    pub(super) running: u64,
-    /// The Linux thread on each hart, for observers that join at the snapshot.
-    pub(super) threads: Vec<Option<u32>>,
+    pub(super) bus: Bus,
 }
 
 impl Core {
     /// RAM is allocated as it is touched. No hart is running yet.
     pub fn new(settings: &Settings, ram_base: u64, ram_size: u64) -> io::Result<Self> {
         let harts = settings.harts.clamp(1, MAX_HARTS);
-        let fabric = Fabric {
-            config: settings.config(),
-            ram: Ram::new(ram_base, ram_size)?,
-            devices: None,
-            console: Console::new(settings.capture),
-            history: History::new(HISTORY_BUCKETS),
-            sharing: Sharing::default(),
-            words: Words::new(),
-            code: CodeCache::new(settings.isa),
-            lanes: (0..harts).map(|_| Lane::new(ram_base)).collect(),
-            storms: Storms::new(),
-            turns: Turns::new(0, &Strategy::default(), 0),
-            stats: Stats::default(),
-            coverage: Coverage::default(),
-            skipped: 0,
-            changes: 0,
-            early: false,
-            spinning_at: u64::MAX,
-            sibling_bits: 1,
-            watched: None,
-            watched_store: None,
-            seeding: Seeding::Unseeded,
-            switch: false,
-            next_due: u64::MAX,
-            attention: false,
-            observed: false,
-            events: Vec::new(),
-            uncommitted: Default::default(),
-        };
-        Ok(Self {
+        let memory = Memory::new(ram_base, ram_size, harts, settings.isa)?;
+        Ok(Self::around(settings, memory))
+    }
+
+    pub(super) fn around(settings: &Settings, memory: Memory) -> Self {
+        let harts = settings.harts.clamp(1, MAX_HARTS);
+        Self {
             harts: (0..harts).map(Hart::new).collect(),
+            statuses: vec![Status::default(); harts],
             settings: settings.clone(),
-            fabric,
-            paces: vec![Pace::default(); harts],
-            running: 0,
-            threads: vec![None; harts],
-        })
+            bus: Bus {
+                config: settings.config(),
+                memory,
+                state: State::new(harts, Console::new(settings.capture)),
+                output: Default::default(),
+                loads: Default::default(),
+            },
+        }
     }
 
     pub fn settings(&self) -> &Settings {
@@ -88,39 +64,38 @@ impl Core {
     }
 
     pub fn devices(&self) -> Option<&Devices> {
-        self.fabric.devices.as_ref()
+        self.bus.state.io.devices.as_ref()
     }
 
     pub fn devices_mut(&mut self) -> &mut Option<Devices> {
-        &mut self.fabric.devices
+        &mut self.bus.state.io.devices
     }
 
     pub fn console(&self) -> &Console {
-        &self.fabric.console
+        &self.bus.state.io.console
     }
 
     pub fn console_mut(&mut self) -> &mut Console {
-        &mut self.fabric.console
+        &mut self.bus.state.io.console
     }
 
     pub fn set_running(&mut self, hart: HartId, running: bool) {
-        self.running = self.running & !(1 << hart) | u64::from(running) << hart;
-        self.fabric.changes += 1;
-        self.fabric.turns.wake(hart);
+        self.bus.state.turns.set_running(hart, running);
+        self.bus.disturb();
     }
 
-    /// Says whether just one thread exists. Storms rest while that is so.
+    /// Says whether just one thread exists. Nothing is reordered while that is so.
     pub fn set_alone(&mut self, alone: bool) {
-        self.fabric.storms.alone = alone;
+        self.bus.state.threads.alone = alone;
     }
 
     pub fn is_running(&self, hart: HartId) -> bool {
-        self.running & 1 << hart != 0
+        self.bus.state.turns.running() & 1 << hart != 0
     }
 
     /// A hint that the hart is waiting for others.
     pub fn yield_hart(&mut self, hart: HartId) {
-        self.seat(hart).give_way();
+        self.cpu(hart).give_way();
     }
 
     /// Performs whatever the hart's registers still wait for.
@@ -130,7 +105,8 @@ impl Core {
 
     /// Performs the hart's whole buffer.
     pub fn drain(&mut self, hart: HartId) {
-        self.seat(hart).drain();
+        (self.harts[hart].buffer.fences).count(FenceSet::RW, FenceSet::W);
+        self.cpu(hart).drain();
     }
 
     /// Performs the hart's buffered stores to devices, and what they wait for.
@@ -146,32 +122,29 @@ impl Core {
     /// A full fence that the kernel makes.
     pub fn fence(&mut self, hart: HartId) {
         self.drain(hart);
-        self.harts[hart]
-            .buffer
-            .full_fence(self.fabric.history.now());
+        self.harts[hart].buffer.full_fence(self.bus.memory.now());
         self.emit(Event::KernelFence { hart });
     }
 
     /// Orders every earlier access of every hart before every later one.
     pub fn fence_all(&mut self) {
-        // The running hart's direct stores come first, before any other hart's buffer meets them.
-        (0..self.harts.len()).for_each(|hart| self.seat(hart).commit());
-        (0..self.harts.len()).for_each(|hart| self.drain(hart));
+        self.drain_all();
         (0..self.harts.len()).for_each(|hart| self.fence(hart));
     }
 
     /// Times the hart's later loads no earlier than now.
     pub fn raise_floor(&mut self, hart: HartId) {
-        self.seat(hart).raise_floor();
+        (self.harts[hart].buffer.fences).count(FenceSet::R, FenceSet::R);
+        self.cpu(hart).raise_floor();
     }
 
     /// An interrupt or CSR access that counts as device input, or as `output`.
     pub fn signal(&mut self, hart: HartId, output: bool) {
         let class = if output { FenceSet::O } else { FenceSet::I };
         self.force(hart, self.harts[hart].buffer.gate(class).slots);
-        let now = self.fabric.history.now();
+        let now = self.bus.memory.now();
         self.harts[hart].buffer.signal(class, now);
-        self.fabric.changes += 1;
+        self.bus.disturb();
         self.emit(Event::Signal {
             hart,
             output,
@@ -184,110 +157,186 @@ impl Core {
     }
 
     pub fn flush_translations(&mut self, hart: HartId) {
-        self.fabric.lanes[hart].flush();
-        self.paces[hart].code = Stretch::default();
+        self.bus.memory.flush_translations(hart);
+        self.statuses[hart].code = Default::default();
     }
 
     /// Forgets how these whole pages translate, none of which can be executed.
     pub fn flush_data_translations(&mut self, hart: HartId, pages: &Range<u64>) {
-        self.fabric.lanes[hart].tlb.flush_pages(pages);
+        self.bus.memory.flush_data_translations(hart, pages);
     }
 
     pub fn flush_translation(&mut self, hart: HartId, address: u64) {
-        self.fabric.lanes[hart].flush_page(address);
-        self.paces[hart].code = Stretch::default();
+        self.bus.memory.flush_translation(hart, address);
+        self.statuses[hart].code = Default::default();
     }
 
     /// Virtual time: a nanosecond for each instruction of any hart, plus what has been skipped.
     pub fn nanos(&self) -> u64 {
-        self.fabric.nanos()
+        self.bus.state.clock.nanos()
     }
 
     pub fn skip_to(&mut self, nanos: u64) {
-        self.fabric.skipped += nanos.saturating_sub(self.nanos());
+        self.bus.state.clock.skipped += nanos.saturating_sub(self.nanos());
+    }
+
+    /// When a sleep with this deadline ends: perhaps a little late, and never early.
+    pub fn wake_time(&mut self, deadline: u64) -> u64 {
+        deadline.saturating_add(self.bus.choose(Choice::Lateness { deadline }))
     }
 
     /// The next number of the guest's own stream. Before the seed, always 0.
     pub fn random(&mut self) -> u64 {
-        match &mut self.fabric.seeding {
-            Seeding::Seeded(dice) => dice.bits(),
+        match &mut self.bus.state.seeding {
+            Seeding::Seeded(seeded) => seeded.dice.bits(),
             _ => 0,
         }
     }
 
     pub fn is_seeded(&self) -> bool {
-        self.fabric.is_seeded()
+        self.bus.state.is_seeded()
     }
 
     /// Asks for the seed, which comes before the next instruction.
     pub fn request_seed(&mut self) {
         if !self.is_seeded() {
-            self.fabric.seeding = Seeding::Requested;
+            self.bus.state.seeding = Seeding::Requested;
         }
     }
 
     pub fn emit(&mut self, event: Event) {
-        if let Event::Switch { hart, thread } = event {
-            self.threads[hart] = Some(thread);
-            self.fabric.changes += 1;
+        let Bus { state, output, .. } = &mut self.bus;
+        match (event, &mut output.log) {
+            (Event::Switch { hart, thread }, _) => {
+                state.threads.on_hart[hart] = thread;
+                state.threads.named |= 1 << hart;
+                self.bus.disturb();
+            }
+            (
+                Event::KernelSync {
+                    thread,
+                    object,
+                    release,
+                },
+                Some(log),
+            ) => {
+                log.entries.push(Logged::Sync {
+                    thread,
+                    object,
+                    release,
+                });
+            }
+            (Event::NewPage { physical }, Some(log)) => log.entries.push(Logged::NewPage(physical)),
+            _ => {}
         }
-        self.fabric.emit(|| event);
+        self.bus.output.events.emit(|| event);
     }
 
-    /// Starts the part of a run that depends on the seed. Every hart must have been fenced, and
-    /// everything that could tell one job's past runs from another's is wiped here.
+    pub(super) fn wants_seed(&self) -> bool {
+        matches!(self.bus.state.seeding, Seeding::Requested)
+    }
+
+    /// Forgets what the unseeded start has taught the machine. Every hart must have been fenced.
+    pub(super) fn forget_start(&mut self) {
+        let round = self.nanos().checked_next_multiple_of(SEEDING_NANOS);
+        self.skip_to(round.unwrap_or(0));
+        self.bus.memory.forget();
+        self.statuses.fill(Status::default());
+        let state = &mut self.bus.state;
+        state.search.profile = Profile::default();
+        state.turns.wake_all();
+        (state.turns.hart, state.turns.ends) = (0, 0);
+    }
+
     pub(super) fn seed(&mut self, seed: u64) {
-        self.skip_to(
-            self.nanos()
-                .checked_next_multiple_of(SEEDING_NANOS)
-                .unwrap_or(0),
-        );
-        let fabric = &mut self.fabric;
-        let (strategy, steps) = (Strategy::draw(seed), fabric.stats.instructions);
-        fabric.storms.start(seed, strategy, steps);
-        fabric.turns = Turns::new(seed, &strategy, steps);
-        fabric.history.rewind(fabric.history.now());
-        fabric.sharing.reset();
-        fabric.words.reset();
-        fabric.code.cool();
-        fabric.lanes.iter_mut().for_each(Lane::reset);
-        fabric.changes = 0;
-        self.paces.fill(Pace::default());
-        fabric.next_due = u64::MAX;
         let mut dice = Dice::new(seed, GUEST_STREAM);
-        if self.settings.model == Model::Nmca {
-            let bits = self.harts.len().next_power_of_two() - 1;
-            fabric.sibling_bits = 1 + dice.below(bits);
+        let sibling_bits = match self.settings.model {
+            Model::Nmca => 1 + dice.below(self.harts.len().next_power_of_two() - 1),
+            _ => 1,
+        };
+        self.bus.state.seeding = Seeding::Seeded(Box::new(Seeded {
+            at: self.bus.state.clock.steps(),
+            dice,
+            sibling_bits,
+        }));
+    }
+
+    /// Starts or ends a [focus](crate::sched::Action::Focus).
+    pub(super) fn focus(&mut self, sites: Option<Vec<Site>>, forget: bool) {
+        self.drain_all();
+        let (extended, search) = (sites.is_some(), &mut self.bus.state.search);
+        search.focus = sites;
+        if forget {
+            search.profile = Profile::default();
         }
-        self.fabric.seeding = Seeding::Seeded(Box::new(dice));
+        self.bus.memory.keep_old_values(extended);
+        self.bus.memory.code_mut().cool();
+        self.cool_focus();
+        self.emit(Event::History { extended });
+    }
+
+    /// Keeps the fast interpreter from the sites in focus, even those of a runtime.
+    pub(super) fn cool_focus(&mut self) {
+        for site in self.bus.state.search.focus.iter().flatten() {
+            self.bus.memory.code_mut().cool_at(site.bits());
+        }
+    }
+
+    /// The only way to a hart's buffer. Another hart's direct stores are committed first, so that
+    /// none of this one's accesses can meet them.
+    #[inline(always)]
+    pub(super) fn cpu(&mut self, hart: HartId) -> Cpu<'_> {
+        if self.bus.memory.undo_log().hart != hart {
+            self.commit();
+        }
+        Cpu {
+            hart: &mut self.harts[hart],
+            status: &mut self.statuses[hart],
+            bus: &mut self.bus,
+        }
     }
 
     #[inline(always)]
-    pub(super) fn seat(&mut self, hart: HartId) -> Seat<'_> {
-        Seat {
-            hart: &mut self.harts[hart],
-            pace: &mut self.paces[hart],
-            fabric: &mut self.fabric,
-        }
+    pub(super) fn stepper<'a>(
+        &'a mut self,
+        hart: HartId,
+        platform: &'a dyn Platform,
+    ) -> Stepper<'a> {
+        let cpu = self.cpu(hart);
+        Stepper { cpu, platform }
+    }
+
+    /// Makes all direct stores final.
+    #[inline]
+    pub(super) fn commit(&mut self) {
+        let Bus { memory, output, .. } = &mut self.bus;
+        memory.commit(&mut self.harts[memory.undo_log().hart], &mut output.events);
     }
 
     /// Performs these entries of the hart's buffer, and whatever that sets free.
     pub(super) fn force(&mut self, hart: HartId, wanted: Slots) {
-        self.seat(hart).force(wanted);
+        self.cpu(hart).force(wanted);
     }
 
-    /// Performs the held accesses of all harts whose time has come. No direct store may be
-    /// uncommitted.
+    pub(super) fn drain_all(&mut self) {
+        (0..self.harts.len()).for_each(|hart| self.cpu(hart).drain());
+    }
+
+    pub(super) fn is_buffering(&self) -> bool {
+        self.harts.iter().any(|hart| hart.buffer.live() != 0)
+    }
+
+    /// Performs the held accesses of all harts whose time has come.
     pub(super) fn perform_overdue(&mut self) {
-        let (now, mut next_due) = (self.fabric.stats.instructions, u64::MAX);
+        let (now, mut next_due) = (self.bus.state.clock.steps(), u64::MAX);
         for hart in 0..self.harts.len() {
             if self.harts[hart].buffer.live() != 0 {
-                self.seat(hart).perform_due();
+                self.cpu(hart).perform_due();
                 let buffer = &self.harts[hart].buffer;
                 let dues = slots(buffer.live()).map(|slot| buffer.due(slot));
                 next_due = dues.filter(|&due| due > now).fold(next_due, u64::min);
             }
         }
-        self.fabric.next_due = next_due;
+        self.bus.state.clock.next_due = next_due;
     }
 }

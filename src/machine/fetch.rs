@@ -4,19 +4,18 @@ use super::slice::Slice;
 use crate::fast::PageId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{self, Inst};
-use crate::memory::{PAGE_SIZE, frame_of};
+use crate::memory::PAGE_SIZE;
 
 impl Slice<'_, '_> {
     /// Reads the instruction at `pc` into `inst`, which is quicker than returning it. Returns the
     /// decoded page that holds its start.
     #[inline]
     pub(super) fn fetch(&mut self, pc: u64, inst: &mut Inst) -> Result<PageId, Exception> {
-        let page = match self.core.fabric.lanes[self.hart].code_page(pc) {
+        let page = match self.core.bus.memory.code_page(self.hart, pc) {
             Some(page) => page,
             None => self.find_code_page(pc)?,
         };
-        let fabric = &mut self.core.fabric;
-        match fabric.code.instruction(page, pc, &fabric.ram) {
+        match self.core.bus.memory.instruction(page, pc) {
             Some(decoded) => *inst = *decoded,
             None => *inst = self.fetch_undecoded(pc)?,
         }
@@ -26,21 +25,8 @@ impl Slice<'_, '_> {
     #[cold]
     fn find_code_page(&mut self, pc: u64) -> Result<PageId, Exception> {
         let (offset, cacheable) = self.locate_code(pc)?;
-        let (fabric, frame) = (&mut self.core.fabric, frame_of(offset));
-        let page = fabric.code.page_at(frame).unwrap_or_else(|| {
-            let (page, reused) = fabric.code.attach(frame, &fabric.ram);
-            for lane in &mut fabric.lanes {
-                lane.tlb.forbid(offset, None, false);
-                if reused {
-                    lane.flush_code_pages();
-                }
-            }
-            page
-        });
-        if cacheable {
-            fabric.lanes[self.hart].set_code_page(pc, page);
-        }
-        Ok(page)
+        let cached = cacheable.then_some((self.hart, pc));
+        Ok(self.core.bus.memory.decode_page(offset, cached))
     }
 
     /// An instruction that is illegal, or that runs over the end of its page.
@@ -65,17 +51,17 @@ impl Slice<'_, '_> {
     }
 
     fn halfword(&self, offset: usize) -> u32 {
-        (self.core.fabric.ram.word(offset) >> (offset % 8 * 8)) as u32 & 0xffff
+        (self.core.bus.memory.ram().word(offset) >> (offset % 8 * 8)) as u32 & 0xffff
     }
 
     /// The offset into RAM of the halfword at `pc`, and whether its translation may be cached.
     fn locate_code(&mut self, pc: u64) -> Result<(usize, bool), Exception> {
-        let fabric = &self.core.fabric;
-        if let Some(page) = fabric.lanes[self.hart].code_page(pc) {
-            return Ok((fabric.code.page(page).offset_of(pc), true));
+        let memory = &self.core.bus.memory;
+        if let Some(page) = memory.code_page(self.hart, pc) {
+            return Ok((memory.code().page(page).offset_of(pc), true));
         }
         let mapping = (self.platform).translate(self.core, self.hart, pc, 2, Intent::Fetch)?;
-        let offset = self.core.fabric.ram.find(mapping.physical, 2);
+        let offset = self.core.bus.memory.ram().find(mapping.physical, 2);
         Ok((
             offset.ok_or(Intent::Fetch.access_fault(pc))?,
             mapping.cacheable,

@@ -1,7 +1,7 @@
-//! Ways to watch or steer a run.
+//! Ways to watch a run, stop it, or add fences to it.
 
 use super::{Core, End, InjectedFence, Platform};
-use crate::event::{AccessId, Event, HartId, Observer};
+use crate::event::{Event, HartId, Observer};
 use crate::isa::Inst;
 use std::sync::atomic::AtomicBool;
 
@@ -18,19 +18,6 @@ pub trait Debugger {
     ) -> Result<(), End>;
 }
 
-/// Narrows a seed's reorderings. It can only add order, so the run stays legal.
-pub trait Guide {
-    /// Whether later accesses of the hart may overtake this one. Asked once for each access that
-    /// goes through the engine, in the same order whether or not the run is observed. `id` matches
-    /// the events of an observed run.
-    fn may_be_overtaken(&mut self, id: AccessId, pc: u64) -> bool;
-
-    /// Whether this access, which is not a warm direct one, starts a storm whatever the seed says.
-    fn provokes(&mut self, _pc: u64) -> bool {
-        false
-    }
-}
-
 /// An observer that must also know the guest's code as it is mapped at the time.
 pub trait Analyst {
     fn study(&mut self, events: &[Event], platform: &dyn Platform);
@@ -42,7 +29,6 @@ pub struct Hooks<'a> {
     pub observers: Vec<&'a mut dyn Observer>,
     pub analyst: Option<&'a mut dyn Analyst>,
     pub debugger: Option<&'a mut dyn Debugger>,
-    pub guide: Option<&'a mut dyn Guide>,
     /// They apply from the point where the run is seeded.
     pub fences: &'a [InjectedFence],
     /// Once set, ends the run as interrupted.
@@ -56,7 +42,6 @@ impl Hooks<'_> {
             observers: self.observers.iter_mut().map(|o| &mut **o as _).collect(),
             analyst: self.analyst.as_deref_mut().map(|analyst| analyst as _),
             debugger: self.debugger.as_deref_mut().map(|debugger| debugger as _),
-            guide: self.guide.as_deref_mut().map(|guide| guide as _),
             fences: self.fences,
             stop: self.stop,
         }

@@ -2,9 +2,8 @@
 
 use super::Core;
 use crate::event::{Event, HartId};
-use crate::fast::Lane;
 use crate::isa::FenceSet;
-use crate::memory::{PAGE_SIZE, frame_of, page_of};
+use crate::memory::{PAGE_SIZE, page_of};
 use crate::rvwmo::Bytes;
 use std::ops::Range;
 
@@ -23,7 +22,7 @@ fn aligned_pieces(physical: u64, length: usize) -> impl Iterator<Item = (u64, Ra
 impl Core {
     /// Reads RAM as it is now. False outside RAM.
     pub fn peek(&self, physical: u64, buffer: &mut [u8]) -> bool {
-        let ram = &self.fabric.ram;
+        let ram = self.bus.memory.ram();
         let Some(offset) = ram.find(physical, buffer.len()) else {
             return false;
         };
@@ -41,7 +40,7 @@ impl Core {
         for (address, piece) in aligned_pieces(physical, buffer.len()) {
             let bytes = Bytes::new(address, piece.len() as u8);
             self.force(hart, self.harts[hart].buffer.unforwardable(bytes));
-            let word = self.harts[hart].buffer.host_load(bytes, &mut self.fabric);
+            let word = self.harts[hart].buffer.host_load(bytes, &mut self.bus);
             let value = bytes.extract(word).to_le_bytes();
             buffer[piece.clone()].copy_from_slice(&value[..piece.len()]);
         }
@@ -52,10 +51,10 @@ impl Core {
     /// Stores on behalf of `hart`, after its own accesses to those bytes. The stores leave history
     /// and break reservations. False outside RAM.
     pub fn host_write(&mut self, hart: HartId, physical: u64, data: &[u8]) -> bool {
-        if self.fabric.ram.find(physical, data.len()).is_none() {
+        if self.bus.memory.ram().find(physical, data.len()).is_none() {
             return false;
         }
-        (0..self.harts.len()).for_each(|hart| self.seat(hart).commit());
+        self.commit();
         self.obey_fences(hart, FenceSet::W);
         for (address, piece) in aligned_pieces(physical, data.len()) {
             let size = piece.len() as u8;
@@ -68,10 +67,10 @@ impl Core {
             let mut value = [0; 8];
             value[..piece.len()].copy_from_slice(&data[piece]);
             // The platform knows of its own stores.
-            let watched = self.fabric.watched.take();
+            let watched = self.bus.state.io.watched.take();
             let buffer = &mut self.harts[hart].buffer;
-            buffer.host_store(address, size, u64::from_le_bytes(value), &mut self.fabric);
-            self.fabric.watched = watched;
+            buffer.host_store(address, size, u64::from_le_bytes(value), &mut self.bus);
+            self.bus.state.io.watched = watched;
         }
         self.note_host_access(hart, FenceSet::W);
         true
@@ -84,40 +83,32 @@ impl Core {
 
     /// So do its later fences.
     fn note_host_access(&mut self, hart: HartId, class: FenceSet) {
-        let now = self.fabric.history.now();
+        let now = self.bus.memory.now();
         self.harts[hart].buffer.signal(class, now);
     }
 
     /// Gives the page at `physical` new contents, padded with zeros, and no history. If it has
     /// been in use, [`Self::fence_all`] must have come since. Outside RAM it does nothing.
     pub fn new_page(&mut self, physical: u64, contents: &[u8]) {
-        let (fabric, physical) = (&mut self.fabric, page_of(physical));
-        let Some(offset) = fabric.ram.find(physical, PAGE_SIZE as usize) else {
+        let (memory, physical) = (&mut self.bus.memory, page_of(physical));
+        let Some(offset) = memory.ram().find(physical, PAGE_SIZE as usize) else {
             return;
         };
-        let frame = frame_of(offset);
-        if fabric.code.detach(frame, fabric.ram.page(frame)) {
-            fabric.lanes.iter_mut().for_each(Lane::flush_code_pages);
-        }
-        fabric
-            .ram
-            .fill(frame, &contents[..contents.len().min(PAGE_SIZE as usize)]);
-        let revoked = fabric.sharing.renew(frame);
-        fabric.revoke(offset, revoked);
+        memory.renew(offset, &contents[..contents.len().min(PAGE_SIZE as usize)]);
         self.emit(Event::NewPage { physical });
     }
 
     /// Has the platform polled after each store to the doubleword at `physical`.
     pub fn watch(&mut self, physical: u64) {
-        if let Some(offset) = self.fabric.ram.find(physical, 1) {
-            self.fabric.watched = Some(physical & !7);
-            self.fabric.sharing.watch(frame_of(offset));
+        if let Some(offset) = self.bus.memory.ram().find(physical, 1) {
+            self.bus.state.io.watched = Some(physical & !7);
+            self.bus.memory.watch(offset);
         }
     }
 
     /// The hart that has stored to the watched doubleword since the last call.
     pub fn take_watched_store(&mut self) -> Option<HartId> {
-        self.fabric.watched_store.take()
+        self.bus.state.io.watched_store.take()
     }
 }
 

@@ -1,36 +1,45 @@
-//! A whole machine: harts, RAM, the ordering engine and the scheduler, around a [`Platform`].
+//! A whole machine: harts, memory and the ordering engine, around a [`Platform`].
 //!
-//! The loop in `run` gives a hart a *turn*, which it takes in *slices* with a look at the
-//! platform between them. A slice spends most of its time in *strides*, which need only the
-//! hart's own *seat*.
+//! This is mechanism alone. Every choice is a [`Policy`](crate::sched::Policy)'s. The loop in `run`
+//! gives a hart a *turn*, which it takes in *slices* with a look at the platform between them.
+//!
+//! All that a run depends on is *state*, which a [`Snapshot`] copies at any instruction. The rest
+//! is *caches*, which can be dropped at any time, and *output*, which no run reads.
 //!
 //! A machine starts *unseeded*: one hart runs, nothing is reordered, and nothing depends on the
-//! seed. The platform asks for the seed when it first needs it. A campaign takes its snapshot
-//! there, and starts every run from it.
+//! seed. The platform asks for the seed when it first needs it.
 
+mod access;
+mod bus;
 mod console;
 mod core;
-mod direct;
-mod fabric;
+mod cpu;
 mod fetch;
 mod hooks;
 mod host;
-mod plan;
+mod memory;
+mod output;
 mod platform;
 mod preview;
-mod progress;
 mod run;
-mod seat;
 mod settings;
 mod slice;
+mod snapshot;
+mod spin;
 mod stats;
-mod stride;
+mod stepper;
+#[cfg(test)]
+mod tests;
+mod tracking;
+mod turns;
 
 pub use self::core::Core;
 pub use console::{Console, Stream};
-pub use hooks::{Analyst, Debugger, Guide, Hooks};
+pub use hooks::{Analyst, Debugger, Hooks};
+pub use output::{AccessLog, Coverage, Logged, LoggedAccess};
 pub use platform::{End, Mapping, Platform, PrivilegedRegister, Stretch};
 pub use preview::Preview;
-pub use run::Machine;
+pub use run::{Machine, Until};
 pub use settings::{InjectedFence, Settings};
-pub use stats::{Coverage, Stats};
+pub use snapshot::Snapshot;
+pub use stats::Stats;

@@ -46,8 +46,9 @@ pub struct PrivilegedRegister {
     pub value: u64,
 }
 
-/// A platform is duplicated for every run of a campaign, so that must be cheap.
-pub trait Platform: Send {
+/// A platform is part of every snapshot, so it must be cheap to duplicate, and its copies must
+/// share nothing that a run changes.
+pub trait Platform: Send + Sync {
     /// Translates an access that lies within one page. An address outside RAM and the devices
     /// faults later.
     fn translate(

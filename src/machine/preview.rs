@@ -5,6 +5,7 @@ use crate::devices::Devices;
 use crate::event::{Event, HartId};
 use crate::hart::Hart;
 use crate::rvwmo::{Config, History, Slots, World};
+use crate::site::Site;
 use std::collections::BTreeMap;
 
 pub struct Preview {
@@ -30,8 +31,8 @@ impl Core {
         let mut hart = self.harts[hart].clone();
         let mut sandbox = Sandbox {
             core: self,
-            history: self.fabric.history.clone(),
-            devices: self.fabric.devices.clone(),
+            history: self.bus.memory.history().clone(),
+            devices: self.bus.state.io.devices.clone(),
             words: BTreeMap::new(),
         };
         while hart.buffer.live() != 0 {
@@ -52,7 +53,7 @@ struct Sandbox<'a> {
 
 impl World for Sandbox<'_> {
     fn config(&self) -> &Config {
-        &self.core.fabric.config
+        &self.core.bus.config
     }
 
     fn history(&mut self) -> &mut History {
@@ -61,7 +62,7 @@ impl World for Sandbox<'_> {
 
     fn read(&self, word: u64) -> u64 {
         let written = self.words.get(&word).copied();
-        written.unwrap_or_else(|| self.core.fabric.read(word))
+        written.unwrap_or_else(|| self.core.bus.read(word))
     }
 
     fn write(&mut self, word: u64, value: u64) {
@@ -77,7 +78,7 @@ impl World for Sandbox<'_> {
         false
     }
 
-    fn choose_version(&mut self, _: u64, _: usize) -> usize {
+    fn choose_version(&mut self, _: Site, _: usize) -> usize {
         0
     }
 

@@ -15,9 +15,9 @@ pub struct Settings {
     pub strict: bool,
     pub nmca_no_rule3: bool,
     pub nmca_amo_bypass: bool,
-    /// A run ends after about this many instructions, counted over all harts.
+    /// A run ends after this many instructions, counted over all harts.
     pub max_steps: Option<u64>,
-    /// A run is over about this many instructions after it was seeded.
+    /// A run is over this many instructions after it was seeded.
     pub cut: Option<u64>,
     /// A run ends after this much host time.
     pub timeout: Option<Duration>,

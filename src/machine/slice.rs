@@ -1,13 +1,14 @@
 //! One hart's slice of a turn, and the steps in it that need the whole machine.
 
-use super::fabric::Fabric;
-use super::stride::{Halt, Stride};
+use super::bus::Bus;
+use super::stepper::{Halt, Stepper};
 use super::{Core, End, Hooks, Platform};
 use crate::event::{Event, HartId};
 use crate::fast::PageId;
 use crate::hart::{Cause, Env, Exception, Hart, Intent, Plan, Step, step};
 use crate::isa::{Class, Extension, Inst, Op};
 use crate::rvwmo::{After, Place, Request};
+use crate::site::Site;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 pub(super) struct Slice<'a, 'h> {
@@ -15,71 +16,61 @@ pub(super) struct Slice<'a, 'h> {
     pub platform: &'a mut dyn Platform,
     pub hooks: &'a mut Hooks<'h>,
     pub hart: HartId,
-    /// The slice ends at the first taken jump that uses this up.
-    pub budget: i64,
 }
 
-impl<'h> Slice<'_, 'h> {
+impl Slice<'_, '_> {
+    /// Runs no further than step `pause`, and tells whether the slice is over.
     #[inline]
-    pub fn run(&mut self) -> Result<(), End> {
-        let mut stride = self.stride();
-        let (fabric, pc) = (&stride.seat.fabric, stride.seat.hart.pc);
-        if fabric.storms.is_opening(fabric.stats.instructions) {
-            stride.keep_window_open();
-        } else if stride.seat.is_calm() {
-            stride.seat.quieten();
-        }
-        let result = if pc % 2 != 0 {
-            self.trap(Intent::Fetch.misaligned(pc))
-        } else if self.core.fabric.observed || self.hooks.debugger.is_some() {
-            self.run_watched()
+    pub fn run(&mut self, pause: u64) -> Result<bool, End> {
+        let pc = self.core.harts[self.hart].pc;
+        if pc % 2 != 0 {
+            self.trap(Intent::Fetch.misaligned(pc)).map(|()| true)
+        } else if self.core.bus.output.events.are_wanted || self.hooks.debugger.is_some() {
+            self.run_watched(pause)
         } else {
-            self.run_strides()
-        };
-        self.core.seat(self.hart).commit();
-        result
+            self.run_unwatched(pause)
+        }
     }
 
     #[inline(always)]
-    pub fn stride(&mut self) -> Stride<'_, 'h> {
-        Stride {
-            seat: self.core.seat(self.hart),
-            platform: self.platform,
-            guide: &mut self.hooks.guide,
-            budget: &mut self.budget,
-        }
+    pub fn stepper(&mut self) -> Stepper<'_> {
+        self.core.stepper(self.hart, self.platform)
     }
 
     #[inline(never)]
-    fn run_strides(&mut self) -> Result<(), End> {
+    fn run_unwatched(&mut self, pause: u64) -> Result<bool, End> {
         loop {
-            let flow = match self.stride().run() {
+            let flow = match self.stepper().run(pause) {
                 Halt::SliceOver => Break(()),
+                Halt::Paused => return Ok(false),
                 Halt::Overdue { slice_over } => {
                     self.core.perform_overdue();
                     if slice_over { Break(()) } else { Continue(()) }
                 }
                 Halt::Unfetched => self.run_one()?,
                 Halt::Before(inst, page) => self.execute(&inst, page)?,
-                Halt::System(inst) => return self.system(&inst),
+                Halt::System(inst) => Break(self.system(&inst)?),
             };
             if flow.is_break() {
-                return Ok(());
+                return Ok(true);
             }
         }
     }
 
     /// Shows every instruction to the observers or the debugger.
     #[inline(never)]
-    fn run_watched(&mut self) -> Result<(), End> {
-        while !self.core.fabric.ends_slice() {
+    fn run_watched(&mut self, pause: u64) -> Result<bool, End> {
+        while !self.core.bus.state.turns.ends_slice() {
+            if self.core.bus.state.clock.steps() >= pause {
+                return Ok(false);
+            }
             let flow = self.run_one()?;
-            (self.hooks).deliver(&mut self.core.fabric.events, &*self.platform)?;
+            (self.hooks).deliver(&mut self.core.bus.output.events.pending, &*self.platform)?;
             if flow.is_break() {
                 break;
             }
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Attempts one instruction, and tells whether the slice goes on.
@@ -99,11 +90,11 @@ impl<'h> Slice<'_, 'h> {
             Err(exception) => return self.trap(exception).map(Break),
         };
         self.inject_fences(pc, false);
-        let mut stride = self.stride();
-        if stride.waits_before(&inst) {
+        let mut stepper = self.stepper();
+        if stepper.waits_before(&inst) {
             return Ok(Break(()));
         }
-        stride.prepare(&inst);
+        stepper.prepare(&inst);
         self.execute(&inst, page)
     }
 
@@ -113,24 +104,26 @@ impl<'h> Slice<'_, 'h> {
         match outcome {
             Step::Next | Step::Jumped => self.inject_fences(pc, true),
             Step::Stalled(entries) => {
-                self.stride().stall(entries);
+                self.stepper().stall(entries);
                 return Ok(Continue(()));
             }
             Step::Trap(exception) => return self.trap(exception).map(Break),
             Step::System => return self.system(inst).map(Break),
         }
         self.retire();
-        self.stride().warm(inst, page, pc);
-        Ok(if outcome == Step::Jumped && self.budget <= 0 {
-            Break(())
-        } else {
-            Continue(())
-        })
+        self.stepper().warm(inst, page, pc);
+        Ok(
+            if outcome == Step::Jumped && self.core.bus.state.turns.budget <= 0 {
+                Break(())
+            } else {
+                Continue(())
+            },
+        )
     }
 
     #[inline]
     fn retire(&mut self) {
-        if self.stride().retire() {
+        if self.stepper().retire() {
             self.core.perform_overdue();
         }
     }
@@ -146,13 +139,13 @@ impl<'h> Slice<'_, 'h> {
 
     #[cold]
     fn inject(&mut self, fence: Inst) {
-        self.stride().prepare(&fence);
+        self.stepper().prepare(&fence);
         while let Step::Stalled(entries) = step(self, &Inst { len: 0, ..fence }) {
             self.core.force(self.hart, entries);
         }
-        let mut seat = self.core.seat(self.hart);
-        if seat.is_calm() {
-            seat.quieten();
+        let mut cpu = self.core.cpu(self.hart);
+        if !cpu.is_tracked() {
+            cpu.make_quiescent();
         }
     }
 
@@ -168,7 +161,7 @@ impl<'h> Slice<'_, 'h> {
             return Ok(());
         }
         let place = Some((hart.retired, hart.pc));
-        let seen = std::mem::replace(&mut self.core.paces[self.hart].announced, place) == place;
+        let seen = std::mem::replace(&mut self.core.statuses[self.hart].announced, place) == place;
         match &mut self.hooks.debugger {
             Some(debugger) if !seen => {
                 debugger.before_instruction(self.core, self.platform, self.hart, inst)
@@ -183,49 +176,50 @@ impl<'h> Slice<'_, 'h> {
             let pc = self.core.harts[self.hart].pc;
             exception.value = self.instruction_bits(pc).map_or(0, u64::from);
         }
-        self.core.seat(self.hart).commit();
-        self.core.fabric.changes += 1;
+        self.enter_platform();
         // A trap takes a step, so that limits end a guest that does nothing else.
-        self.core.fabric.stats.instructions += 1;
-        self.core.paces[self.hart].announced = None;
+        self.core.bus.state.clock.stats.instructions += 1;
+        self.core.statuses[self.hart].announced = None;
         self.platform.trap(self.core, self.hart, exception)
+    }
+
+    /// The platform may read any state, change any, and order any access after the hart's.
+    fn enter_platform(&mut self) {
+        self.core.commit();
+        self.core.bus.disturb();
     }
 
     #[inline(never)]
     fn system(&mut self, inst: &Inst) -> Result<(), End> {
+        let is_own = matches!(inst.op, Op::FenceI | Op::WrsNto | Op::WrsSto);
+        if !is_own {
+            self.enter_platform();
+        }
         let (core, id) = (&mut *self.core, self.hart);
-        core.paces[id].stalled = false;
-        core.seat(id).commit();
+        core.statuses[id].has_waited = false;
         core.settle(id);
         let (pc, source) = (
             core.harts[id].pc,
             core.harts[id].buffer.dependency(inst.rs1),
         );
-        let (reported, was_seeded) = (core.fabric.events.len(), core.is_seeded());
+        let (reported, was_seeded) = (core.bus.output.events.pending.len(), core.is_seeded());
         core.emit(Event::Execute {
             hart: id,
             pc,
             inst: *inst,
         });
-        match inst.op {
-            Op::FenceI | Op::WrsNto | Op::WrsSto => {
-                // A WRS may end at any time, so it only gives way.
-                if inst.op == Op::FenceI {
-                    core.drain(id)
-                } else {
-                    core.yield_hart(id)
-                }
-                core.harts[id].pc = pc.wrapping_add(u64::from(inst.len));
+        if is_own {
+            // A WRS may end at any time, so it only gives way.
+            match inst.op {
+                Op::FenceI => core.cpu(id).drain(),
+                _ => core.yield_hart(id),
             }
-            _ => {
-                core.fabric.changes += 1;
-                if let Some(exception) = self.platform.system(core, id, inst)? {
-                    if core.fabric.observed {
-                        core.fabric.events.remove(reported);
-                    }
-                    return self.trap(exception);
-                }
+            core.harts[id].pc = pc.wrapping_add(u64::from(inst.len));
+        } else if let Some(exception) = self.platform.system(core, id, inst)? {
+            if core.bus.output.events.are_wanted {
+                core.bus.output.events.pending.remove(reported);
             }
+            return self.trap(exception);
         }
         if inst.op.class() == Class::Csr {
             let buffer = &mut core.harts[id].buffer;
@@ -244,16 +238,16 @@ impl<'h> Slice<'_, 'h> {
     #[cold]
     fn translate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
         let mapping = (self.platform).translate(self.core, self.hart, address, size, intent)?;
-        let (fabric, physical) = (&mut self.core.fabric, mapping.physical);
+        let (bus, physical) = (&mut self.core.bus, mapping.physical);
         let mut device = None;
-        match fabric.ram.find(physical, usize::from(size)) {
+        match bus.memory.ram().find(physical, usize::from(size)) {
             Some(offset) if mapping.cacheable => {
-                let tlb = &mut fabric.lanes[self.hart].tlb;
-                tlb.insert(address, offset, intent == Intent::Store);
+                (bus.memory).cache_translation(self.hart, address, offset, intent == Intent::Store);
             }
             Some(_) => {}
             None => {
-                let found = (fabric.devices.as_ref()).and_then(|all| all.find(physical, size));
+                let found =
+                    (bus.state.io.devices.as_ref()).and_then(|all| all.find(physical, size));
                 device = Some(found.ok_or(intent.access_fault(address))?);
             }
         }
@@ -261,28 +255,32 @@ impl<'h> Slice<'_, 'h> {
     }
 }
 
-/// As a stride's, but every address gets its translation.
+/// As a stepper's, but every address gets its translation.
 impl Env for Slice<'_, '_> {
-    type World = Fabric;
+    type World = Bus;
 
     #[inline]
-    fn parts(&mut self) -> (&mut Hart, &mut Fabric) {
-        (&mut self.core.harts[self.hart], &mut self.core.fabric)
+    fn parts(&mut self) -> (&mut Hart, &mut Bus) {
+        (&mut self.core.harts[self.hart], &mut self.core.bus)
     }
 
     #[inline]
     fn locate(&mut self, address: u64, size: u8, intent: Intent) -> Result<Place, Exception> {
-        (self.stride().locate(address, size, intent))
+        (self.stepper().locate(address, size, intent))
             .or_else(|_| self.translate(address, size, intent))
     }
 
     #[inline(never)]
-    fn plan(&mut self, request: &Request, data: u64) -> Plan {
-        self.stride().plan(request, data)
+    fn plan(&mut self, request: &Request, inst: &Inst, data: u64) -> Plan {
+        self.stepper().plan(request, inst, data)
+    }
+
+    fn site(&mut self) -> Site {
+        self.stepper().site()
     }
 
     fn sc_fails(&mut self) -> bool {
-        self.stride().sc_fails()
+        self.stepper().sc_fails()
     }
 
     #[inline]

@@ -1,6 +1,4 @@
-//! What runs did, and what they covered.
-
-use rustc_hash::FxHashSet;
+//! What a run did.
 
 /// Counts for one run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
@@ -8,9 +6,9 @@ use rustc_hash::FxHashSet;
 pub struct Stats {
     /// Instructions of all harts.
     pub instructions: u64,
-    /// Those that ran in a window, where they could be reordered.
+    /// Those that ran while their hart was tracked, and so could be reordered.
     pub tracked_instructions: u64,
-    /// How many such windows there were.
+    /// How often the tracking of a hart began.
     pub windows: u64,
     /// How often another hart took over.
     pub switches: u64,
@@ -22,30 +20,34 @@ pub struct Stats {
     pub early_loads: u64,
 }
 
+/// What a tracked instruction and a switch of harts cost, in instructions of the fast interpreter.
+const TRACKED_COST: u64 = 40;
+const SWITCH_COST: u64 = 200;
+
 impl Stats {
-    pub(crate) fn add(&mut self, other: &Self) {
-        self.instructions += other.instructions;
-        self.tracked_instructions += other.tracked_instructions;
-        self.windows += other.windows;
-        self.switches += other.switches;
-        self.late_stores += other.late_stores;
-        self.late_loads += other.late_loads;
-        self.early_loads += other.early_loads;
+    pub(crate) fn plus(self, other: Self) -> Self {
+        self.combine(other, u64::saturating_add)
     }
-}
 
-/// What any number of runs have reached. No run ever reads it.
-#[derive(Clone, Debug, Default)]
-pub struct Coverage {
-    /// The instructions that carried a value from one hart to another, or overwrote one.
-    pub shared_sites: FxHashSet<u64>,
-    /// Pairs of such instructions, earlier then later, that took effect in the opposite order.
-    pub reordered_pairs: FxHashSet<(u64, u64)>,
-}
+    /// What a run has done since it had the `earlier` counts.
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        self.combine(earlier, u64::saturating_sub)
+    }
 
-impl Coverage {
-    pub fn merge(&mut self, other: &Self) {
-        self.shared_sites.extend(&other.shared_sites);
-        self.reordered_pairs.extend(&other.reordered_pairs);
+    /// A measure of the host's work that is the same on every host.
+    pub(crate) fn cost(self) -> u64 {
+        self.instructions + TRACKED_COST * self.tracked_instructions + SWITCH_COST * self.switches
+    }
+
+    fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            instructions: operation(self.instructions, other.instructions),
+            tracked_instructions: operation(self.tracked_instructions, other.tracked_instructions),
+            windows: operation(self.windows, other.windows),
+            switches: operation(self.switches, other.switches),
+            late_stores: operation(self.late_stores, other.late_stores),
+            late_loads: operation(self.late_loads, other.late_loads),
+            early_loads: operation(self.early_loads, other.early_loads),
+        }
     }
 }

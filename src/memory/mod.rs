@@ -1,14 +1,16 @@
-//! Guest RAM, who is using each part of it, and the caches that let a hart reach it quickly.
+//! Guest RAM and its snapshots, who may use each page directly, and the TLB that caches that.
 
+mod image;
+mod ownership;
 mod ram;
-mod sharing;
 mod tlb;
-mod words;
+mod undo;
 
+pub use image::RamImage;
+pub use ownership::{Handover, Ownership, Revoked};
 pub use ram::Ram;
-pub use sharing::{Revoked, Sharing};
 pub use tlb::Tlb;
-pub use words::{Contact, Words};
+pub use undo::{DirectStore, UNDO_STORES, UndoLog};
 
 pub const PAGE_SIZE: u64 = 4096;
 

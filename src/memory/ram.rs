@@ -1,32 +1,22 @@
-//! Flat RAM that the host allocates page by page, and that a campaign resets by its dirty pages.
+//! Flat RAM that the host allocates page by page, and that goes to any snapshot by its changes.
 
+use super::image::{CHUNK, RamImage};
 use super::{Frame, PAGE_SIZE, frame_of};
 use memmap2::{MmapMut, MmapOptions};
-use rustc_hash::FxHashMap;
 use std::io;
 
 const PAGE: usize = PAGE_SIZE as usize;
 
-/// The frame may hold something other than zeros.
-const USED: u8 = 1;
-/// The frame has been written since the snapshot.
-const DIRTY: u8 = 2;
+/// With this many pages, a guest's first snapshot is shared through a file instead of copied.
+const SHARED_FILE_PAGES: usize = 4096;
 
 pub struct Ram {
     base: u64,
     bytes: MmapMut,
-    flags: Vec<u8>,
-    /// No frame from this one on has been used.
-    frames_used: usize,
-    snapshot: Option<Snapshot>,
-}
-
-/// RAM as it was, for the frames that any run has written since.
-#[derive(Default)]
-struct Snapshot {
-    /// `None` stands for zeros.
-    saved: FxHashMap<Frame, Option<Box<[u8]>>>,
+    /// The latest snapshot taken or restored. Only the dirty frames differ from it.
+    image: RamImage,
     dirty: Vec<Frame>,
+    is_dirty: Vec<bool>,
 }
 
 impl Ram {
@@ -40,10 +30,17 @@ impl Ram {
                 .len(length)
                 .no_reserve_swap()
                 .map_anon()?,
-            flags: vec![0; frames],
-            frames_used: 0,
-            snapshot: None,
+            image: RamImage::default(),
+            dirty: Vec::new(),
+            is_dirty: vec![false; frames],
         })
+    }
+
+    /// RAM that can be restored to `image`, and to all other snapshots of its guest.
+    pub fn for_image(base: u64, size: u64, image: &RamImage) -> io::Result<Self> {
+        let mut ram = Self::new(base, size)?;
+        ram.image = image.map_file(&mut ram.bytes)?;
+        Ok(ram)
     }
 
     /// Where `length` bytes at `physical` lie within RAM, if they do.
@@ -92,7 +89,7 @@ impl Ram {
 
     /// Replaces a frame by `contents` and zeros. An unused frame that stays zero costs nothing.
     pub fn fill(&mut self, frame: Frame, contents: &[u8]) {
-        if contents.is_empty() && self.flags[frame] & USED == 0 {
+        if contents.is_empty() && !self.is_dirty[frame] && self.image.page(frame).is_none() {
             return;
         }
         self.touch(frame);
@@ -101,56 +98,105 @@ impl Ram {
         tail.fill(0);
     }
 
-    /// Must precede a run's first write to the frame.
+    /// Must precede the first write to the frame since a snapshot was taken or restored.
     #[inline]
     pub fn touch(&mut self, frame: Frame) {
-        if self.flags[frame] & DIRTY == 0 {
-            self.save(frame);
+        if !std::mem::replace(&mut self.is_dirty[frame], true) {
+            self.dirty.push(frame);
         }
     }
 
-    #[cold]
-    fn save(&mut self, frame: Frame) {
-        let used = self.flags[frame] & USED != 0;
-        self.flags[frame] = USED | DIRTY;
-        self.frames_used = self.frames_used.max(frame + 1);
-        if let Some(snapshot) = &mut self.snapshot {
-            let page = &self.bytes[frame * PAGE..][..PAGE];
-            let saved = snapshot.saved.entry(frame);
-            saved.or_insert_with(|| used.then(|| page.into()));
-            snapshot.dirty.push(frame);
-        }
+    #[inline]
+    pub fn is_dirty(&self, frame: Frame) -> bool {
+        self.is_dirty[frame]
     }
 
-    /// Makes the present contents the ones that [`Self::restore`] brings back.
-    pub fn take_snapshot(&mut self) {
-        for flags in self.flags[..self.frames_used]
-            .iter_mut()
-            .filter(|flags| **flags & DIRTY != 0)
-        {
-            *flags = USED;
-        }
-        self.snapshot = Some(Snapshot::default());
+    /// How much a snapshot would copy now.
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty.len() as u64 * PAGE_SIZE
     }
 
-    /// Goes back to the snapshot. `changing` sees each frame, with its contents, just before.
-    pub fn restore(&mut self, mut changing: impl FnMut(Frame, &[u8])) {
-        let Some(snapshot) = &mut self.snapshot else {
-            return;
+    /// Before the first snapshot, moves a large guest's pages where other jobs can map them.
+    pub fn share(&mut self) -> io::Result<()> {
+        if self.dirty.len() < SHARED_FILE_PAGES {
+            return Ok(());
+        }
+        self.dirty.sort_unstable();
+        let is_dense = |frames: &&[Frame]| {
+            frames.len() >= CHUNK / 2 && (frames[0] / CHUNK + 1) * CHUNK <= self.is_dirty.len()
         };
-        for frame in snapshot.dirty.drain(..) {
+        let by_chunk = self.dirty.chunk_by(|a, b| a / CHUNK == b / CHUNK);
+        let chunks = by_chunk.filter(is_dense).map(|frames| frames[0] / CHUNK);
+        self.image = RamImage::from_chunks(&mut self.bytes, chunks)?;
+        self.dirty.retain(|&frame| {
+            self.is_dirty[frame] = self.image.page(frame).is_none();
+            self.is_dirty[frame]
+        });
+        Ok(())
+    }
+
+    /// No frame is dirty afterwards.
+    pub fn snapshot(&mut self) -> RamImage {
+        for frame in self.dirty.drain(..) {
+            self.is_dirty[frame] = false;
+            (self.image).set_page(frame, &self.bytes[frame * PAGE..][..PAGE]);
+        }
+        self.image.clone()
+    }
+
+    /// Takes on a snapshot's contents. `changing` sees each frame that may change, just before.
+    pub fn restore(&mut self, image: &RamImage, mut changing: impl FnMut(Frame, &[u8])) {
+        assert!(self.image.has_file_of(image), "a snapshot of another guest");
+        for frame in self.image.differences(image) {
+            self.touch(frame);
+        }
+        for frame in self.dirty.drain(..) {
+            self.is_dirty[frame] = false;
             let page = &mut self.bytes[frame * PAGE..][..PAGE];
             changing(frame, page);
-            self.flags[frame] = match snapshot.saved.get(&frame) {
-                Some(Some(saved)) => {
-                    page.copy_from_slice(saved);
-                    USED
+            match image.page(frame) {
+                Some(contents) => page.copy_from_slice(contents),
+                None => page.fill(0),
+            }
+        }
+        self.image = image.clone();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rand::{RngExt, SeedableRng};
+    use rand_chacha::ChaCha8Rng;
+
+    #[test]
+    fn any_job_restores_any_snapshot_whether_or_not_a_file_is_shared() {
+        const FRAMES: usize = SHARED_FILE_PAGES + 3 * CHUNK + 5;
+        let firsts = |ram: &Ram| Vec::from_iter((0..FRAMES).map(|frame| ram.word(frame * PAGE)));
+        let rng = &mut ChaCha8Rng::seed_from_u64(1);
+        for used in [100, SHARED_FILE_PAGES + 9] {
+            let size = (FRAMES * PAGE) as u64;
+            let mut ram = Ram::new(0, size).unwrap();
+            (0..used).for_each(|frame| ram.set_word(frame * PAGE, rng.random()));
+            let before = firsts(&ram);
+            ram.share().unwrap();
+            assert_eq!(ram.dirty.len(), if used == 100 { 100 } else { 9 });
+            let mut snapshots = vec![(ram.snapshot(), before)];
+            let mut jobs = [Ram::for_image(0, size, &snapshots[0].0).unwrap(), ram];
+            for _ in 0..40 {
+                let ram = &mut jobs[rng.random_range(0..2)];
+                let (image, expected) = &snapshots[rng.random_range(0..snapshots.len())];
+                ram.restore(image, |_, _| {});
+                assert_eq!(&firsts(ram), expected);
+                ram.fill(rng.random_range(0..FRAMES), &[]);
+                (0..20)
+                    .for_each(|_| ram.set_word(rng.random_range(0..FRAMES) * PAGE, rng.random()));
+                if rng.random() {
+                    let next = ram.snapshot();
+                    assert!(next.bytes_beyond(image) <= 22 * PAGE_SIZE);
+                    snapshots.push((next, firsts(ram)));
                 }
-                _ => {
-                    page.fill(0);
-                    0
-                }
-            };
+            }
         }
     }
 }

@@ -105,6 +105,22 @@ impl Tlb {
         }
     }
 
+    /// Ends all direct stores.
+    pub fn forbid_stores(&mut self) {
+        for &index in &self.listed {
+            self.entries[usize::from(index)][1] = INVALID;
+        }
+    }
+
+    /// The offset of each page that may be loaded from directly, and whether it may be stored to.
+    pub fn rights(&self) -> impl Iterator<Item = (usize, bool)> {
+        let entries = self.listed.iter().map(|&at| &self.entries[usize::from(at)]);
+        (entries.filter(|entry| entry[..ADDEND] != [INVALID; 2])).map(|entry| {
+            let offset = page_of(entry[PAGE]).wrapping_add(entry[ADDEND]);
+            (offset as usize, entry[1] != INVALID)
+        })
+    }
+
     /// Forgets these whole pages.
     pub fn flush_pages(&mut self, pages: &Range<u64>) {
         let mut flush = |index: usize| {

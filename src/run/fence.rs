@@ -287,7 +287,7 @@ impl Guest {
         let mut runner = Runner::new(&scout)?;
         let is_dynamic = self.elf.interpreter().is_some();
         if is_dynamic {
-            runner.prepare(&mut Hooks::default());
+            runner.prepare(&mut Hooks::default())?;
         }
         let mut fences = self.resolve(specs, runner.machine.platform.images());
         if is_dynamic && fences.is_err() {

@@ -1,36 +1,185 @@
-//! One machine that runs seed after seed of a guest.
+//! One machine that runs seed after seed of a guest, and judges each. Every command uses this.
 
+use super::failure::{Failure, Judgement, first_difference};
+use super::hang::{DEFAULT_MAX_STEPS, HangLimit};
 use super::{Error, Guest, Outcome};
 use crate::check::Checker;
-use crate::machine::{End, Hooks, Machine};
+use crate::machine::{End, Hooks, Machine, Snapshot, Stats, Stream, Until};
+use crate::sched::{Policy, Progress};
+use crate::search::Script;
+use std::sync::Arc;
+
+/// The part of a guest's runs that all seeds share. Any number of runners can go on from it.
+pub struct Start {
+    pub snapshot: Arc<Snapshot>,
+    /// How the guest ended, if it did so before it needed a seed.
+    pub end: Option<End>,
+    hang_limit: HangLimit,
+}
 
 pub struct Runner<'g> {
     guest: &'g Guest,
     pub machine: Machine,
+    /// Without it the machine is at the guest's first instruction, and can run only once.
+    start: Option<Arc<Start>>,
+    checker: Option<Checker>,
+    /// The counts at the snapshot that the present run went on from.
+    resumed: Stats,
 }
 
 impl<'g> Runner<'g> {
     pub fn new(guest: &'g Guest) -> Result<Self, Error> {
-        Ok(Self {
+        Ok(Self::around(guest, guest.boot()?, None))
+    }
+
+    /// A runner for another job.
+    pub fn from_start(guest: &'g Guest, start: &Arc<Start>) -> Result<Self, Error> {
+        let machine = Machine::from_snapshot(&guest.settings, &start.snapshot);
+        let machine = machine.map_err(|error| Error::new(format!("cannot map RAM: {error}")))?;
+        Ok(Self::around(guest, machine, Some(start.clone())))
+    }
+
+    fn around(guest: &'g Guest, machine: Machine, start: Option<Arc<Start>>) -> Self {
+        Self {
             guest,
-            machine: guest.boot()?,
+            resumed: machine.stats(),
+            machine,
+            start,
+            checker: None,
+        }
+    }
+
+    /// Runs the part that all seeds share, so that many can be run. Later hooks see nothing of it.
+    /// From then on a guest with no step limit has one at which it counts as hanging.
+    pub fn prepare(&mut self, hooks: &mut Hooks) -> Result<Arc<Start>, Error> {
+        if let Some(start) = &self.start {
+            return Ok(start.clone());
+        }
+        let limit = self.guest.settings.max_steps.unwrap_or(DEFAULT_MAX_STEPS);
+        self.machine.core.limit_steps(limit);
+        self.start_checker();
+        let end = self.with_own_hooks(hooks, |machine, hooks| {
+            let end = machine.run_unseeded(hooks).err()?;
+            Some(machine.finish(end, hooks))
+        });
+        let snapshot = (self.machine.first_snapshot())
+            .map_err(|error| Error::new(format!("cannot keep a snapshot of RAM: {error}")))?;
+        self.resumed = snapshot.stats();
+        let start = Start {
+            hang_limit: HangLimit::new(self.machine.steps()),
+            snapshot: Arc::new(snapshot),
+            end,
+        };
+        Ok(self.start.insert(Arc::new(start)).clone())
+    }
+
+    /// Runs a seed to its end.
+    pub fn run(&mut self, seed: u64, hooks: &mut Hooks) -> End {
+        self.run_wrapped(seed, |policy| policy, hooks)
+    }
+
+    /// The same under a policy that wraps the seed's own.
+    pub fn run_wrapped(
+        &mut self,
+        seed: u64,
+        wrap: impl FnOnce(Box<dyn Policy>) -> Box<dyn Policy>,
+        hooks: &mut Hooks,
+    ) -> End {
+        let begun = self
+            .script(seed, hooks)
+            .and_then(|script| self.begin(script.seed, |start| wrap(script.policy(start)), hooks));
+        match begun {
+            Ok(()) => self.finish(hooks),
+            Err(end) => end,
+        }
+    }
+
+    /// The choices that a seed stands for.
+    pub fn script(&mut self, seed: u64, _hooks: &Hooks) -> Result<Script, End> {
+        Ok(Script::plain(seed))
+    }
+
+    /// Brings the machine to where it is seeded. `Err` if the guest ends before that.
+    pub fn begin(
+        &mut self,
+        seed: u64,
+        policy: impl FnOnce(Progress) -> Box<dyn Policy>,
+        hooks: &mut Hooks,
+    ) -> Result<(), End> {
+        if let Some(start) = self.start.clone() {
+            self.resume(&start.snapshot);
+            start.end.clone().map_or(Ok(()), Err)?;
+            self.start_checker();
+        } else {
+            self.start_checker();
+            self.with_own_hooks(hooks, |machine, hooks| {
+                (machine.run_unseeded(hooks)).map_err(|end| machine.finish(end, hooks))
+            })?;
+        }
+        self.machine.seed(seed, policy);
+        Ok(())
+    }
+
+    /// Brings the machine to a snapshot of any run of this guest. The rest is not checked.
+    pub fn resume(&mut self, snapshot: &Snapshot) {
+        self.machine.restore(snapshot);
+        (self.checker, self.resumed) = (None, snapshot.stats());
+        if let Some(limit) = self.hang_limit() {
+            let steps = limit.beyond(self.machine.steps());
+            self.machine.core.limit_steps(steps);
+        }
+    }
+
+    /// Goes on with the run. `None` if it has only paused.
+    pub fn advance(&mut self, until: Until, hooks: &mut Hooks) -> Option<End> {
+        let (guest, start) = (self.guest, self.start.clone());
+        let limit = (start.as_ref()).filter(|_| guest.settings.max_steps.is_none());
+        self.with_own_hooks(hooks, |machine, hooks| {
+            loop {
+                let raised = match (machine.advance(until, hooks).err()?, limit) {
+                    (End::StepLimit, Some(start)) => start.hang_limit.raise(guest, machine, hooks),
+                    (end, _) => Err(end),
+                };
+                match raised {
+                    Ok(steps) => machine.core.limit_steps(steps),
+                    Err(end) => return Some(machine.finish(end, hooks)),
+                }
+            }
         })
     }
 
-    /// Runs the part that all seeds share, so that [`Self::run`] can be called many times.
-    pub fn prepare(&mut self, hooks: &mut Hooks) {
-        self.checked(hooks, |machine, hooks| machine.prepare(hooks));
+    /// Goes on with the run until it ends.
+    pub fn finish(&mut self, hooks: &mut Hooks) -> End {
+        (self.advance(Until::End, hooks)).expect("a seeded machine pauses only where it is told to")
     }
 
-    /// Runs a seed from the snapshot. The hooks see nothing of what came before it.
-    pub fn run(&mut self, seed: u64, hooks: &mut Hooks) -> End {
-        self.checked(hooks, |machine, hooks| machine.run(seed, hooks))
+    /// What the run has done since it was begun or resumed.
+    pub fn work(&self) -> Stats {
+        self.machine.stats().since(self.resumed)
     }
 
     /// Runs a seed from the first instruction, with no snapshot, and describes its end.
     pub fn run_once(&mut self, seed: u64, hooks: &mut Hooks) -> Result<Outcome, Error> {
         let end = self.run(seed, hooks);
         self.outcome(seed, end)
+    }
+
+    /// What the run that has just ended says about the guest. A failure has no whereabouts yet.
+    pub fn judge(&self, seed: u64, end: &End, expected: Option<&[u8]>) -> Result<Judgement, Error> {
+        let console = self.machine.core.console();
+        let (kept, dropped) = (console.kept(Stream::Out), console.dropped(Stream::Out));
+        let expected = expected.filter(|_| *end == End::Exit(0));
+        let mismatch = expected.and_then(|expected| first_difference(expected, kept, dropped));
+        Ok(match end {
+            End::Exit(0) if mismatch.is_none() => Judgement::Passed,
+            End::Cut => Judgement::Cut,
+            End::Timeout => Judgement::Timeout,
+            End::Interrupted => Judgement::Interrupted,
+            _ => {
+                let outcome = self.brief_outcome(seed, end.clone())?;
+                Judgement::Failed(Box::new(Failure::new(outcome, mismatch)))
+            }
+        })
     }
 
     /// Describes the run that has just ended.
@@ -50,15 +199,27 @@ impl<'g> Runner<'g> {
         })
     }
 
+    fn hang_limit(&self) -> Option<&HangLimit> {
+        let start = self.start.as_deref();
+        Some(
+            &start
+                .filter(|_| self.guest.settings.max_steps.is_none())?
+                .hang_limit,
+        )
+    }
+
+    fn start_checker(&mut self) {
+        self.checker = (self.guest.check).then(|| Checker::new(self.guest.settings.model));
+    }
+
     /// Adds the guest's own checker and fences to the hooks. A caller's fences replace the guest's.
-    fn checked<T>(
+    fn with_own_hooks<T>(
         &mut self,
         hooks: &mut Hooks,
         run: impl FnOnce(&mut Machine, &mut Hooks) -> T,
     ) -> T {
-        let mut checker = (self.guest.check).then(|| Checker::new(self.guest.settings.model));
         let mut hooks = hooks.reborrow();
-        if let Some(checker) = &mut checker {
+        if let Some(checker) = &mut self.checker {
             hooks.observers.push(checker);
         }
         if hooks.fences.is_empty() {

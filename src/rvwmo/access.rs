@@ -1,8 +1,9 @@
 //! One memory operation, as the ordering rules see it.
 
 use super::{Config, Time};
-use crate::event::{AccessId, AccessKind, DeviceId, Event, Model};
-use crate::isa::{FenceSet, Inst, Op};
+use crate::event::{AccessId, AccessKind, DeviceId, Event, Model, OrderTime};
+use crate::isa::{FenceSet, Inst, Op, meaning};
+use crate::site::Site;
 
 /// Some bytes of one aligned doubleword.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -129,12 +130,46 @@ pub struct Place {
     pub device: Option<DeviceId>,
 }
 
+/// What an access stores, given the bytes that were there and its data register. Only its size
+/// counts of the result.
+#[inline(always)]
+pub fn written(kind: AccessKind, op: Op, old: u64, register: u64) -> Option<u64> {
+    match kind {
+        AccessKind::Load | AccessKind::Lr => None,
+        AccessKind::Amo => Some(meaning::amo(op, old, register)),
+        AccessKind::Store | AccessKind::Sc => Some(register),
+    }
+}
+
+/// What an access does to the doubleword that holds it.
+#[derive(Clone, Copy, Debug)]
+pub struct Effect {
+    pub read: Option<u64>,
+    pub written: Option<u64>,
+    /// The whole doubleword afterwards.
+    pub word: u64,
+}
+
+impl Effect {
+    /// The event that tells observers of it.
+    #[inline(always)]
+    pub fn performed(self, id: AccessId, time: OrderTime) -> Event {
+        Event::Perform {
+            id,
+            time,
+            read: self.read,
+            written: self.written,
+        }
+    }
+}
+
 /// A naturally aligned access that an instruction asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Request {
     pub kind: AccessKind,
     pub op: Op,
     pub pc: u64,
+    pub site: Site,
     pub address: u64,
     pub place: Place,
     pub size: u8,
@@ -146,6 +181,19 @@ impl Request {
     #[inline(always)]
     pub fn bytes(&self) -> Bytes {
         Bytes::new(self.place.physical, self.size)
+    }
+
+    /// Performs it on a doubleword. `register` is the whole of its data register.
+    #[inline(always)]
+    pub fn apply(&self, word: u64, register: u64) -> Effect {
+        let (bytes, data) = (self.bytes(), register >> (8 * self.part.unwrap_or(0)));
+        let old = bytes.extract(word);
+        let new = written(self.kind, self.op, old, data).map(|it| bytes.replace(word, it));
+        Effect {
+            read: self.kind.reads().then_some(old),
+            written: new.map(|word| bytes.extract(word)),
+            word: new.unwrap_or(word),
+        }
     }
 
     /// The event that tells observers of it.

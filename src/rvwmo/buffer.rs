@@ -1,4 +1,4 @@
-//! The buffer of a buffer: the hart's unperformed accesses and computations.
+//! The entries of a buffer: the hart's unperformed accesses and computations.
 
 use super::access::Access;
 use super::order::{After, ReorderBuffer, Reservation};
@@ -38,6 +38,8 @@ pub(super) enum Work {
     GatherFlags,
     /// Under `nmca`, a sibling's buffered store that this hart has read.
     Borrowed(Access, AccessId),
+    /// All the work that has [overflowed](super::overflow).
+    Queue,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -53,6 +55,15 @@ pub(super) struct Entry {
 }
 
 impl Entry {
+    pub const EMPTY: Self = Self {
+        work: Work::GatherFlags,
+        after: After { slots: 0, time: 0 },
+        rd: Reg::ZERO,
+        operands: [0; 3],
+        producers: [0; 3],
+        due: 0,
+    };
+
     pub fn access(&self) -> Option<&Access> {
         match &self.work {
             Work::Access(access, _) | Work::Borrowed(access, _) => Some(access),
@@ -99,15 +110,26 @@ impl ReorderBuffer {
         slots(among).max_by_key(|&slot| self.entries[slot].access().map(|access| access.index))
     }
 
-    /// When all of these entries, and all that they wait for, will be due.
-    pub fn all_due(&self, mut entries: Slots) -> u64 {
-        let (mut seen, mut due) = (0, 0);
+    /// The slot of the access with this index, while it is unperformed.
+    pub fn slot_of(&self, index: u64) -> Option<Slot> {
+        let found = self.accesses().find(|(_, access)| access.index == index);
+        (found.map(|(slot, _)| slot)).or_else(|| self.overflow.as_ref()?.slot_of(index))
+    }
+
+    /// These entries, and all that they wait for.
+    pub fn with_blockers(&self, mut entries: Slots) -> Slots {
+        let mut seen = 0;
         while let Some(slot) = slots(entries & !seen).next() {
             seen |= 1 << slot;
             entries |= self.blockers(slot);
-            due = due.max(self.due(slot));
         }
-        due
+        entries
+    }
+
+    /// When all of these entries, and all that they wait for, will be due.
+    pub fn all_due(&self, entries: Slots) -> u64 {
+        let dues = slots(self.with_blockers(entries)).map(|slot| self.due(slot));
+        dues.max().unwrap_or(0)
     }
 
     /// A computation whose operands have all arrived.
@@ -117,9 +139,10 @@ impl ReorderBuffer {
 
     /// The unperformed accesses to any of these bytes.
     pub fn overlapping(&self, bytes: Bytes) -> Slots {
+        let queue = (self.overflow.as_ref()).map_or(0, |it| it.overlapping(bytes));
         self.accesses_among(self.near(bytes))
             .filter(|(_, access)| access.bytes.shared(bytes) != 0)
-            .fold(0, |set, (slot, _)| set | 1 << slot)
+            .fold(queue, |set, (slot, _)| set | 1 << slot)
     }
 
     /// The unperformed loads that a new load of `bytes` would wait for, although they read other
@@ -179,14 +202,7 @@ impl ReorderBuffer {
 
     #[cold]
     fn grow(&mut self) {
-        self.entries.push(Entry {
-            work: Work::GatherFlags,
-            after: After::default(),
-            rd: Reg::ZERO,
-            operands: [0; 3],
-            producers: [0; 3],
-            due: 0,
-        });
+        self.entries.push(Entry::EMPTY);
     }
 
     /// Frees a slot. Its entry stays readable until the next is inserted.

@@ -3,9 +3,13 @@
 use super::nmca::Offer;
 use super::{Bytes, Time};
 use crate::event::HartId;
+use std::collections::VecDeque;
 
 /// How many stores a load can reach back across. Older versions are hidden from every hart.
 pub const HISTORY_STORES: u64 = 2048;
+
+/// The same while history is [extended](History::extend).
+pub const EXTENDED_HISTORY_STORES: u64 = 1 << 20;
 
 /// The writer of a store that no hart made.
 pub(super) const HOST: HartId = usize::MAX;
@@ -23,12 +27,13 @@ pub(super) struct Version {
     previous: Time,
 }
 
-/// The latest [`HISTORY_STORES`] stores, chained by address.
+/// The latest stores, chained by address.
 #[derive(Clone, Debug)]
 pub struct History {
     now: Time,
-    /// The store of time `t` is at `(t - 1) % HISTORY_STORES`.
-    ring: Vec<Version>,
+    /// The last is the store of time `now`.
+    versions: VecDeque<Version>,
+    capacity: usize,
     /// The time of the latest store to any word of each bucket.
     buckets: Vec<Time>,
     pub(super) offers: Vec<Offer>,
@@ -39,7 +44,8 @@ impl History {
     pub fn new(buckets: usize) -> Self {
         Self {
             now: 0,
-            ring: Vec::new(),
+            versions: VecDeque::new(),
+            capacity: HISTORY_STORES as usize,
             buckets: vec![0; buckets.next_power_of_two()],
             offers: Vec::new(),
         }
@@ -48,26 +54,41 @@ impl History {
     /// Becomes a copy of `other`, reusing this one's memory.
     pub fn restore(&mut self, other: &Self) {
         self.now = other.now;
-        self.ring.clone_from(&other.ring);
+        self.versions.clone_from(&other.versions);
+        self.capacity = other.capacity;
         self.buckets.clone_from(&other.buckets);
         self.offers.clone_from(&other.offers);
     }
 
-    /// Goes back to an earlier time, and forgets all stores. Every floor must be raised to it.
-    pub fn rewind(&mut self, now: Time) {
-        self.now = now;
-        self.buckets.fill(0);
-        self.offers.clear();
+    /// The host memory that a copy takes.
+    pub fn bytes(&self) -> u64 {
+        (self.versions.len() * size_of::<Version>() + size_of_val(&*self.buckets)) as u64
     }
 
+    /// Forgets all stores, so that no load is timed before now.
+    pub fn forget(&mut self) {
+        self.versions.clear();
+    }
+
+    /// Keeps [`EXTENDED_HISTORY_STORES`] from now on, or again only [`HISTORY_STORES`].
+    pub fn extend(&mut self, extended: bool) {
+        self.capacity = match extended {
+            true => EXTENDED_HISTORY_STORES,
+            false => HISTORY_STORES,
+        } as usize;
+        (self.versions).drain(..self.versions.len().saturating_sub(self.capacity));
+    }
+
+    #[inline]
     pub fn now(&self) -> Time {
         self.now
     }
 
     /// No load is timed before this. One horizon serves all addresses: with one per address, a
     /// flag's time could be forgotten while the old data that it guards survived.
+    #[inline]
     pub fn horizon(&self) -> Time {
-        self.now.saturating_sub(HISTORY_STORES)
+        self.now - self.versions.len() as Time
     }
 
     /// Takes the next time for something that leaves no version.
@@ -109,14 +130,14 @@ impl History {
     /// The store of this time, which is after the horizon.
     #[inline]
     pub(super) fn at(&self, time: Time) -> &Version {
-        &self.ring[((time - 1) % HISTORY_STORES) as usize]
+        &self.versions[(time - 1 - self.horizon()) as usize]
     }
 
     fn push(&mut self, version: Version) -> Time {
-        match self.ring.get_mut((self.now % HISTORY_STORES) as usize) {
-            Some(oldest) => *oldest = version,
-            None => self.ring.push(version),
+        if self.versions.len() == self.capacity {
+            self.versions.pop_front();
         }
+        self.versions.push_back(version);
         self.now += 1;
         self.now
     }

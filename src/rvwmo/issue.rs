@@ -1,4 +1,4 @@
-//! The front end's side of a buffer: new work arrives in program order and learns what it follows.
+//! The front end's side of the buffer: new work arrives in program order and learns what it follows.
 
 use super::access::Access;
 use super::buffer::{BUFFER_SLOTS, Entry, Work, slots};
@@ -57,7 +57,7 @@ impl ReorderBuffer {
 
     #[cold]
     fn is_out_of_room(&self) -> bool {
-        self.room() == 0
+        self.room() == 0 || self.overflow.as_ref().is_some_and(|it| it.is_full())
     }
 
     /// How many more entries would leave the buffer crowded.
@@ -84,7 +84,9 @@ impl ReorderBuffer {
             result = work.evaluate(operands);
         }
         if after.slots != 0 {
-            after = self.defer(work, rd, after, &sources);
+            let deferred = self.defer(work, rd, after, &sources);
+            after = deferred.after;
+            result.0 |= deferred.value;
         }
         self.set_dependency(rd, after);
         if work.accrues_flags() {
@@ -94,15 +96,28 @@ impl ReorderBuffer {
     }
 
     #[inline(never)]
-    fn defer(&mut self, work: Computation, rd: Reg, after: After, sources: &[Operand; 3]) -> After {
-        After::slot(self.insert(Entry {
+    fn defer(
+        &mut self,
+        work: Computation,
+        rd: Reg,
+        after: After,
+        sources: &[Operand; 3],
+    ) -> Operand {
+        if self.must_queue(after.slots) {
+            return self.enqueue(Work::Compute(work), rd, after.slots, *sources);
+        }
+        let slot = self.insert(Entry {
             work: Work::Compute(work),
             after,
             rd,
             operands: sources.map(|source| source.value),
             producers: sources.map(|source| source.after.slots),
             due: 0,
-        }))
+        });
+        Operand {
+            value: 0,
+            after: After::slot(slot),
+        }
     }
 
     /// Makes `rd` the bytes of a misaligned load, which `parts` holds or will hold.
@@ -147,6 +162,7 @@ impl ReorderBuffer {
 
     /// Orders everything so far, all of it performed, before everything to come.
     pub fn full_fence(&mut self, now: super::Time) {
+        self.fences.count(FenceSet::RW, FenceSet::RW);
         self.gates.join(FenceSet::all(), After::time(now));
     }
 
@@ -188,6 +204,9 @@ impl ReorderBuffer {
                 value: outcome.value,
                 after: After::time(outcome.time),
             }
+        } else if self.must_queue(after.slots) {
+            let sources = [data, Operand::default(), Operand::default()];
+            self.enqueue(Work::Access(access, None), rd, after.slots, sources)
         } else {
             let slot = self.insert(Entry {
                 work: Work::Access(access, reservation),
@@ -266,6 +285,9 @@ impl ReorderBuffer {
                 after.join(After::time(mark.time));
             }
         }
+        if let Some(overflow) = &self.overflow {
+            after.join(overflow.demanded(b.bytes));
+        }
         after
     }
 
@@ -277,6 +299,9 @@ impl ReorderBuffer {
             if let Some(access) = self.entries[slot].access_mut() {
                 access.exposed &= !access.bytes.shared(bytes);
             }
+        }
+        if let Some(overflow) = &mut self.overflow {
+            overflow.cover(bytes);
         }
         if !self.marks.is_empty() {
             self.marks.retain(|mark| {

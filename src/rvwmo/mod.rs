@@ -13,6 +13,8 @@
 //!
 //! - A hart has at most [`buffer::BUFFER_SLOTS`] unperformed accesses and computations.
 //! - A load reads no further back than [`HISTORY_STORES`] stores, or [`MAX_VERSIONS`] versions.
+//!   A policy can lift these limits to [`overflow::QUEUE_LENGTH`] and
+//!   [`history::EXTENDED_HISTORY_STORES`] for a while.
 //! - Two loads that share a byte stay in order, which rules out the "mixed-size RSW" outcomes, as
 //!   the manual recommends.
 //! - A CSR write of a pending value stalls the front end, and all CSRs but `fflags` and `frm`
@@ -25,18 +27,20 @@ mod history;
 mod issue;
 mod nmca;
 mod order;
+mod overflow;
 mod perform;
 pub mod ppo;
-mod quiet;
+mod quiescent;
 
-pub use access::{Annotation, Bytes, Place, Request};
+pub use access::{Annotation, Bytes, Effect, Place, Request, written};
 pub use buffer::{Slot, Slots, slots};
 pub use fingerprint::Fingerprint;
 pub use history::{HISTORY_STORES, History};
 pub use issue::{Computation, Operand};
-pub use order::{After, ReorderBuffer};
+pub use order::{After, FenceCounts, ReorderBuffer};
 
-use crate::event::{Event, HartId, Model, OrderTime};
+use crate::event::{AccessId, Event, HartId, Model, OrderTime};
+use crate::site::Site;
 
 /// The most versions of one location that a load chooses among.
 pub const MAX_VERSIONS: usize = 32;
@@ -94,8 +98,16 @@ pub trait World {
         true
     }
 
-    /// Picks one of `count` versions, at least two, for the load at `pc`. 0 is the newest.
-    fn choose_version(&mut self, pc: u64, count: usize) -> usize;
+    /// Picks one of `count` versions, at least two, for the load at `site`. 0 is the newest.
+    fn choose_version(&mut self, site: Site, count: usize) -> usize;
+
+    /// Instead of that, a time at which the load should read memory, as nearly as the rules allow.
+    fn choose_time(&mut self, _load: AccessId) -> Option<Time> {
+        None
+    }
+
+    /// Notes that a load has read a value which had been overwritten.
+    fn read_stale(&mut self) {}
 
     /// Under `nmca`, the hart whose buffered stores `hart` may read.
     fn sibling(&self, _hart: HartId) -> Option<HartId> {
@@ -106,7 +118,7 @@ pub trait World {
     fn left_buffer(&mut self, _hart: HartId, _store: &Request) {}
 
     /// Notes that the access at `later` took effect before those at `earlier`.
-    fn reordered(&mut self, _earlier: impl IntoIterator<Item = u64>, _later: u64) {}
+    fn reordered(&mut self, _earlier: impl IntoIterator<Item = Site>, _later: Site) {}
 
     /// Passes an event to the observers, if there are any.
     fn emit(&mut self, event: impl FnOnce() -> Event);

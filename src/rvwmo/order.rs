@@ -1,9 +1,11 @@
 //! A hart's ordering state: what its later accesses must come after.
 
 use super::buffer::{Entry, Slot, Slots, WORD_HEADS};
+use super::overflow::Overflow;
 use super::{Bytes, Time};
 use crate::event::{AccessId, HartId};
 use crate::isa::FenceSet;
+use crate::site::Site;
 use arrayvec::ArrayVec;
 
 /// How many per-byte bounds a hart remembers. Forgetting one raises its floor instead.
@@ -77,6 +79,32 @@ impl ByClass {
     }
 }
 
+/// How many fences a hart has passed of each kind, modulo 2^16. Two counts tell cheaply whether
+/// a fence lies between two accesses. No rule depends on this.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FenceCounts(u64);
+
+impl FenceCounts {
+    #[inline(always)]
+    pub fn count(&mut self, predecessors: FenceSet, successors: FenceSet) {
+        let has = |set: FenceSet, class| u64::from(set.contains(class));
+        let later = has(successors, FenceSet::R) | has(successors, FenceSet::W) << 16;
+        let earlier = has(predecessors, FenceSet::R) | has(predecessors, FenceSet::W) << 32;
+        self.0 = self.0.wrapping_add(earlier * later);
+    }
+
+    /// Whether a fence since `earlier` keeps a load or store before a later load or store.
+    pub fn orders_since(self, earlier: Self, first_is_store: bool, second_is_store: bool) -> bool {
+        let shift = 32 * u32::from(first_is_store) + 16 * u32::from(second_is_store);
+        (self.0.wrapping_sub(earlier.0) >> shift) as u16 != 0
+    }
+
+    /// With those of `other` added.
+    pub fn plus(self, other: Self) -> Self {
+        Self(self.0.wrapping_add(other.0))
+    }
+}
+
 /// Later loads of these bytes are timed no earlier than this, by rules 2, 3 and 12.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Mark {
@@ -123,10 +151,12 @@ pub struct ReorderBuffer {
     pub csrs: Time,
     /// No register, CSR or mark holds a later time.
     pub(super) newest_result: Time,
-    /// The time and pc of the access that stands last in the global memory order.
-    pub(super) frontier: (Time, u64),
+    /// The time and site of the access that stands last in the global memory order.
+    pub(super) frontier: (Time, Site),
     pub(super) marks: ArrayVec<Mark, MARKS>,
     pub(super) reservation: Option<Reservation>,
+    pub(super) overflow: Option<Box<Overflow>>,
+    pub fences: FenceCounts,
 }
 
 impl ReorderBuffer {
@@ -148,9 +178,11 @@ impl ReorderBuffer {
             frm: 0,
             csrs: 0,
             newest_result: 0,
-            frontier: (0, 0),
+            frontier: (0, Site::default()),
             marks: ArrayVec::new(),
             reservation: None,
+            overflow: None,
+            fences: FenceCounts::default(),
         }
     }
 
@@ -162,6 +194,7 @@ impl ReorderBuffer {
         *self = Self {
             entries,
             marks: other.marks.clone(),
+            overflow: other.overflow.clone(),
             ..*other
         };
     }
@@ -230,7 +263,7 @@ impl ReorderBuffer {
     /// The entries that keep this hart from running untracked. Only plain stores that nothing has
     /// to wait for may stay behind.
     #[inline]
-    pub fn unquiet(&self) -> Slots {
+    pub fn needing_tracking(&self) -> Slots {
         self.live & !self.stores | self.borrowed | self.gates.of(FenceSet::RW).slots
     }
 
@@ -239,6 +272,7 @@ impl ReorderBuffer {
     pub fn forget_dependencies(&mut self) {
         self.raise_floor(self.newest_result);
         self.marks.clear();
+        self.overflow = None;
     }
 
     pub(super) fn id(&self, index: u64) -> AccessId {
@@ -263,7 +297,10 @@ impl ReorderBuffer {
         }
         if self.marks.is_full() {
             let oldest = self.marks.remove(0);
-            self.raise_floor(oldest.time);
+            match &mut self.overflow {
+                Some(overflow) => overflow.keep_mark(oldest),
+                None => self.raise_floor(oldest.time),
+            }
         }
         self.marks.push(Mark { bytes, time });
     }

@@ -30,7 +30,7 @@ pub(super) struct Outcome {
 }
 
 impl Outcome {
-    fn new(value: u64, time: Time) -> Self {
+    pub fn new(value: u64, time: Time) -> Self {
         Self {
             value,
             time,
@@ -73,6 +73,9 @@ impl ReorderBuffer {
     /// Performs an entry that [`Self::is_ready`].
     pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) -> Completion {
         debug_assert!(self.live & 1 << slot != 0 && self.is_ready(slot));
+        if matches!(self.entries[slot].work, Work::Queue) {
+            return self.perform_queued(world);
+        }
         self.remove(slot);
         let entry = &self.entries[slot];
         let (rd, earliest, operands) = (entry.rd, entry.after.time, entry.operands);
@@ -88,7 +91,7 @@ impl ReorderBuffer {
                 }
             }
             Work::GatherBytes(op) => Outcome::new(meaning::loaded(op, operands[0]), earliest),
-            Work::GatherFlags => Outcome::new(operands[0], earliest),
+            Work::GatherFlags | Work::Queue => Outcome::new(operands[0], earliest),
             Work::Borrowed(access, id) => Outcome::new(0, self.return_borrowed(&access, id, world)),
         };
         let writes_rd = self.dependency(rd).slots == 1 << slot;
@@ -115,11 +118,14 @@ impl ReorderBuffer {
 
     /// Tells everything that waited for `slot` its time and its result.
     #[inline(always)]
-    fn release(&mut self, slot: Slot, outcome: &Outcome) {
+    pub(super) fn release(&mut self, slot: Slot, outcome: &Outcome) {
         self.earlier.resolve(slot, outcome.time);
         self.gates.resolve(slot, outcome.time);
         self.rcsc.resolve(slot, outcome.time);
         self.fflags.resolve(slot, outcome.time);
+        if let Some(overflow) = &mut self.overflow {
+            overflow.supply(slot, outcome.value);
+        }
         for waiter in slots(self.live) {
             let entry = &mut self.entries[waiter];
             if entry.after.slots & 1 << slot == 0 {
@@ -178,12 +184,12 @@ impl ReorderBuffer {
             self.newest_result = self.newest_result.max(outcome.time);
         }
         if outcome.time >= self.frontier.0 {
-            self.frontier = (outcome.time, request.pc);
+            self.frontier = (outcome.time, request.site);
         }
         if self.live != 0 {
             let index = access.index;
             let overtaken = self.accesses().filter(move |(_, a)| a.index < index);
-            world.reordered(overtaken.map(|(_, a)| a.request.pc), request.pc);
+            world.reordered(overtaken.map(|(_, a)| a.request.site), request.site);
         }
         outcome
     }
@@ -206,18 +212,9 @@ impl ReorderBuffer {
         if kind == AccessKind::Sc && !self.is_atomic(reservation, known_since, world.history()) {
             return None;
         }
-        let read = (kind == AccessKind::Amo).then(|| bytes.extract(world.read(bytes.word)));
-        let data = match read {
-            Some(old) => bytes.deposit(meaning::amo(access.request.op, old, register)),
-            None => access.data(register),
-        };
-        let time = publish(world, bytes, data, (id.hart, id.index));
-        world.emit(|| Event::Perform {
-            id,
-            time: store_order(time),
-            read,
-            written: Some(bytes.extract(data)),
-        });
+        let effect = access.request.apply(world.read(bytes.word), register);
+        let time = publish(world, bytes, effect.word, (id.hart, id.index));
+        world.emit(|| effect.performed(id, store_order(time)));
         let readable_from = match access.forwards(world.config()) {
             true => ppo::ppo_12_dependent_forwarding(access, 0).time,
             false => time,
@@ -227,7 +224,7 @@ impl ReorderBuffer {
             ..bytes
         };
         self.mark(exposed, readable_from);
-        Some(Outcome::new(read.unwrap_or(0), time))
+        Some(Outcome::new(effect.read.unwrap_or(0), time))
     }
 
     /// The atomicity axiom: no other hart has stored to the bytes since the store the LR read.
@@ -267,11 +264,14 @@ impl ReorderBuffer {
         let known_since = world.claim(self.hart, bytes.word, access.request.kind == AccessKind::Lr);
         let (buffered, forwarded) = self.buffered_bytes(bytes, access.index);
         let mut word = merge(world.read(bytes.word), buffered, forwarded);
-        let wanted = if world.allows_early_load() {
-            MAX_VERSIONS
-        } else {
-            1
+        let may_be_early = world.allows_early_load();
+        let aim = may_be_early.then(|| world.choose_time(self.id(access.index)));
+        let (wanted, latest) = match aim {
+            Some(None) => (MAX_VERSIONS, Time::MAX),
+            Some(Some(time)) => (1, time),
+            None => (1, Time::MAX),
         };
+        let mut is_stale = false;
         let history = world.history();
         let now = history.now();
         let bound = earliest.max(known_since).max(history.horizon());
@@ -284,7 +284,10 @@ impl ReorderBuffer {
                 // Its own earlier store wins at any earlier time too.
                 open &= !overwritten;
             } else if overwritten != 0 {
-                versions.push((time, word));
+                match time <= latest {
+                    true => versions.push((time, word)),
+                    false => is_stale = true,
+                }
                 word = merge(word, version.old, overwritten);
             }
             if open == 0 || versions.len() == wanted {
@@ -301,7 +304,7 @@ impl ReorderBuffer {
         };
         let count = versions.len() + usize::from(offer.is_some());
         let choice = if count > 1 {
-            world.choose_version(access.request.pc, count)
+            world.choose_version(access.request.site, count)
         } else {
             0
         };
@@ -315,11 +318,13 @@ impl ReorderBuffer {
         };
 
         self.mark_stores_read(access, forwarded, time, world.history());
-        if access.request.kind == AccessKind::Lr && choice == 0 {
+        if is_stale || choice > 0 {
+            world.read_stale();
+            if time < self.frontier.0 {
+                world.reordered([self.frontier.1], access.request.site);
+            }
+        } else if access.request.kind == AccessKind::Lr {
             self.confirm_reservation(access.index, now);
-        }
-        if choice > 0 && time < self.frontier.0 {
-            world.reordered([self.frontier.1], access.request.pc);
         }
         let value = bytes.extract(word);
         world.emit(|| Event::Perform {
@@ -400,10 +405,9 @@ impl ReorderBuffer {
     fn perform_io<W: World>(&mut self, access: &Access, register: u64, world: &mut W) -> Outcome {
         let request = &access.request;
         let (physical, size) = (request.place.physical, request.size);
-        let truncated = |value| access.bytes.extract(access.bytes.deposit(value));
-        let read = (request.kind.reads()).then(|| truncated(world.device_load(physical, size)));
-        let written = request.written(read.unwrap_or(0), register);
-        let (time, order) = match written {
+        let read = (request.kind.reads()).then(|| world.device_load(physical, size));
+        let effect = request.apply(access.bytes.deposit(read.unwrap_or(0)), register);
+        let (time, order) = match effect.written {
             Some(value) => {
                 world.device_store(physical, size, value);
                 let time = world.history().tick();
@@ -411,13 +415,8 @@ impl ReorderBuffer {
             }
             None => (world.history().now(), order_after(world.history().now())),
         };
-        world.emit(|| Event::Perform {
-            id: self.id(access.index),
-            time: order,
-            read,
-            written,
-        });
-        Outcome::new(read.unwrap_or(0), time)
+        world.emit(|| effect.performed(self.id(access.index), order));
+        Outcome::new(effect.read.unwrap_or(0), time)
     }
 
     /// Stores for the kernel or the host. The hart has no access to these bytes outstanding.
@@ -451,7 +450,7 @@ impl ReorderBuffer {
         slots(self.overlapping(bytes)).fold(0, |set, slot| {
             let entry = &self.entries[slot];
             match entry.access().map(|access| access.request.kind) {
-                Some(AccessKind::Amo | AccessKind::Sc) => set | 1 << slot,
+                Some(AccessKind::Amo | AccessKind::Sc) | None => set | 1 << slot,
                 _ => set | entry.producers[0],
             }
         })

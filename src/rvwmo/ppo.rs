@@ -99,6 +99,7 @@ pub(super) fn ppo_03_no_atomic_bypass(a: &Access, b: &Access, config: &Config) -
 /// A FENCE orders the earlier accesses of one set before the later ones of another.
 #[inline(always)]
 pub fn ppo_04_fence(buffer: &mut ReorderBuffer, predecessors: FenceSet, successors: FenceSet) {
+    buffer.fences.count(predecessors, successors);
     let before = under(PpoRule::Fence, buffer.earlier.of(predecessors));
     match before.slots {
         0 if successors.contains(FenceSet::R) => buffer.raise_floor(before.time),

@@ -1,18 +1,23 @@
 //! Every choice of a run: which hart goes next, what is delayed, and what a load reads.
 //!
-//! Most of a run is *calm*: a hart runs in order, and on private pages untracked. Some accesses
-//! start a *storm*. For its next so many shared accesses, every hart that makes one runs in a
-//! *window*: dependencies are tracked, accesses are held back, loads go early and harts switch
-//! often. Storms favour sites that have seldom run, so a bug with one chance gets its share of
-//! them. Each seed draws its own [`Strategy`] for all of this, and learns nothing from other seeds.
+//! The machine puts each choice to a [`Policy`]. [`Random`] draws the answers from a seed,
+//! [`Directed`] forces one order of a few accesses, and [`Replay`] narrows another policy to the
+//! reorderings that a failure needs.
 
 mod dice;
-mod sites;
-mod storm;
-mod strategy;
-mod turns;
+mod directed;
+mod directive;
+mod policy;
+mod profile;
+mod random;
+pub mod replay;
 
-pub use dice::Dice;
-pub use storm::{Progress, Storms};
-pub use strategy::Strategy;
-pub use turns::Turns;
+pub use dice::{Dice, mix};
+pub use directed::Directed;
+pub use directive::{Directive, Fate, Target};
+pub use policy::{
+    Access, Action, Choice, Delay, Interest, Policy, Progress, SliceStart, Tracking, View,
+};
+pub use profile::{Contact, Profile, SiteCounts};
+pub use random::{Effort, Random};
+pub use replay::Replay;

@@ -1,7 +1,6 @@
 //! Which seeds to run, and the thread that oversees the workers.
 
 use super::Report;
-use super::hang::{DEFAULT_MAX_STEPS, HangLimit};
 use super::worker::{Board, Worker};
 use crate::run::{Error, Guest};
 use std::num::NonZeroUsize;
@@ -119,18 +118,11 @@ impl Campaign {
         interrupt: &AtomicBool,
         mut progress: impl FnMut(u64),
     ) -> Result<Report, Error> {
-        let hang_limit = guest.settings.max_steps.is_none().then(HangLimit::default);
-        let mut guest = guest.clone();
-        guest.settings.max_steps.get_or_insert(DEFAULT_MAX_STEPS);
-        let board = Board::new(
-            self.length().unwrap_or(u64::MAX),
-            self.worker_count()?,
-            hang_limit,
-        );
+        let board = Board::new(self.length().unwrap_or(u64::MAX), self.worker_count()?);
         let (started, (done, finished)) = (Instant::now(), mpsc::channel::<()>());
         let tallies = thread::scope(|scope| {
             let spawn = |job| {
-                let (done, worker) = (done.clone(), Worker::new(self, &guest, &board, job));
+                let (done, worker) = (done.clone(), Worker::new(self, guest, &board, job));
                 thread::Builder::new().spawn_scoped(scope, move || (worker.work(), drop(done)).0)
             };
             let workers: Vec<_> = (0..board.jobs()).map(spawn).collect();
@@ -152,9 +144,12 @@ impl Campaign {
             };
             workers.into_iter().map(join).collect::<Result<Vec<_>, _>>()
         })?;
-        let mut report = Report::new(self, tallies, started.elapsed(), interrupt.load(Relaxed));
-        report.hang_limit = board.hang_limit.as_ref().and_then(HangLimit::get);
-        Ok(report)
+        Ok(Report::new(
+            self,
+            tallies,
+            started.elapsed(),
+            interrupt.load(Relaxed),
+        ))
     }
 
     fn worker_count(&self) -> Result<usize, Error> {

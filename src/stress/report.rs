@@ -5,71 +5,9 @@ use super::verdict::Reach;
 use super::worker::Tally;
 use crate::allowance::InForce;
 use crate::machine::{Coverage, Stats};
-use crate::run::{Ending, Outcome};
+use crate::run::{Failure, Outcome};
 use rustc_hash::FxHashMap;
 use std::time::Duration;
-
-/// How much of the guest's last words goes into a reason.
-const MAX_LAST_WORDS: usize = 200;
-
-/// A seed that failed.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Failure {
-    /// The seed, for [`Guest::run`](crate::Guest::run).
-    pub seed: u64,
-    /// The code that `rvwmo-emu run` exits with for it.
-    pub exit_code: u8,
-    /// One line: how the run ended, and the last thing it wrote to standard error.
-    pub reason: String,
-    /// The whole run. Kept only for the first failure of each of the first few causes.
-    pub outcome: Option<Outcome>,
-    /// The reason without its numbers, which differ from seed to seed.
-    pub(crate) cause: String,
-}
-
-impl Failure {
-    pub(crate) fn new(outcome: Outcome, mismatch: Option<usize>) -> Self {
-        let ending = match mismatch {
-            Some(line) => format!("the output is not as expected at line {line}"),
-            None => outcome.ending.to_string(),
-        };
-        let words = last_words(&outcome.stderr).filter(|_| mismatch.is_none());
-        let reason = match words {
-            Some(words) => format!("{ending}: {words}"),
-            None => ending,
-        };
-        let kind = match outcome.ending {
-            Ending::Exit(_) | Ending::Signal(_) => outcome.exit_code(),
-            _ => 0,
-        };
-        Self {
-            seed: outcome.seed,
-            exit_code: outcome.exit_code(),
-            cause: format!("{kind} {}", without_numbers(&reason)),
-            reason,
-            outcome: Some(outcome),
-        }
-    }
-}
-
-fn last_words(stderr: &[u8]) -> Option<String> {
-    let line = stderr
-        .trim_ascii_end()
-        .rsplit(|&byte| byte == b'\n')
-        .next()?;
-    let line = String::from_utf8_lossy(&line[..line.len().min(4 * MAX_LAST_WORDS)]);
-    let words = crate::text::one_line(line.trim());
-    Some(words.chars().take(MAX_LAST_WORDS).collect()).filter(|words: &String| !words.is_empty())
-}
-
-/// Drops each word that starts with a digit, but keeps line numbers as in `ring.c:41`.
-fn without_numbers(text: &str) -> String {
-    let words = text.split_inclusive(|c: char| !c.is_alphanumeric() && c != ':');
-    words
-        .filter(|word| !word.starts_with(|c: char| c.is_ascii_digit() || c == '-'))
-        .collect()
-}
 
 /// The result of a [`Campaign`].
 #[derive(Clone, Debug)]
@@ -117,10 +55,10 @@ impl Report {
             all.failures.extend(tally.failures);
             all.timeouts.extend(tally.timeouts);
             all.cut += tally.cut;
+            all.hang_limit = all.hang_limit.max(tally.hang_limit);
             all.furthest = all.furthest.max(tally.furthest);
             all.first = (all.first.into_iter().chain(tally.first)).min_by_key(|&(turn, _)| turn);
-            all.stats.add(&tally.stats);
-            all.program_shares |= tally.program_shares;
+            all.stats = all.stats.plus(tally.stats);
             all.allowances.extend(tally.allowances);
             coverage.merge(&tally.coverage);
         }
@@ -148,12 +86,12 @@ impl Report {
                 .collect(),
             shared_sites: coverage.shared_sites.len(),
             reordered_pairs: coverage.reordered_pairs.len(),
-            shares_memory: all.program_shares,
+            shares_memory: coverage.program_shares,
             stats: all.stats,
             elapsed,
             allowances: all.allowances,
             interrupted,
-            hang_limit: None,
+            hang_limit: all.hang_limit,
             cut: all.cut,
             furthest: all.furthest,
             first: all.first.map(|(_, outcome)| outcome),
@@ -169,18 +107,5 @@ impl Report {
             groups[place].push(failure);
         }
         groups
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn causes_differ_in_words_and_lines_but_not_in_values() {
-        let cause = without_numbers;
-        assert_eq!(cause("got 12, wanted 0x1f"), cause("got -7, wanted 0xabc"));
-        assert_ne!(cause("ring.c:41: assertion"), cause("ring.c:57: assertion"));
-        assert_ne!(cause("lost 3 items"), cause("has 3 cycles"));
     }
 }

@@ -1,11 +1,10 @@
 //! One host thread of a campaign.
 
-use super::hang::HangLimit;
 use super::verdict::Reach;
 use super::{Campaign, Failure};
 use crate::allowance::{self, InForce};
-use crate::machine::{Coverage, End, Hooks, Stats, Stream};
-use crate::run::{Error, Guest, Outcome, Runner};
+use crate::machine::{Coverage, End, Hooks, Stats};
+use crate::run::{Error, Guest, Judgement, Outcome, Runner};
 use rustc_hash::FxHashSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -19,8 +18,6 @@ pub(super) struct Board {
     end: AtomicU64,
     finished: AtomicU64,
     posts: Vec<Post>,
-    /// `None` if the guest has a step limit of its own.
-    pub hang_limit: Option<HangLimit>,
 }
 
 /// On a cache line of its own: a worker reads `stop` all the time.
@@ -32,9 +29,8 @@ struct Post {
 }
 
 impl Board {
-    pub fn new(turns: u64, jobs: usize, hang_limit: Option<HangLimit>) -> Self {
+    pub fn new(turns: u64, jobs: usize) -> Self {
         Self {
-            hang_limit,
             next: AtomicU64::new(0),
             end: AtomicU64::new(turns),
             finished: AtomicU64::new(0),
@@ -81,9 +77,8 @@ pub(super) struct Tally {
     /// This worker's first run that did not run out of time, and its turn.
     pub first: Option<(u64, Outcome)>,
     pub stats: Stats,
+    pub hang_limit: Option<u64>,
     pub coverage: Coverage,
-    /// Whether any shared site lies outside the guest's runtime libraries.
-    pub program_shares: bool,
     pub allowances: Vec<InForce>,
 }
 
@@ -119,17 +114,13 @@ impl<'a> Worker<'a> {
             ..Hooks::default()
         };
         let mut runner = Runner::new(self.guest)?;
-        runner.prepare(&mut hooks);
-        let shared = runner.machine.stats().instructions;
+        runner.prepare(&mut hooks)?;
         if self.campaign.length() != Some(0) {
             self.note_reach(&runner);
         }
         while let Some(turn) = self.board.take_turn(self.job) {
             let seed = self.campaign.seed(turn);
-            let end = match &self.board.hang_limit {
-                Some(limit) => limit.run(self.guest, &mut runner, shared, seed, &mut hooks)?,
-                None => runner.run(seed, &mut hooks),
-            };
+            let end = runner.run(seed, &mut hooks);
             if matches!(end, End::Interrupted | End::Timeout) {
                 self.note_reach(&runner);
             }
@@ -144,39 +135,35 @@ impl<'a> Worker<'a> {
         if allowance::apply_to(&self.guest.settings) {
             tally.allowances = machine.platform.allowances();
         }
-        let sites = &tally.coverage.shared_sites;
-        tally.program_shares = sites.iter().any(|&pc| !machine.platform.is_trusted(pc));
         Ok(())
     }
 
     fn note_reach(&mut self, runner: &Runner) {
         let reach = Reach {
             instructions: runner.machine.stats().instructions,
-            seeded_instructions: runner.machine.seeded_stats().instructions,
+            seeded_instructions: runner.machine.seeded_steps(),
         };
         self.tally.furthest = self.tally.furthest.max(Some(reach));
     }
 
     fn judge(&mut self, runner: &Runner, turn: u64, end: End) -> Result<(), Error> {
-        let (seed, console) = (self.campaign.seed(turn), runner.machine.core.console());
+        let seed = self.campaign.seed(turn);
         self.tally.runs += 1;
-        self.tally.stats.add(&runner.machine.seeded_stats());
-        let mismatch = (self.campaign.expected_output.as_deref())
-            .filter(|_| end == End::Exit(0))
-            .and_then(|expected| {
-                first_difference(
-                    expected,
-                    console.kept(Stream::Out),
-                    console.dropped(Stream::Out),
-                )
-            });
+        self.tally.stats = self.tally.stats.plus(runner.work());
+        let judgement = runner.judge(seed, &end, self.campaign.expected_output.as_deref())?;
         if end == End::Timeout {
             self.tally.timeouts.push(turn);
             return Ok(());
         } else if end == End::Cut {
             self.tally.cut += 1;
-        } else if end != End::Exit(0) || mismatch.is_some() {
-            let mut failure = Failure::new(runner.outcome(seed, end.clone())?, mismatch);
+        } else if let Judgement::Failed(failure) = judgement {
+            let mut failure = Failure {
+                outcome: Some(runner.outcome(seed, end.clone())?),
+                ..*failure
+            };
+            if end == End::StepLimit {
+                self.tally.hang_limit = self.tally.hang_limit.max(Some(runner.machine.steps()));
+            }
             if self.causes.len() >= MAX_KEPT_OUTCOMES || !self.causes.insert(failure.cause.clone())
             {
                 failure.outcome = None;
@@ -190,31 +177,5 @@ impl<'a> Worker<'a> {
             self.tally.first = Some((turn, runner.brief_outcome(seed, end)?));
         }
         Ok(())
-    }
-}
-
-/// The number of the first line of output that is not as expected.
-pub fn first_difference(expected: &[u8], kept: &[u8], dropped: u64) -> Option<usize> {
-    fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
-        let text = text.strip_suffix(b"\n").unwrap_or(text);
-        (text.split(|&byte| byte == b'\n')).map(|line| line.strip_suffix(b"\r").unwrap_or(line))
-    }
-    let same = lines(expected)
-        .zip(lines(kept))
-        .take_while(|(a, b)| a == b)
-        .count();
-    (dropped != 0 || !lines(expected).eq(lines(kept))).then_some(same + 1)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn output_differs_in_its_lines_and_not_in_their_ends() {
-        assert_eq!(first_difference(b"a\r\nb\r\n", b"a\nb", 0), None);
-        assert_eq!(first_difference(b"a\nb\n", b"a\nc\n", 0), Some(2));
-        assert_eq!(first_difference(b"a\n", b"a\nb\n", 0), Some(2));
-        assert_eq!(first_difference(b"a\n", b"a\n", 5), Some(2));
     }
 }

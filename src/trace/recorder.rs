@@ -117,7 +117,7 @@ impl Recorder {
                 hart.oldest.forget_registers();
                 hart.newest.forget_registers();
             }
-            Event::Signal { .. } => {}
+            Event::Signal { .. } | Event::History { .. } => {}
         }
         let latest = self.execution.end().saturating_sub(1);
         for read in &self.reads_from.observe(event, latest as u64).reads {

@@ -171,8 +171,9 @@ impl Threads {
             .position(|&tid| self.get(tid).affinity >> hart & 1 != 0)
     }
 
-    pub fn block(&mut self, core: &mut Core, hart: HartId, sleep: Sleep) {
+    pub fn block(&mut self, core: &mut Core, hart: HartId, mut sleep: Sleep) {
         if let Some(tid) = self.switch_out(core, hart) {
+            sleep.deadline = sleep.deadline.map(|deadline| core.wake_time(deadline));
             self.earliest_deadline = self
                 .earliest_deadline
                 .min(sleep.deadline.unwrap_or(u64::MAX));

@@ -11,6 +11,18 @@ use std::num::NonZeroU64;
 
 const CHUNK: usize = 256;
 
+/// How many accesses in a row show that one hart has a contested page to itself for a while.
+const SETTLED: u32 = 64;
+
+/// When a page that other harts use is given to one for direct accesses. Until then its accesses
+/// go through the engine, which is slower but keeps their history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Handover {
+    AtOnce,
+    AfterOneAccess,
+    WhenSettled,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Page {
     /// The harts that have accessed it in this run.
@@ -25,10 +37,10 @@ struct Page {
     exclusive: bool,
     /// It has had direct stores since `known_since`.
     dirty: bool,
-    /// The platform must hear of every store.
-    watched: bool,
-    /// It is in `Sharing::visited`.
+    /// It is in `Ownership::visited`.
     listed: bool,
+    /// The frame was stored to, and used by several harts, before it was last renewed.
+    was_shared: bool,
     /// History holds every store after this time.
     known_since: Time,
     /// No store was performed after this time, direct ones aside.
@@ -59,20 +71,62 @@ pub struct Grant {
     pub revoked: Revoked,
 }
 
-#[derive(Default)]
-pub struct Sharing {
+#[derive(Clone, Default)]
+pub struct Ownership {
     /// Allocated a chunk at a time, since a guest may use only the two ends of a large RAM.
     chunks: Vec<Option<Box<[Page; CHUNK]>>>,
     visited: Vec<Frame>,
+    /// Since this time, stores that another hart might read must leave history.
+    keeping_since: Option<Time>,
+    /// The platform must hear of every store to this frame.
+    watched: Option<Frame>,
 }
 
-impl Sharing {
+impl Ownership {
     /// Forgets all use of memory. Every hart's floor must be raised to now.
     pub fn reset(&mut self) {
-        while let Some(frame) = self.visited.pop() {
-            self.renew(frame);
-            self.page(frame).listed = false;
+        *self = Self {
+            watched: self.watched,
+            ..Self::default()
+        };
+    }
+
+    /// The host memory that a copy takes.
+    pub fn bytes(&self) -> u64 {
+        let pages = self.chunks.iter().flatten().count() * CHUNK;
+        (pages * size_of::<Page>() + 8 * (self.chunks.len() + self.visited.len())) as u64
+    }
+
+    /// Starts or ends a time in which contested pages, and those that the engine has stored to,
+    /// take no direct stores, so that their old values stay readable.
+    pub fn keep_old_values(&mut self, since: Option<Time>) {
+        self.keeping_since = since;
+    }
+
+    /// Puts all direct stores so far behind every access still to come. TLBs must forget their
+    /// rights to store.
+    pub fn close_all(&mut self, history: &mut History) {
+        let now = history.tick();
+        for &frame in &self.visited {
+            let page = page(&mut self.chunks, frame);
+            if std::mem::take(&mut page.dirty) {
+                page.known_since = now;
+            }
         }
+    }
+
+    /// The frames that have been stored to, and used by more than one hart.
+    pub fn shared_frames(&self) -> impl Iterator<Item = Frame> {
+        let is_shared = |&frame: &Frame| self.find(frame).is_some_and(Page::is_shared);
+        self.visited.iter().copied().filter(is_shared)
+    }
+
+    /// Whether the hart may go on loading from the frame without asking, or storing to it.
+    pub fn allows(&self, frame: Frame, hart: HartId, store: bool) -> bool {
+        self.find(frame).is_some_and(|page| match store {
+            true => page.holders == 1 << hart && page.exclusive && page.dirty,
+            false => page.holders == 1 << hart || page.holders & 1 << hart != 0 && !page.exclusive,
+        })
     }
 
     /// Forgets all use of a page. Every hart's floor must be past its last store.
@@ -80,7 +134,7 @@ impl Sharing {
         let page = self.page(frame);
         let (harts, address) = (page.holders, page.address());
         *page = Page {
-            watched: page.watched,
+            was_shared: page.is_shared(),
             listed: page.listed,
             ..Page::default()
         };
@@ -92,30 +146,32 @@ impl Sharing {
     }
 
     pub fn watch(&mut self, frame: Frame) {
-        self.page(frame).watched = true;
+        self.watched = Some(frame);
     }
 
     /// Whether another hart has used the page.
     #[inline(always)]
     pub fn is_contested(&self, frame: Frame, hart: HartId) -> bool {
-        let chunk = self.chunks.get(frame / CHUNK).and_then(Option::as_ref);
-        chunk.is_some_and(|chunk| chunk[frame % CHUNK].visitors & !(1 << hart) != 0)
+        self.find(frame)
+            .is_some_and(|page| page.visitors & !(1 << hart) != 0)
     }
 
-    /// Asks for a direct access by a hart with nothing buffered for the page. A contested page
-    /// is granted only after `patience` accesses in a row, so at once if that is 0.
+    /// Asks for a direct access by a hart with nothing buffered for the page.
     #[inline(always)]
     pub fn request(
         &mut self,
         frame: Frame,
         hart: HartId,
         (address, store): (u64, bool),
-        patience: u32,
+        handover: Handover,
         history: &mut History,
     ) -> Option<Grant> {
+        let (keeping_since, is_watched) = (self.keeping_since, self.watched == Some(frame));
         let me = 1 << hart;
         let page = self.visit(frame, hart);
-        if page.holders & me != 0 && (page.exclusive || !store) {
+        let contested = page.visitors != me;
+        let needs_history = keeping_since.is_some_and(|since| contested || page.last_store > since);
+        if page.holders & me != 0 && (!store || page.dirty || page.exclusive && !needs_history) {
             page.hold(me, address);
             page.dirty |= store;
             return Some(Grant {
@@ -123,21 +179,26 @@ impl Sharing {
                 ..Grant::default()
             });
         }
+        let wait = match handover {
+            Handover::AtOnce => 0,
+            Handover::AfterOneAccess => 1,
+            Handover::WhenSettled => SETTLED,
+        };
         // Harts that take turns to update a page, as under a lock, will soon store to it again.
-        let store = store || patience == 0 && page.exclusive && page.writers & me != 0;
-        let contested = page.visitors != me;
+        let store =
+            store || wait == 0 && page.exclusive && page.writers & me != 0 && !needs_history;
         let streak = if page.streak_hart == hart as u8 {
             page.streak
         } else {
             0
         };
-        let persistent = streak >= patience;
+        let persistent = streak >= wait;
         let granted = match store {
-            true => !page.watched && (!contested || persistent),
-            false if page.exclusive => patience == 0,
+            true => !is_watched && !needs_history && (!contested || persistent),
+            false if page.exclusive => wait == 0,
             false => {
                 let unwritten = page.last_store == 0 && page.known_since == 0;
-                !contested || unwritten || persistent || page.loads >= patience
+                !contested || unwritten || persistent || page.loads >= wait
             }
         };
         if !granted {
@@ -215,6 +276,11 @@ impl Sharing {
         page
     }
 
+    #[inline(always)]
+    fn find(&self, frame: Frame) -> Option<&Page> {
+        Some(&self.chunks.get(frame / CHUNK)?.as_ref()?[frame % CHUNK])
+    }
+
     fn page(&mut self, frame: Frame) -> &mut Page {
         page(&mut self.chunks, frame)
     }
@@ -233,6 +299,11 @@ fn page(chunks: &mut Vec<Option<Box<[Page; CHUNK]>>>, frame: Frame) -> &mut Page
 }
 
 impl Page {
+    fn is_shared(&self) -> bool {
+        let is_written = self.writers != 0 || self.last_store != 0;
+        self.was_shared || is_written && self.visitors.count_ones() > 1
+    }
+
     fn address(&self) -> Option<u64> {
         self.address.map(NonZeroU64::get)
     }
@@ -272,18 +343,30 @@ mod tests {
 
     #[test]
     fn a_page_taken_over_at_once_ends_its_direct_stores() {
-        let (mut sharing, mut history) = (Sharing::default(), History::new(1));
-        sharing
-            .request(FRAME, 0, (0x5008, true), 8, &mut history)
+        let (mut ownership, mut history) = (Ownership::default(), History::new(1));
+        ownership
+            .request(
+                FRAME,
+                0,
+                (0x5008, true),
+                Handover::WhenSettled,
+                &mut history,
+            )
             .unwrap();
         assert!(
-            sharing
-                .request(FRAME, 1, (0x5010, false), 1, &mut history)
+            ownership
+                .request(
+                    FRAME,
+                    1,
+                    (0x5010, false),
+                    Handover::AfterOneAccess,
+                    &mut history
+                )
                 .is_none()
         );
 
-        let Grant { floor, revoked, .. } = sharing
-            .request(FRAME, 1, (0x5010, false), 0, &mut history)
+        let Grant { floor, revoked, .. } = ownership
+            .request(FRAME, 1, (0x5010, false), Handover::AtOnce, &mut history)
             .unwrap();
         assert_eq!(
             (revoked.harts, revoked.loads_too, revoked.address),
@@ -294,9 +377,10 @@ mod tests {
 
     #[test]
     fn a_load_wins_the_right_to_store_only_for_a_hart_that_has_stored_before() {
-        let (mut sharing, mut history) = (Sharing::default(), History::new(1));
+        let (mut ownership, mut history) = (Ownership::default(), History::new(1));
         let mut stores = |hart, store| {
-            let grant = sharing.request(FRAME, hart, (0x5000, store), 0, &mut history);
+            let grant =
+                ownership.request(FRAME, hart, (0x5000, store), Handover::AtOnce, &mut history);
             grant.unwrap().stores
         };
         assert!(stores(0, true) && stores(1, true));
@@ -306,13 +390,37 @@ mod tests {
 
     #[test]
     fn rights_through_two_mappings_are_revoked_everywhere() {
-        let (mut sharing, mut history) = (Sharing::default(), History::new(1));
+        let (mut ownership, mut history) = (Ownership::default(), History::new(1));
         for address in [0x5000, 0x9000, 0x5000] {
-            sharing
-                .request(FRAME, 0, (address, false), 8, &mut history)
+            ownership
+                .request(
+                    FRAME,
+                    0,
+                    (address, false),
+                    Handover::WhenSettled,
+                    &mut history,
+                )
                 .unwrap();
         }
-        let (_, revoked) = sharing.claim(FRAME, 1, true, &mut history);
+        let (_, revoked) = ownership.claim(FRAME, 1, true, &mut history);
         assert_eq!((revoked.harts, revoked.address), (1, None));
+    }
+
+    #[test]
+    fn while_old_values_are_kept_only_private_pages_take_direct_stores() {
+        let (mut ownership, mut history) = (Ownership::default(), History::new(1));
+        ownership.claim(FRAME, 1, false, &mut history);
+        ownership.keep_old_values(Some(history.now()));
+        ownership.claim(FRAME + 1, 0, true, &mut history);
+        let mut stores = |ownership: &mut Ownership| {
+            [0, 1, 2].map(|n| {
+                let grant =
+                    ownership.request(FRAME + n, 0, (0, true), Handover::AtOnce, &mut history);
+                grant.is_some()
+            })
+        };
+        assert_eq!(stores(&mut ownership), [false, false, true]);
+        ownership.keep_old_values(None);
+        assert_eq!(stores(&mut ownership), [true; 3]);
     }
 }

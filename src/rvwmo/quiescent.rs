@@ -1,13 +1,13 @@
-//! The short way through the engine, for a quiet hart with an empty buffer.
+//! The short way through the engine, for a quiescent hart with an empty buffer.
 //!
 //! Such an access is performed at once and reads the newest value. Its time goes into the floor,
-//! as do all of a quiet hart's dependencies, so no rule has anything left to check.
+//! as do all of a quiescent hart's dependencies, so no rule has anything left to check.
 
 use super::order::Reservation;
 use super::perform::publish;
 use super::{Bytes, ReorderBuffer, Request, Time, World, order_after, store_order};
-use crate::event::{AccessKind, Event};
-use crate::isa::{FenceSet, meaning};
+use crate::event::AccessKind;
+use crate::isa::FenceSet;
 
 impl ReorderBuffer {
     /// Performs a load, store or AMO of RAM, and returns the bytes that it read.
@@ -23,11 +23,10 @@ impl ReorderBuffer {
         let (id, bytes, kind) = (self.next_id(), request.bytes(), request.kind);
         world.emit(|| request.issued(id));
         let known_since = world.claim(self.hart, bytes.word, kind.writes());
-        let old = bytes.extract(world.read(bytes.word));
-        let written = request.written(old, register);
-        let time = match written {
-            Some(value) => publish(world, bytes, bytes.deposit(value), (id.hart, id.index)),
-            None => self.earliest_time(request, world).max(known_since),
+        let effect = request.apply(world.read(bytes.word), register);
+        let time = match kind.writes() {
+            true => publish(world, bytes, effect.word, (id.hart, id.index)),
+            false => self.earliest_time(request, world).max(known_since),
         };
         if kind.writes() {
             self.note_performed(FenceSet::W, time);
@@ -36,19 +35,13 @@ impl ReorderBuffer {
             self.raise_floor(time);
         }
         if time >= self.frontier.0 {
-            self.frontier = (time, request.pc);
+            self.frontier = (time, request.site);
         }
-        world.emit(|| Event::Perform {
-            id,
-            time: if kind.writes() {
-                store_order(time)
-            } else {
-                order_after(time)
-            },
-            read: kind.reads().then_some(old),
-            written,
+        world.emit(|| match kind.writes() {
+            true => effect.performed(id, store_order(time)),
+            false => effect.performed(id, order_after(time)),
         });
-        old
+        effect.read.unwrap_or(0)
     }
 
     /// Whether an SC of these bytes can succeed with no look at history: its LR read the newest
@@ -90,19 +83,6 @@ impl ReorderBuffer {
                 time
             }
             _ => floor,
-        }
-    }
-}
-
-impl Request {
-    /// The bytes that it stores, given those in memory and its data register.
-    #[inline(always)]
-    pub fn written(&self, old: u64, register: u64) -> Option<u64> {
-        let bytes = self.bytes();
-        match self.kind {
-            AccessKind::Load | AccessKind::Lr => None,
-            AccessKind::Amo => Some(meaning::amo(self.op, old, register)),
-            AccessKind::Store | AccessKind::Sc => Some(bytes.extract(bytes.deposit(register))),
         }
     }
 }

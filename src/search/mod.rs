@@ -1,0 +1,5 @@
+//! Directed search.
+
+mod script;
+
+pub use script::Script;
