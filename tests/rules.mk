@@ -1,7 +1,8 @@
 # make mutants         switch each ordering rule off in turn, and see the tests notice
 # make litmus-corpus   compare with herd7's answers on a copy of the public corpus in LITMUS_CORPUS
+# make litmus-programs run that corpus as programs, cold and warm, and count the states that the search reaches
 
-.PHONY: mutants litmus-corpus
+.PHONY: mutants litmus-corpus litmus-programs
 
 LITMUS_CORPUS ?= ../shared/litmus
 
@@ -12,3 +13,6 @@ mutants:
 litmus-corpus: emulator
 	$(LITMUS_CORPUS)/compare $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive
 	$(LITMUS_CORPUS)/compare --every 10 $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive --check
+
+litmus-programs: emulator
+	$(foreach sites,cold warm,$(EMULATOR) litmus --as-program $(sites) --stop-early --expect $(LITMUS_CORPUS)/corpus $(LITMUS_CORPUS)/corpus &&) true

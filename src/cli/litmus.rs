@@ -13,10 +13,14 @@ use serde_json::{Value, json};
 
 use super::run::fresh_seed;
 use super::values::{self, ModelArgs};
-use super::{ERROR_EXIT, Exit, output, stress};
+use super::{ERROR_EXIT, Exit, litmus_programs, output, stress};
+use crate::litmus::as_program::{Plan, Sites};
 use crate::litmus::{self, Difference, Mode, Options, Reference, Report, TestFile};
 use crate::rvwmo::Config;
 use crate::text::{self, ReportFile};
+
+const SAMPLE_RUNS: u64 = 10_000;
+const PROGRAM_RUNS: u64 = 1000;
 
 /// Run litmus tests in herd's format
 #[derive(Debug, clap::Args)]
@@ -31,10 +35,22 @@ pub struct Args {
     /// List every reachable state instead of a sample
     #[arg(long)]
     exhaustive: bool,
-    /// How many random runs of each test
-    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = values::positive)]
-    runs: u64,
-    /// The seed of the random runs [default: a fresh one, printed with each test]
+    /// Run each test as a bare-metal program under `stress`, and count the allowed states that it reaches
+    #[arg(long, value_name = "SITES", ignore_case = true, conflicts_with_all = ["exhaustive", "dot"])]
+    as_program: Option<Sites>,
+    /// With --as-program: end a test's runs once they have reached every allowed state
+    #[arg(long, requires = "as_program")]
+    stop_early: bool,
+    /// With --as-program: write the one test's program, which fails in the states that were missed or are forbidden
+    #[arg(long, value_name = "FILE", requires = "as_program")]
+    write_elf: Option<PathBuf>,
+    /// Take only every Nth test
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = values::positive)]
+    every: u64,
+    /// How many runs of each test [default: 10000, or 1000 with --as-program]
+    #[arg(long, value_name = "N", value_parser = values::positive)]
+    runs: Option<u64>,
+    /// The seed of the random runs [default: a fresh one, printed with each test; with --as-program, 0]
     #[arg(long, value_name = "N", value_parser = values::number)]
     seed: Option<u64>,
     #[command(flatten)]
@@ -81,7 +97,7 @@ impl Args {
                 true => Mode::Exhaustive,
                 false => Mode::Sample {
                     seed: self.seed.map_or_else(fresh_seed, Ok)?,
-                    runs: self.runs,
+                    runs: self.runs.unwrap_or(SAMPLE_RUNS),
                 },
             },
             check: self.model.check,
@@ -169,18 +185,22 @@ fn describe(difference: &Difference) -> Vec<String> {
 /// Runs the command and returns its exit code.
 pub fn run(args: &Args) -> Exit {
     args.model.validate();
-    let files = litmus::find_tests(&args.tests)?;
+    let files = litmus::find_tests(&args.tests)?.into_iter();
+    let files: Vec<_> = files.step_by(args.every as usize).collect();
     let job = Job {
         options: args.options()?,
         reference: args.expect.as_deref().map(Reference::open).transpose()?,
         json: args.json,
     };
-    if let Some(dot) = &args.dot {
+    if let Some(report) = args.dot.as_ref().or(args.write_elf.as_ref()) {
         let logs = args
             .expect
             .iter()
             .flat_map(|folder| files.iter().map(|file| file.log_in(folder)));
-        text::refuse_overwriting(dot, files.iter().map(|it| it.path.clone()).chain(logs))?;
+        text::refuse_overwriting(report, files.iter().map(|it| it.path.clone()).chain(logs))?;
+    }
+    if let Some(sites) = args.as_program {
+        return run_as_programs(args, sites, &files, job);
     }
     let dot = args.dot.as_deref().map(ReportFile::create).transpose()?;
     let progress = progress_bar(files.len());
@@ -233,6 +253,32 @@ pub fn run(args: &Args) -> Exit {
     })
 }
 
+fn run_as_programs(args: &Args, sites: Sites, files: &[TestFile], job: Job) -> Exit {
+    if args.write_elf.is_some() && files.len() != 1 {
+        values::bad_usage("--write-elf takes just one test");
+    }
+    let plan = Plan {
+        sites,
+        first_seed: args.seed.unwrap_or(0),
+        runs: args.runs.unwrap_or(PROGRAM_RUNS),
+        stop_early: args.stop_early,
+        wants_elf: args.write_elf.is_some(),
+        reference: job.reference.as_ref(),
+    };
+    let job = litmus_programs::Job {
+        options: job.options,
+        plan,
+        jobs: args.jobs,
+        json: args.json,
+        elf: args
+            .write_elf
+            .as_deref()
+            .map(ReportFile::program)
+            .transpose()?,
+    };
+    litmus_programs::run(files, job)
+}
+
 fn summary(options: &Options, tests: Vec<Value>) -> Value {
     let mut summary = json!({
         "model": options.config.model,
@@ -247,7 +293,7 @@ fn summary(options: &Options, tests: Vec<Value>) -> Value {
 }
 
 /// A bar on standard error, if that is a terminal and there are several tests.
-fn progress_bar(tests: usize) -> ProgressBar {
+pub fn progress_bar(tests: usize) -> ProgressBar {
     if tests < 2 {
         return ProgressBar::hidden();
     }
@@ -265,7 +311,7 @@ fn print_beside(progress: &ProgressBar, text: &str) -> io::Result<()> {
 }
 
 /// Does the `work` on up to `jobs` threads, and hands on the results in the order of the items.
-fn map_in_order<T: Sync, R: Send>(
+pub fn map_in_order<T: Sync, R: Send>(
     items: &[T],
     jobs: Option<u16>,
     work: impl Fn(&T) -> R + Sync,

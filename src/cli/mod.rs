@@ -7,6 +7,7 @@ mod guest;
 mod inspect;
 mod interrupt;
 mod litmus;
+mod litmus_programs;
 mod output;
 mod replay;
 mod run;

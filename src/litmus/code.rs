@@ -17,6 +17,9 @@ pub struct Code {
     instructions: Vec<Option<Decoded>>,
     /// The registers that any instruction writes, as a set of `Reg::index`.
     pub written: u64,
+    /// Whether any instruction may change `fcsr`.
+    pub uses_fcsr: bool,
+    pub bytes: Vec<u8>,
 }
 
 impl Code {
@@ -54,6 +57,9 @@ impl Code {
         Self {
             origin,
             instructions,
+            uses_fcsr: (found.iter())
+                .any(|(_, inst)| matches!(inst.op.class(), Class::Float | Class::Csr)),
+            bytes: bytes.into(),
             written: found
                 .iter()
                 .fold(0, |set, (_, inst)| set | 1 << inst.rd.index()),

@@ -7,7 +7,7 @@ use std::{fmt, fs, io};
 use super::compile::{Program, compile};
 use super::log::{self, Log};
 use super::parse::parse;
-use super::syntax::Mistake;
+use super::syntax::{Mistake, Test};
 use crate::text::{self, TextError};
 
 const MAX_TEST_BYTES: u64 = 1 << 20;
@@ -98,8 +98,17 @@ fn read<T>(
 
 /// Reads, parses and assembles a test.
 pub fn load(path: &Path) -> Result<Program, InputError> {
+    load_changed(path, |_| {})
+}
+
+/// As [`load`], with a change to the test before it is assembled.
+pub fn load_changed(path: &Path, change: impl FnOnce(&mut Test)) -> Result<Program, InputError> {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-    read(path, MAX_TEST_BYTES, |text| compile(&parse(text, &stem)?))
+    read(path, MAX_TEST_BYTES, |text| {
+        let mut test = parse(text, &stem)?;
+        change(&mut test);
+        compile(&test)
+    })
 }
 
 pub fn load_log(path: &Path) -> Result<Log, InputError> {

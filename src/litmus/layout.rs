@@ -6,7 +6,7 @@ use super::syntax::{Mistake, Position, Type};
 
 /// Below 2^31, so that a pointer survives `sw` and `lw` as it does in herd, and far from the
 /// numbers that tests compute, so that a value in this range can be printed as a name.
-const DATA_BASE: u64 = 0x6b40_0000;
+pub const DATA_BASE: u64 = 0x6b40_0000;
 const CODE_BASE: u64 = 0x6c00_0000;
 
 /// The distance between locations, and so the size of the largest array.
@@ -91,6 +91,17 @@ impl Layout {
 
     pub fn find(&self, name: &str) -> Option<&Location> {
         Some(&self.locations[*self.by_name.get(name)?])
+    }
+
+    /// Each location's name, address and bytes in a run's memory.
+    pub fn locations(&self) -> impl Iterator<Item = (&str, u64, std::ops::Range<usize>)> {
+        (self.locations.iter()).map(|it| (it.name.as_str(), it.address, it.bytes.clone()))
+    }
+
+    /// The address of each doubleword of a run's memory.
+    pub fn words(&self) -> impl Iterator<Item = u64> {
+        (self.locations())
+            .flat_map(|(_, address, bytes)| (address..address + bytes.len() as u64).step_by(8))
     }
 
     /// The bytes that a run's memory needs.

@@ -2,8 +2,9 @@
 //!
 //! [`parse`] reads a test and [`compile`] assembles it. [`sample`] runs it at random and [`search`]
 //! exhaustively, both through [`system`]. [`report`] prints the outcome and [`expect`] compares it
-//! with a [`log`].
+//! with a [`log`]. [`as_program`] runs it on the whole machine instead.
 
+pub mod as_program;
 mod code;
 mod compile;
 mod condition;

@@ -4,6 +4,8 @@ use super::Report;
 use super::worker::{Board, Worker};
 use crate::run::{Error, Guest};
 use std::num::NonZeroUsize;
+use std::panic::RefUnwindSafe;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -37,6 +39,18 @@ pub struct Campaign {
     shard: Option<(u64, u64)>,
     pub(super) keep_going: bool,
     pub(super) expected_output: Option<Vec<u8>>,
+    pub(super) listener: Option<Listener>,
+}
+
+/// See [`Campaign::listen`].
+#[derive(Clone)]
+pub(super) struct Listener(pub Arc<Listen>);
+type Listen = dyn Fn(u64, &[u8]) -> bool + Send + Sync + RefUnwindSafe;
+
+impl std::fmt::Debug for Listener {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Listener")
+    }
 }
 
 impl Campaign {
@@ -84,6 +98,15 @@ impl Campaign {
     /// Fails a run whose standard output is not this. CRLF counts as LF.
     pub fn expect_output(mut self, output: impl Into<Vec<u8>>) -> Self {
         self.expected_output = Some(output.into());
+        self
+    }
+
+    /// `listen` hears the seed and standard output of each run that passes, and tells whether to go on.
+    pub(crate) fn listen(
+        mut self,
+        listen: impl Fn(u64, &[u8]) -> bool + Send + Sync + RefUnwindSafe + 'static,
+    ) -> Self {
+        self.listener = Some(Listener(Arc::new(listen)));
         self
     }
 

@@ -172,6 +172,10 @@ impl<'a> Worker<'a> {
             if !self.campaign.keep_going {
                 self.board.stop_from(turn + 1);
             }
+        } else if let Some(listener) = &self.campaign.listener
+            && !listener.0(seed, console.kept(Stream::Out))
+        {
+            self.board.stop_from(turn + 1);
         }
         if self.tally.first.is_none() {
             self.tally.first = Some((turn, runner.brief_outcome(seed, end)?));

@@ -14,6 +14,8 @@ const SOURCES: [&str; 13] = [
     "c", "cc", "cpp", "cxx", "go", "h", "hh", "hpp", "inc", "ld", "litmus", "rs", "s",
 ];
 
+const PROGRAM: &str = "a program or library";
+
 /// Fails if `output` is one of the `inputs`, under any name.
 pub fn refuse_overwriting(
     output: &Path,
@@ -65,7 +67,7 @@ fn precious_kind(path: &Path) -> Option<&'static str> {
         return Some("a source file");
     }
     File::open(path).ok()?.read_exact(&mut magic).ok()?;
-    (magic == object::elf::ELFMAG).then_some("a program or library")
+    (magic == object::elf::ELFMAG).then_some(PROGRAM)
 }
 
 /// Waits until no report is being put in place, and keeps it so.
@@ -121,6 +123,14 @@ impl ReportFile {
     /// Fails at once if the path cannot be written, so call it before a long run.
     pub fn create(path: &Path) -> Result<Self, TextError> {
         Self::open_sparing(path, 0o666)
+    }
+
+    /// As [`Self::create`], for a program, which may replace another.
+    pub fn program(path: &Path) -> Result<Self, TextError> {
+        match precious_kind(path) {
+            Some(PROGRAM) => Self::open(path, 0o666),
+            _ => Self::create(path),
+        }
     }
 
     /// As [`Self::create`], but only its owner may read a new file.
