@@ -3,7 +3,7 @@
 use super::verdict::Reach;
 use super::{Campaign, Failure};
 use crate::allowance::{self, InForce};
-use crate::machine::{Coverage, End, Hooks, Stats};
+use crate::machine::{Coverage, End, Hooks, Stats, Stream};
 use crate::run::{Error, Guest, Judgement, Outcome, Runner};
 use rustc_hash::FxHashSet;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -173,7 +173,7 @@ impl<'a> Worker<'a> {
                 self.board.stop_from(turn + 1);
             }
         } else if let Some(listener) = &self.campaign.listener
-            && !listener.0(seed, console.kept(Stream::Out))
+            && !listener.0(seed, runner.machine.core.console().kept(Stream::Out))
         {
             self.board.stop_from(turn + 1);
         }
