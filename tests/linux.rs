@@ -3,7 +3,7 @@
 mod common;
 
 use common::{
-    EMULATOR, Ran, compile, emu, emulator, failing_seeds, finish, make, project, scratch,
+    EMULATOR, Ran, compile, debian_13, emu, emulator, failing_seeds, finish, make, project, scratch,
 };
 use std::fs;
 use std::process::{Command, Stdio};
@@ -42,6 +42,10 @@ fn passes_like_qemu(guest: &str, seeds: &str, checked_seeds: &str) {
         &output,
     ]);
     run(&["stress", &program, "--runs", checked_seeds, "--check"]);
+    if guest.contains("/dynamic/") {
+        let options = ["-L", &debian_13(), "--expect-output", &output];
+        run(&[&["stress", &program, "--runs", "100"], &options[..]].concat());
+    }
 }
 
 macro_rules! like_qemu {
@@ -130,24 +134,49 @@ fn trust_names_functions_and_libraries() {
 #[test]
 fn calls_order_memory_where_linux_does() {
     let program = make("syscalls/static/ordering");
-    for call in
-        "pipe eventfd epoll file signal sched_yield futex_wake membarrier mprotect kernel_store"
-            .split(' ')
-    {
-        assert_eq!(
-            failing_seeds(&program, 300, &["--", call]),
-            [0; 0],
-            "{call}"
-        );
+    let passes = |scene: &[&str]| {
+        let failing = failing_seeds(&program, 200, &[&["--"], scene].concat());
+        assert_eq!(failing, [0; 0], "{scene:?}");
+    };
+    let calls = "pipe unix tcp udp eventfd epoll file signal semop msgsnd mkdir close flock \
+        sched_yield futex_wake global_membarrier kernel_store";
+    for call in calls.split(' ') {
+        passes(&[call]);
+        passes(&[call, "process"]);
     }
+    passes(&["membarrier"]);
+    passes(&["mprotect"]);
 }
 
 #[test]
 fn other_calls_order_nothing() {
     let program = make("syscalls/static/ordering");
-    for call in ["getpid", "clock_gettime", "sigprocmask", "stdout"] {
-        assert!(fails(&program, &["--", call]), "{call}");
-        assert!(!fails(&program, &["--model", "sc", "--", call]), "{call}");
+    let scenes = "getpid,clock_gettime,sigprocmask,stdout,idle_mprotect,\
+        getpid process,membarrier process,mprotect process";
+    for scene in scenes.split(',') {
+        let arguments: Vec<&str> = ["--"].into_iter().chain(scene.split(' ')).collect();
+        assert!(fails(&program, &arguments), "{scene}");
+        let in_order = [&["--model", "sc"], &arguments[..]].concat();
+        assert!(!fails(&program, &in_order), "{scene}");
+    }
+}
+
+/// glibc 2.36 has atomics around these calls, which would hide a lack of order in the kernel.
+#[test]
+fn a_call_that_takes_a_lock_orders_both_ways_whatever_it_returns() {
+    let (source, root) = (project("tests/guests/syscalls/locked_calls.c"), debian_13());
+    let program = compile(GCC, "locked-calls", &["-O2", "-g", "-Wl,-z,now", &source]);
+    for scene in ["full_pipe", "room", "timer"] {
+        let failing = failing_seeds(&program, 500, &["-L", &root, "--", scene]);
+        assert_eq!(failing, [0; 0], "{scene}");
+        let ran = emu(&[
+            "exec", "--races", "--seed", "1", "-L", &root, &program, scene,
+        ]);
+        // `full_pipe` reads a relaxed atomic, which is a plain load in machine code.
+        assert!(
+            !ran.stderr.contains("locked_calls.c") || scene == "full_pipe",
+            "{scene}: {ran:?}"
+        );
     }
 }
 
@@ -221,7 +250,7 @@ fn a_fatal_signal_shows_its_cause() {
 #[test]
 fn refusals_are_named_once_in_a_campaign() {
     let messages = scene("refused", &["--runs", "20"]).exits(0).stderr;
-    for part in ["no network", "another process", "io_uring_setup", "9999"] {
+    for part in ["io_uring_setup", "9999"] {
         assert_eq!(messages.matches(part).count(), 1, "{messages}");
     }
 }

@@ -2,7 +2,6 @@
 
 use super::cycle::Pair;
 use super::narrator::{Code, EXCERPT_LINES, Narrator};
-use super::outline::Statement;
 use super::place::{Place, is_earlier_the_flag, places};
 use super::shrink::Aim;
 use crate::causality::Missing;
@@ -11,7 +10,7 @@ use crate::event::AccessKind;
 use crate::isa::{FenceSet, Inst, disassemble};
 use crate::machine::InjectedFence;
 use crate::run::fence::{FenceSpec, inject};
-use crate::source::Language;
+use crate::source::{Language, Statement};
 use crate::trace::Access;
 
 /// The first GCC that orders a compare-and-swap by both of its memory orders.
@@ -238,8 +237,7 @@ impl Fix {
         self.place
             .location
             .as_ref()
-            .and_then(|it| Language::of_file(&it.file))
-            .unwrap_or(Language::C)
+            .map_or(Language::C, Language::of)
     }
 
     /// `None` for a fence that orders a device's accesses.

@@ -12,7 +12,6 @@ mod html;
 mod lab;
 mod mend;
 mod narrator;
-mod outline;
 mod place;
 mod race;
 mod record;

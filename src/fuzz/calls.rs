@@ -17,15 +17,22 @@ const PATHS: &[&str] = &[
     "file", "new", "folder", "folder/", "folder/new", "folder/..", "link", ".", "", "/dev/zero",
     "/dev/null", "/dev/urandom", "/dev/stdin", "/dev/shm/new", "/proc/self/maps", "/proc/self/exe",
     "/proc/self/fd", "/proc/self/fd/3", "/proc/self/task", "/proc/self/status", "/proc/cpuinfo",
+    "/dev/ptmx", "/dev/pts/0", "/dev/tty", "/proc/1001/stat", "/proc/1001/fd/3", "/etc/passwd",
+    // Socket addresses: Unix with a name and with an abstract one, and port 5000 of IPv4 and IPv6.
+    "\x01\0new", "\x01\0\0new", "\x02\0\x13\x08\x7f\0\0\x01", "\x0a\0\x13\x08",
 ];
 
 /// Flags, commands and addresses that some call knows.
 #[rustfmt::skip]
 const VALUES: &[i64] = &[
     -100, -1, 0x22, 0x32, 0x11, 0x42, 0x242, 0x441, 0x80, 0x81, 0x89, 0x100, 0x200, 0x800, 0x1000,
-    0x2000, 0x1_0000, 0x41_0002, 1030, 1031, 0x5401, 0x541b, 0x1000_0004, 999_999_999,
+    0x2000, 0x1_0000, 0x41_0002, 1030, 1031, 1001, 0x5401, 0x541b, 0x540e, 0x1000_0004, 999_999_999,
     HANDLER as i64, STACK as i64 - 4, LINUX_ORIGIN as i64, 0x20_0000, 0x20_1000,
 ];
+
+const fn string(index: usize) -> i64 {
+    STRINGS as i64 + (index * PATH_SIZE) as i64
+}
 
 /// Calls that make what others need, which blind choice would seldom do. Each leaves a result.
 #[rustfmt::skip]
@@ -43,6 +50,24 @@ const OPENINGS: &[(u64, [i64; 6])] = &[
     (220, [0x21_0f00, STACK as i64, 0, 0, RECORDS as i64, 0]), // clone a thread
     (134, [10, STRINGS as i64 - 64, 0, 8, 0, 0]),       // rt_sigaction(SIGUSR1)
     (134, [14, STRINGS as i64 - 64, 0, 8, 0, 0]),       // rt_sigaction(SIGALRM)
+    (220, [17, 0, 0, 0, 0, 0]),                         // fork
+    (220, [0x4111, 0, 0, 0, 0, 0]),                     // vfork
+    (221, [string(15), 0, 0, 0, 0, 0]),                 // execve("/proc/self/exe")
+    (260, [-1, RECORDS as i64, 1, 0, 0, 0]),            // wait4(WNOHANG)
+    (434, [1001, 0, 0, 0, 0, 0]),                       // pidfd_open
+    (33, [-100, string(1), 0o10600, 0, 0, 0]),          // mkfifo("new")
+    (56, [-100, string(21), 2, 0, 0, 0]),               // openat("/dev/ptmx")
+    (198, [1, 1, 0, 0, 0, 0]),                          // socket(AF_UNIX, SOCK_STREAM)
+    (198, [2, 0x801, 0, 0, 0, 0]),                      // TCP that does not block
+    (198, [10, 2, 0, 0, 0, 0]),                         // UDP over IPv6
+    (199, [1, 5, 0, RECORDS as i64, 0, 0]),             // socketpair(SOCK_SEQPACKET)
+    (200, [3, string(29), 16, 0, 0, 0]),                // bind
+    (201, [3, 0, 0, 0, 0, 0]),                          // listen
+    (203, [4, string(29), 16, 0, 0, 0]),                // connect
+    (186, [0, 0o600, 0, 0, 0, 0]),                      // msgget
+    (190, [0, 2, 0o600, 0, 0, 0]),                      // semget
+    (194, [0, 0x2000, 0o600, 0, 0, 0]),                 // shmget
+    (196, [0; 6]),                                      // shmat
     (172, [0; 6]),                                      // getpid
 ];
 
@@ -101,9 +126,9 @@ fn statement(choices: &mut Choices) -> String {
             return format!("{}{access} 0(a0)\n", argument(choices, 0));
         }
         _ => {
-            // The numbers from 294 to 433 are unused or not implemented.
-            let number = choices.number(2) % 302;
-            let number = if number < 294 { number } else { number + 140 };
+            // The numbers from 294 to 423 are unused.
+            let number = choices.number(2) % 323;
+            let number = if number < 294 { number } else { number + 130 };
             (number, (0..6).map(|at| argument(choices, at)).collect())
         }
     };

@@ -7,9 +7,10 @@ use std::collections::BTreeMap;
 
 use super::arch::{FCSR, FFLAGS, FRM, Register};
 use super::stops::Stops;
+use crate::elf::Image;
 use crate::event::HartId;
 use crate::isa::Reg;
-use crate::machine::{Core, End, Platform, Preview};
+use crate::machine::{Core, End, GuestProcess, Platform, Preview};
 use crate::source::Symbolizer;
 
 const FFLAGS_MASK: u8 = 0x1f;
@@ -133,10 +134,17 @@ impl<'a> Guest<'a> {
         } else {
             ", idle"
         };
+        let process = self.process(hart).map_or(String::new(), |process| {
+            format!(", process {} {:?}", process.id, process.program)
+        });
         match self.core.harts[hart].buffer.requests().len() {
-            0 => format!("hart {hart}{state}"),
-            buffered => format!("hart {hart}{state}, {buffered} buffered"),
+            0 => format!("hart {hart}{process}{state}"),
+            buffered => format!("hart {hart}{process}{state}, {buffered} buffered"),
         }
+    }
+
+    fn process(&self, hart: HartId) -> Option<GuestProcess> {
+        self.platform.process_of(self.core.thread_on(hart))
     }
 
     /// Answers a `monitor` command.
@@ -150,16 +158,32 @@ impl<'a> Guest<'a> {
                 }
             }
             "buffers" => self.buffers(),
+            "symbols" => self.symbol_commands(),
             _ => "monitor where    where each hart or thread is, and why the run ended\n\
-                  monitor buffers  the accesses that each hart has issued and not yet performed"
+                  monitor buffers  the accesses that each hart has issued and not yet performed\n\
+                  monitor symbols  the commands that load the symbols of each program and library"
                 .into(),
         }
     }
 
+    /// GDB finds only the first program's files by itself.
+    fn symbol_commands(&self) -> String {
+        let command = |image: &Image| {
+            format!(
+                "add-symbol-file {:?} -o {:#x}\n",
+                image.elf.path(),
+                image.bias
+            )
+        };
+        self.platform.images().iter().map(command).collect()
+    }
+
     fn buffers(&self) -> String {
-        let symbols = Symbolizer::new(&self.platform.images());
         let mut lines = Vec::new();
         for hart in &self.core.harts {
+            let images =
+                (self.process(hart.id)).map_or_else(|| self.platform.images(), |it| it.images);
+            let symbols = Symbolizer::new(&images);
             lines.extend(hart.buffer.requests().iter().map(|request| {
                 let (op, place) = (request.op.mnemonic(), symbols.describe(request.pc));
                 format!("hart {}: {op} {:#x} at {place}", hart.id, request.address)

@@ -6,6 +6,8 @@ use std::sync::{Mutex, PoisonError};
 
 use super::errno::{EINTR, ENOSYS, Errno};
 use super::kernel::Kernel;
+use super::mm::{AddressSpace, SpaceId};
+use super::process::{FIRST_PID, Pid, Process};
 use super::table::{self, Format};
 use super::task::{Sleep, Thread, Tid, Wait};
 use crate::event::HartId;
@@ -18,6 +20,7 @@ pub struct Call<'a> {
     pub core: &'a mut Core,
     pub hart: HartId,
     pub tid: Tid,
+    pub pid: Pid,
     /// The sleep that has just ended, when this is not the call's first attempt.
     pub resumed: Option<Sleep>,
 }
@@ -31,7 +34,7 @@ pub enum Stop {
     NeedSeed,
     /// The call has already returned 0, before it perhaps gave the hart away.
     Returned,
-    /// The thread has ended, or has new registers.
+    /// The thread has ended, has new registers, or is to make the call again.
     NoReturn,
     End(End),
 }
@@ -70,6 +73,26 @@ impl Call<'_> {
         self.kernel.threads.get_mut(self.tid)
     }
 
+    pub fn process(&self) -> &Process {
+        self.kernel.process(self.pid)
+    }
+
+    pub fn process_mut(&mut self) -> &mut Process {
+        self.kernel.process_mut(self.pid)
+    }
+
+    pub fn space_id(&self) -> SpaceId {
+        self.kernel.threads.space_on(self.hart)
+    }
+
+    pub fn space(&self) -> &AddressSpace {
+        self.kernel.memory.space(self.space_id())
+    }
+
+    pub fn space_mut(&mut self) -> &mut AddressSpace {
+        self.kernel.memory.space_mut(self.space_id())
+    }
+
     pub fn require_seed(&self) -> Result<(), Stop> {
         if self.core.is_seeded() {
             Ok(())
@@ -80,12 +103,7 @@ impl Call<'_> {
 
     /// Sleeps until `wait` or the deadline comes.
     pub fn sleep(&self, wait: Wait, deadline: Option<u64>) -> Reply {
-        Err(Stop::Sleep(Sleep {
-            wait,
-            deadline,
-            woken: false,
-            progress: 0,
-        }))
+        Err(Stop::Sleep(Sleep::new(wait, deadline)))
     }
 
     /// Runs the system call that the registers name.
@@ -95,6 +113,7 @@ impl Call<'_> {
         let arguments = [10, 11, 12, 13, 14, 15].map(|index| hart.get(Reg::x(index)));
         // Linux breaks the reservation on every return to user mode.
         self.core.clear_reservation(self.hart);
+        self.kernel.fs.set_time(self.real_time());
         let shown = (self.kernel.options.strace).then(|| self.show(number, arguments));
         let mut reply = table::dispatch(self, number, arguments).unwrap_or_else(|| {
             notice(format!(
@@ -104,11 +123,19 @@ impl Call<'_> {
             Err(ENOSYS.into())
         });
         let mut restart = false;
-        if let Err(Stop::Sleep(sleep)) = &reply
-            && let Some(handler_restarts) = self.interruption()
-        {
-            restart = handler_restarts && sleep.is_restartable();
-            reply = Err(EINTR.into());
+        if let Err(Stop::Sleep(sleep)) = &reply {
+            self.hold_file_of(sleep);
+            if sleep.is_interruptible()
+                && let Some(handler_restarts) = self.interruption()
+            {
+                restart = handler_restarts && sleep.is_restartable();
+                self.drop_file_of(sleep);
+                reply = Err(EINTR.into());
+            }
+        }
+        let has_slept = self.resumed.is_some();
+        if let Some(sleep) = self.resumed.take() {
+            self.drop_file_of(&sleep);
         }
         if let Some(shown) = shown {
             self.trace(&shown, &reply, restart);
@@ -118,12 +145,16 @@ impl Call<'_> {
             Err(Stop::Fail(EINTR)) => self.complete(EINTR.to_register()),
             Ok(value) => self.complete_uninterrupted(value),
             Err(Stop::Fail(errno)) => self.complete_uninterrupted(errno.to_register()),
-            Err(Stop::Sleep(sleep)) => {
+            Err(Stop::Sleep(mut sleep)) => {
+                if !has_slept {
+                    sleep.deadline = sleep.deadline.map(|it| self.core.wake_time(it));
+                }
                 self.kernel.threads.block(self.core, self.hart, sleep);
                 return Ok(());
             }
             Err(Stop::NeedSeed) => {
-                self.kernel.space.preload_code(self.core, &self.kernel.fs);
+                let (space, kernel) = (self.space_id(), &mut *self.kernel);
+                kernel.memory.preload_code(self.core, &kernel.fs, space);
                 self.core.request_seed();
                 return Ok(());
             }
@@ -151,14 +182,17 @@ impl Call<'_> {
             Format::Int => (value as i32).to_string(),
             Format::Long => (value as i64).to_string(),
             Format::Hex => format!("{value:#x}"),
-            Format::Text => self
-                .kernel
-                .peek_text(self.core, value)
+            Format::Text => (self.kernel)
+                .peek_text(self.core, self.space_id(), value)
                 .map_or(format!("{value:#x}"), |text| format!("{text:?}")),
         });
         let shown = shown.collect::<Vec<_>>().join(", ");
         let resumed = if self.resumed.is_some() { "... " } else { "" };
-        format!("[{}] {resumed}{}({shown})", self.tid, table::name(number))
+        let (name, tid) = (table::name(number), self.tid);
+        match self.pid {
+            FIRST_PID => format!("[{tid}] {resumed}{name}({shown})"),
+            pid => format!("[{tid} in {pid}] {resumed}{name}({shown})"),
+        }
     }
 
     fn trace(&mut self, shown: &str, reply: &Reply, restart: bool) {

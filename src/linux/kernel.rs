@@ -1,96 +1,90 @@
 //! The kernel's state, and the ways in which the machine enters it.
 
-use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Options;
 use super::call::Call;
 use super::fs::FileSystem;
 use super::io::OpenFiles;
-use super::mm::{AddressSpace, Area, Fault, PAGE, Protection};
-use super::signal::{Fatal, Info, ProcessSignals, SIGBUS, SIGILL, SIGKILL, SIGSEGV, SIGTRAP};
-use super::task::{Registers, State, Thread, Threads, Tid};
+use super::ipc::Ipc;
+use super::mm::{Area, Fault, Memory, PAGE};
+use super::net::Network;
+use super::process::{FIRST_PID, PastThreads, Pid, Process};
+use super::report::Crash;
+use super::signal::{Info, SIGBUS, SIGILL, SIGKILL, SIGSEGV, SIGTRAP};
+use super::task::{State, Thread, Threads, Tid};
 use super::time::Timers;
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{Class, CsrAccess, Inst, Op};
-use crate::machine::{Core, End, Mapping, Platform, Stretch};
+use crate::machine::{Core, End, GuestProcess, Mapping, Platform, Stretch};
 
-/// What never changes.
-pub struct Process {
-    pub options: Options,
-    /// What `/proc/self/exe` leads to.
-    pub executable: PathBuf,
-}
-
+/// The whole system. It is a plain value: clones share nothing that either can change.
 #[derive(Clone)]
 pub struct Kernel {
     pub options: Arc<Options>,
-    pub process: Arc<Process>,
-    pub space: AddressSpace,
+    pub memory: Memory,
     pub fs: FileSystem,
     pub files: OpenFiles,
+    pub network: Network,
+    pub ipc: Ipc,
+    /// With those that have ended and wait for their parent.
+    pub processes: BTreeMap<Pid, Process>,
     pub threads: Threads,
-    pub signals: ProcessSignals,
+    pub past_threads: PastThreads,
+    /// Whether there has been more than one process.
+    pub has_forked: bool,
+    /// The latest id given to a thread or a process.
+    pub last_id: Tid,
     pub timers: Timers,
-    /// The `membarrier` commands that the process has registered for.
-    pub membarriers: u32,
-    /// The resource limits that the guest has set.
-    pub limits: Vec<(u32, [u64; 2])>,
+    /// Counts the signals sent. While it is 0 no thread has one to act on.
+    pub signals_sent: u64,
+    /// The latest crashes of processes other than the first.
+    pub crashes: Vec<Arc<Crash>>,
     /// Whether glibc's malloc may still be about to ask for its random key.
     pub expects_malloc_key: bool,
-    /// The signal that ended the process.
-    pub fatal: Option<Fatal>,
     /// Why the latest translation failed.
     fault: Fault,
 }
 
 impl Kernel {
-    pub fn new(
-        core: &mut Core,
-        process: Process,
-        space: AddressSpace,
-        fs: FileSystem,
-        first: Registers,
-    ) -> Self {
-        let name = process
-            .executable
-            .file_name()
-            .unwrap_or_default()
-            .as_bytes();
-        let mut threads = Threads::new(core.harts.len());
-        threads.start(core, Thread::first(first, name, core.harts.len()));
+    /// A system with no process yet.
+    pub fn new(core: &Core, options: &Options, fs: FileSystem) -> Self {
         Self {
-            options: Arc::new(process.options.clone()),
-            process: Arc::new(process),
-            space,
+            options: Arc::new(options.clone()),
+            memory: Memory::new(options.memory),
             fs,
-            files: OpenFiles::standard(),
-            threads,
-            signals: ProcessSignals::default(),
+            files: OpenFiles::default(),
+            network: Network::default(),
+            ipc: Ipc::default(),
+            processes: BTreeMap::new(),
+            threads: Threads::new(core.harts.len()),
+            past_threads: PastThreads::default(),
+            has_forked: false,
+            last_id: FIRST_PID,
             timers: Timers::default(),
-            membarriers: 0,
-            limits: Vec::new(),
+            signals_sent: 0,
+            crashes: Vec::new(),
             expects_malloc_key: true,
-            fatal: None,
             fault: Fault::Unmapped,
         }
     }
 
     fn enter<'a>(&'a mut self, core: &'a mut Core, hart: HartId) -> Option<Call<'a>> {
-        let tid = self.threads.on(hart)?;
+        let (tid, pid) = (self.threads.on(hart)?, self.threads.process_on(hart));
         Some(Call {
             kernel: self,
             core,
             hart,
             tid,
+            pid,
             resumed: None,
         })
     }
 
-    /// Ends the process. Buffered stores still reach shared files, and the stacks that reports read.
+    /// Ends the run. Buffered stores still reach shared files, and the stacks that reports read.
     pub fn finish(&mut self, core: &mut Core, end: End) -> End {
         core.fence_all();
         match self.write_back(core, None) {
@@ -118,7 +112,7 @@ impl Kernel {
                 _,
             ) => (SIGBUS, BUS_ADRALN, exception.value),
             (_, Fault::Unmapped) => (SIGSEGV, SEGV_MAPERR, exception.value),
-            (_, Fault::Denied) => (SIGSEGV, SEGV_ACCERR, exception.value),
+            (_, Fault::Denied | Fault::CopyOnWrite) => (SIGSEGV, SEGV_ACCERR, exception.value),
             (_, Fault::BeyondFile) => (SIGBUS, BUS_ADRERR, exception.value),
             (_, Fault::OutOfMemory) => (SIGKILL, 0, exception.value),
         };
@@ -130,16 +124,31 @@ impl Kernel {
         }
     }
 
-    /// The areas that hold code from a file.
+    /// The areas that hold or have held code from a file, the first process's first.
     pub fn code_areas(&self) -> impl Iterator<Item = &Area> {
-        let is_code =
-            |area: &&Area| area.backing.is_some() && area.protection.contains(Protection::EXECUTE);
-        self.space.areas().iter().filter(is_code)
+        let areas = self
+            .memory
+            .past_and_present()
+            .flat_map(|areas| areas.iter());
+        areas.filter(|area| area.is_code())
     }
 
-    /// The ELF file whose code is mapped at `address`.
-    fn image_at(&self, address: u64) -> Option<Image> {
-        let (file, offset) = self.space.file_at(address)?;
+    /// The ELF files whose code these areas hold.
+    pub fn images_in<'a>(&self, areas: impl Iterator<Item = &'a Area>) -> Vec<Image> {
+        let mut images: Vec<Image> = Vec::new();
+        for image in areas.filter_map(|area| self.image_in(area)) {
+            let is_same =
+                |known: &Image| known.bias == image.bias && known.elf.path() == image.elf.path();
+            if !images.iter().any(is_same) {
+                images.push(image);
+            }
+        }
+        images
+    }
+
+    fn image_in(&self, area: &Area) -> Option<Image> {
+        let address = area.range.start;
+        let (file, offset) = area.file_at(address).filter(|_| area.is_code())?;
         let elf = file.elf(&self.fs)?;
         let mut code = elf.segments().iter().filter(|segment| segment.executable);
         let segment = code.find(|segment| {
@@ -177,12 +186,13 @@ impl Platform for Kernel {
     fn translate(
         &mut self,
         core: &mut Core,
-        _: HartId,
+        hart: HartId,
         address: u64,
         _: u8,
         intent: Intent,
     ) -> Result<Mapping, Exception> {
-        match self.space.translate(core, &self.fs, address, intent) {
+        let space = self.threads.space_on(hart);
+        match (self.memory).translate(core, &self.fs, space, address, intent) {
             Ok(physical) => Ok(Mapping {
                 physical,
                 cacheable: true,
@@ -195,6 +205,17 @@ impl Platform for Kernel {
     }
 
     fn trap(&mut self, core: &mut Core, hart: HartId, exception: Exception) -> Result<(), End> {
+        core.clear_reservation(hart);
+        // The copy stops other harts, which cannot be done in the middle of an instruction.
+        if (exception.cause, self.fault) == (Cause::StorePageFault, Fault::CopyOnWrite)
+            && let Some(mut call) = self.enter(core, hart)
+        {
+            let copied = call.copy_on_write(exception.value);
+            self.fault = copied.err().unwrap_or(Fault::Unmapped);
+            if copied.is_ok() {
+                return Ok(());
+            }
+        }
         let info = self.fault_signal(exception, core.harts[hart].pc);
         self.enter(core, hart)
             .map_or(Ok(()), |mut call| call.raise_fault(info, exception))
@@ -224,20 +245,22 @@ impl Platform for Kernel {
     }
 
     fn poll(&mut self, core: &mut Core, hart: HartId) -> Result<(), End> {
-        self.expire(core)?;
+        self.expire(core);
         self.threads.preempt_if_due(core, hart);
         // A call that goes back to sleep hands the hart to the next thread, which may be in one too.
         while let Some(mut call) = self.enter(core, hart) {
-            let kernel = &mut *call.kernel;
-            let thread = kernel.threads.get_mut(call.tid);
-            if thread.sleep.is_none() {
-                return match thread.signals.has_deliverable(&kernel.signals) {
-                    true => call.deliver_signals(),
-                    false => Ok(()),
-                };
+            if call.kernel.signals_sent != 0 && call.leaves_hart()? {
+                continue;
             }
-            call.resumed = thread.sleep.take();
-            call.run()?;
+            call.resumed = call.thread_mut().sleep.take();
+            if call.resumed.is_some() {
+                call.run()?;
+                continue;
+            }
+            call.deliver_signals()?;
+            if call.kernel.threads.on(hart) == Some(call.tid) {
+                break;
+            }
         }
         Ok(())
     }
@@ -248,7 +271,7 @@ impl Platform for Kernel {
                 Some(nanos) => core.skip_to(nanos.max(core.nanos())),
                 None => return Err(self.finish(core, End::Deadlock)),
             }
-            self.expire(core)?;
+            self.expire(core);
         }
         Ok(())
     }
@@ -256,10 +279,13 @@ impl Platform for Kernel {
     fn next_event(&self, core: &Core) -> Option<u64> {
         let about_to_move = |(_, thread): (Tid, &Thread)| match thread.state {
             State::Running => {
-                thread.sleep.is_some() || thread.signals.has_deliverable(&self.signals)
+                let process = self.process(thread.pid);
+                thread.sleep.is_some()
+                    || !process.may_run()
+                    || thread.signals.has_deliverable(&process.signals)
             }
             State::Ready => true,
-            State::Blocked => false,
+            State::Blocked | State::Stopped => false,
         };
         if self.threads.iter().any(about_to_move) {
             Some(core.nanos())
@@ -268,40 +294,39 @@ impl Platform for Kernel {
         }
     }
 
-    fn resolve(&self, _: &Core, _: HartId, address: u64) -> Option<u64> {
-        self.space.resolve(address)
+    fn resolve(&self, _: &Core, hart: HartId, address: u64) -> Option<u64> {
+        self.memory.resolve(self.threads.space_on(hart), address)
     }
 
     fn images(&self) -> Vec<Image> {
-        let mut images: Vec<Image> = Vec::new();
-        for area in self.code_areas() {
-            let Some(image) = self.image_at(area.range.start) else {
-                continue;
-            };
-            if !images
-                .iter()
-                .any(|known| known.bias == image.bias && known.elf.path() == image.elf.path())
-            {
-                images.push(image);
-            }
-        }
-        images.sort_by_key(|image| {
-            image.elf.path().canonicalize().ok().as_ref() != Some(&self.process.executable)
+        let mut images = self.images_in(self.code_areas());
+        let first = &self.process(FIRST_PID).program.executable;
+        images.sort_by_cached_key(|image| {
+            image.elf.path().canonicalize().ok().as_ref() != Some(first)
         });
         images
+    }
+
+    fn process_of(&self, thread: u32) -> Option<GuestProcess> {
+        self.process_of_thread(thread)
     }
 
     fn whereabouts(&self, core: &Core, end: &End) -> String {
         self.report(core, end)
     }
 
-    fn stretch(&self, _: HartId, pc: u64) -> Stretch {
-        let area = self.space.areas().find(pc);
+    fn stretch(&self, hart: HartId, pc: u64) -> Stretch {
+        let space = self.memory.find_space(self.threads.space_on(hart));
+        let area = space.and_then(|space| space.areas().find(pc));
         area.map_or_else(Stretch::default, |area| self.code_around(area, pc))
     }
 
     fn is_trusted(&self, pc: u64) -> bool {
-        (self.space.areas().find(pc)).is_some_and(|area| self.trusts(area, pc))
+        let mut areas = self
+            .memory
+            .past_and_present()
+            .filter_map(|areas| areas.find(pc));
+        (areas.find(|area| area.is_code())).is_some_and(|area| self.trusts(area, pc))
     }
 
     fn allowances(&self) -> Vec<crate::allowance::InForce> {

@@ -1,4 +1,4 @@
-//! A Linux kernel for one riscv64 process, as a [`Platform`].
+//! A Linux kernel for riscv64 programs, as a [`Platform`].
 //!
 //! System calls run at once on the caller's hart. One that must wait leaves `pc` at its `ecall`
 //! and is run again when its thread next gets a hart. [`order`] says where the kernel orders memory.
@@ -7,13 +7,16 @@ mod call;
 mod errno;
 mod fs;
 mod io;
+mod ipc;
 mod kernel;
-mod loader;
 mod mm;
+mod net;
 mod options;
 mod order;
+mod process;
 mod report;
 mod signal;
+mod system;
 mod table;
 mod task;
 mod time;
@@ -27,8 +30,9 @@ pub use signal::name as signal_name;
 
 use crate::elf::{Elf, ElfError};
 use crate::machine::{Core, Platform, Settings};
-use kernel::{Kernel, Process};
-use mm::AddressSpace;
+use kernel::Kernel;
+use mm::Memory;
+use process::Program;
 
 /// Where Debian's and Ubuntu's cross compilers keep their libraries.
 const DEFAULT_SYSROOT: &str = "/usr/riscv64-linux-gnu";
@@ -53,7 +57,7 @@ pub enum BootError {
     Segment(PathBuf, u64, &'static str),
     #[error("{0}: its data does not fit in memory; raise --memory")]
     TooLarge(PathBuf),
-    #[error("the arguments and the environment take more than {} MiB", loader::MAX_STRINGS >> 20)]
+    #[error("the arguments and the environment take more than {} MiB", process::MAX_STRINGS >> 20)]
     ArgumentsTooLong,
     #[error("--memory is limited to {} GiB", MAX_MEMORY >> 30)]
     MemoryLimit,
@@ -72,20 +76,22 @@ pub fn boot(
     }
     let sysroot = find_sysroot(&elf, options)?;
     let interpreter = open_interpreter(&elf, sysroot.as_deref())?;
-    let ram_size = AddressSpace::ram_size(options.memory);
+    let ram_size = Memory::ram_size(options.memory);
     let mut core = Core::new(settings, mm::RAM_BASE, ram_size).map_err(BootError::Memory)?;
     let executable = elf
         .path()
         .canonicalize()
         .unwrap_or_else(|_| options.directory.join(elf.path()));
-    let process = Process {
-        options: options.clone(),
+    let fs = fs::FileSystem::new(sysroot.as_deref(), options.overlay);
+    let mut kernel = Kernel::new(&core, options, fs);
+    let program = Program {
         executable,
+        name: elf.path().into(),
+        arguments: options.arguments.clone(),
+        environment: options.environment.clone(),
+        auxiliary: Vec::new(),
     };
-    let mut space = AddressSpace::new(options.memory);
-    let first = loader::load(&mut space, &mut core, &process, &elf, interpreter.as_ref())?;
-    let fs = fs::FileSystem::new(&options.directory, sysroot.as_deref(), options.overlay);
-    let kernel = Kernel::new(&mut core, process, space, fs, first);
+    kernel.start_first_process(&mut core, program, elf, interpreter)?;
     Ok((core, Box::new(kernel)))
 }
 

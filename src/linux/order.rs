@@ -1,55 +1,72 @@
 //! Where the kernel orders memory. Too little gives false alarms, and too much hides bugs.
 //!
-//! | what | ordering |
-//! | --- | --- |
-//! | leaving or getting a hart, `sched_yield`, `clone`, thread exit, any futex call | full fence |
-//! | `membarrier`, `munmap`, `mprotect`, `mremap`, `MADV_DONTNEED`, process exit | full fence on every hart |
-//! | writing to a pipe, eventfd or file; sending a signal; `epoll_ctl` | release |
-//! | reading one; finding one ready; taking a signal | acquire |
-//! | everything else, standard output and error included | none |
-//!
-//! A futex call is a fence even when nobody waits or the value differs. Linux promises that, as
-//! otherwise a waker's store could still be buffered when a waiter checks it and goes to sleep.
+//! A call that takes one of Linux's locks calls [`Call::lock`] at that point, before it knows
+//! whether it will fail. `docs/linux.md` has the table.
+
+use std::hash::BuildHasher;
 
 use super::call::Call;
-use super::io::FileId;
-use super::task::Tid;
+use super::fs::Identity;
+use super::io::{FileId, TableId};
+use super::mm::SpaceId;
+use super::process::Pid;
+use super::task::{FutexKey, Tid};
 use crate::event::Event;
 use crate::machine::Core;
 
-/// Something through which the kernel orders a sender before a receiver.
+/// Something through which the kernel orders one thread before another. The engine needs only the
+/// order on each hart, but `--races` must know which lock it was.
 #[derive(Clone, Copy)]
 pub enum Channel {
-    /// The futex word at this address, which is also the object's number.
-    Futex(u64),
-    /// The start of a thread, and the signals that it takes.
+    Futex(FutexKey),
+    /// The start of a thread.
     Thread(Tid),
-    /// A pipe, eventfd, timerfd or epoll instance.
+    /// A pipe, socket, terminal, eventfd, timerfd or epoll instance.
     File(FileId),
-    /// All regular files and directories.
-    Files,
-    /// Addresses that one thread unmaps and another maps again.
-    AddressSpace,
-    /// Signals sent to the whole process.
-    Signals,
-    Membarrier,
+    /// A file's contents, attributes and locks.
+    Inode(Identity),
+    /// All directories, and the names of sockets and of System V objects.
+    Names,
+    Descriptors(TableId),
+    AddressSpace(SpaceId),
+    /// A process's signal handlers, pending signals, timers and limits.
+    Signals(Pid),
+    /// The end or the stop of a process, and its `execve`.
+    Process(Pid),
+    /// The list of processes.
+    Processes,
+    Membarrier(SpaceId),
+    /// A System V object.
+    Ipc(i32),
 }
 
 impl Channel {
     /// Tells observers that `thread` released to this channel, or acquired from it.
     pub fn emit(self, core: &mut Core, thread: Tid, release: bool) {
+        const NUMBER_BITS: u32 = 56;
+        let hash = |identity: Identity, offset: u64| {
+            rustc_hash::FxBuildHasher.hash_one((identity, offset))
+        };
         let (tag, number): (u64, u64) = match self {
-            Self::Futex(address) => (0, address),
+            Self::Futex(FutexKey::Private(space, address)) => {
+                (0, address ^ space.reverse_bits() >> 8)
+            }
             Self::Thread(tid) => (1, tid.into()),
             Self::File(id) => (2, id),
-            Self::Files => (3, 0),
-            Self::AddressSpace => (4, 0),
-            Self::Signals => (5, 0),
-            Self::Membarrier => (6, 0),
+            Self::Names => (3, 0),
+            Self::AddressSpace(space) => (4, space),
+            Self::Signals(pid) => (5, pid.into()),
+            Self::Membarrier(space) => (6, space),
+            Self::Futex(FutexKey::Shared(identity, offset)) => (7, hash(identity, offset)),
+            Self::Inode(identity) => (8, hash(identity, 0)),
+            Self::Descriptors(table) => (9, table),
+            Self::Process(pid) => (10, pid.into()),
+            Self::Processes => (11, 0),
+            Self::Ipc(id) => (12, id as u64),
         };
         core.emit(Event::KernelSync {
             thread,
-            object: tag << 56 | number,
+            object: tag << NUMBER_BITS | number & ((1 << NUMBER_BITS) - 1),
             release,
         });
     }
@@ -65,7 +82,7 @@ impl Call<'_> {
     /// Keeps the thread's later accesses after now. Its earlier stores may stay buffered.
     pub fn acquire(&mut self, channel: Channel) {
         self.core.raise_floor(self.hart);
-        self.note_acquire(channel);
+        channel.emit(self.core, self.tid, false);
     }
 
     /// What taking and dropping one of the kernel's locks does.
@@ -73,19 +90,5 @@ impl Call<'_> {
         self.core.drain(self.hart);
         self.acquire(channel);
         channel.emit(self.core, self.tid, true);
-    }
-
-    /// For a receiver whose hart was already fenced when the sender released.
-    pub fn note_acquire(&mut self, channel: Channel) {
-        channel.emit(self.core, self.tid, false);
-    }
-
-    pub fn barrier_on_all_threads(&mut self) {
-        self.core.fence_all();
-        for release in [true, false] {
-            for (tid, _) in self.kernel.threads.iter() {
-                Channel::Membarrier.emit(self.core, tid, release);
-            }
-        }
     }
 }

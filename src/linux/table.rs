@@ -1,8 +1,8 @@
 //! The system calls of riscv64 Linux, by number.
 
-use super::call::{Call, Reply, notice};
+use super::call::{Call, Reply};
 use super::errno::*;
-use super::task::{PARENT_PID, PID, USER};
+use super::task::USER;
 
 /// How `--strace` shows an argument.
 pub enum Format {
@@ -73,20 +73,12 @@ macro_rules! system_calls {
     };
 }
 
-fn no_network() -> Reply {
-    notice("the guest tried to open a socket, but it has no network".into());
-    Err(EAFNOSUPPORT.into())
-}
-
-pub fn no_other_process() -> Reply {
-    notice(
-        "the guest tried to start another process, but fork and execve are not supported".into(),
-    );
-    Err(ENOSYS.into())
-}
-
 system_calls! {
     methods {
+        8 getxattr(Text);
+        10 fgetxattr(Int);
+        11 listxattr(Text);
+        13 flistxattr(Int);
         17 getcwd(Hex, Long);
         19 eventfd2(Int, Hex);
         20 epoll_create1(Hex);
@@ -97,6 +89,7 @@ system_calls! {
         25 fcntl(Int, Int, Hex);
         29 ioctl(Int, Hex, Hex);
         32 flock(Int, Int);
+        33 mknodat(Int, Text, Hex);
         34 mkdirat(Int, Text, Hex);
         35 unlinkat(Int, Text, Hex);
         36 symlinkat(Text, Int, Text);
@@ -130,6 +123,8 @@ system_calls! {
         72 pselect6(Int, Hex, Hex, Hex, Hex, Hex);
         73 ppoll(Hex, Int, Hex, Hex);
         74 signalfd4(Int, Hex, Long, Hex);
+        76 splice(Int, Hex, Int, Hex, Long, Hex);
+        77 tee(Int, Int, Long, Hex);
         78 readlinkat(Int, Text, Hex, Int);
         79 newfstatat(Int, Text, Hex, Hex);
         80 fstat(Int, Hex);
@@ -138,11 +133,15 @@ system_calls! {
         86 timerfd_settime(Int, Hex, Hex, Hex);
         87 timerfd_gettime(Int, Hex);
         88 utimensat(Int, Text, Hex, Hex);
+        90 capget(Hex, Hex);
         93 exit(Int);
         94 exit_group(Int);
+        95 waitid(Int, Int, Hex, Hex, Hex);
         96 set_tid_address(Hex);
+        97 unshare(Hex);
         98 futex(Hex, Int, Int, Hex, Hex, Hex);
-        99 set_robust_list(Hex);
+        99 set_robust_list(Hex, Long);
+        100 get_robust_list(Int, Hex, Hex);
         101 nanosleep(Hex, Hex);
         102 getitimer(Int, Hex);
         103 setitimer(Int, Hex, Hex);
@@ -154,13 +153,16 @@ system_calls! {
         113 clock_gettime(Int, Hex);
         114 clock_getres(Int, Hex);
         115 clock_nanosleep(Int, Hex, Hex, Hex);
-        119 sched_setscheduler(Int, Int);
+        118 sched_setparam(Int, Hex);
+        119 sched_setscheduler(Int, Int, Hex);
+        120 sched_getscheduler(Int);
         121 sched_getparam(Int, Hex);
         122 sched_setaffinity(Int, Int, Hex);
         123 sched_getaffinity(Int, Int, Hex);
         124 sched_yield();
         125 sched_get_priority_max(Int);
         126 sched_get_priority_min(Int);
+        127 sched_rr_get_interval(Int, Hex);
         129 kill(Int, Int);
         130 tkill(Int, Int);
         131 tgkill(Int, Int, Int);
@@ -172,11 +174,18 @@ system_calls! {
         137 rt_sigtimedwait(Hex, Hex, Hex);
         138 rt_sigqueueinfo(Int, Int, Hex);
         139 rt_sigreturn();
+        140 setpriority(Int, Int, Int);
+        141 getpriority(Int, Int);
         145 setreuid(Int, Int);
         146 setuid(Int);
         147 setresuid(Int, Int, Int);
         148 getresuid(Hex, Hex, Hex);
         153 times(Hex);
+        154 setpgid(Int, Int);
+        155 getpgid(Int);
+        156 getsid(Int);
+        157 setsid();
+        158 getgroups(Int, Hex);
         160 uname(Hex);
         163 getrlimit(Int, Hex);
         164 setrlimit(Int, Hex);
@@ -185,128 +194,133 @@ system_calls! {
         167 prctl(Int, Hex);
         168 getcpu(Hex, Hex);
         169 gettimeofday(Hex, Hex);
+        172 getpid();
+        173 getppid();
         178 gettid();
         179 sysinfo(Hex);
+        186 msgget(Hex, Hex);
+        187 msgctl(Int, Int, Hex);
+        188 msgrcv(Int, Hex, Long, Long, Hex);
+        189 msgsnd(Int, Hex, Long, Hex);
+        190 semget(Hex, Int, Hex);
+        191 semctl(Int, Int, Int, Hex);
+        192 semtimedop(Int, Hex, Int, Hex);
+        193 semop(Int, Hex, Int);
+        194 shmget(Hex, Long, Hex);
+        195 shmctl(Int, Int, Hex);
+        196 shmat(Int, Hex, Hex);
+        197 shmdt(Hex);
+        198 socket(Int, Hex, Int);
+        199 socketpair(Int, Hex, Int, Hex);
+        200 bind(Int, Hex, Int);
+        201 listen(Int, Int);
+        202 accept(Int, Hex, Hex);
+        203 connect(Int, Hex, Int);
+        204 getsockname(Int, Hex, Hex);
+        205 getpeername(Int, Hex, Hex);
+        206 sendto(Int, Hex, Long, Hex, Hex, Int);
+        207 recvfrom(Int, Hex, Long, Hex, Hex, Hex);
+        208 setsockopt(Int, Int, Int, Hex, Int);
+        209 getsockopt(Int, Int, Int, Hex, Hex);
+        210 shutdown(Int, Int);
+        211 sendmsg(Int, Hex, Hex);
+        212 recvmsg(Int, Hex, Hex);
         214 brk(Hex);
         215 munmap(Hex, Long);
         216 mremap(Hex, Long, Long, Hex, Hex);
         220 clone(Hex, Hex, Hex, Hex, Hex);
+        221 execve(Text, Hex, Hex);
         222 mmap(Hex, Long, Hex, Hex, Int, Hex);
+        223 fadvise64(Int, Long, Long, Int);
         226 mprotect(Hex, Long, Hex);
-        227 msync(Hex, Long);
+        227 msync(Hex, Long, Hex);
         228 mlock(Hex, Long);
+        229 munlock(Hex, Long);
+        230 mlockall(Hex);
+        231 munlockall();
         232 mincore(Hex, Long, Hex);
         233 madvise(Hex, Long, Int);
+        236 get_mempolicy(Hex, Hex, Long, Hex, Hex);
         240 rt_tgsigqueueinfo(Int, Int, Int, Hex);
+        242 accept4(Int, Hex, Hex, Hex);
+        243 recvmmsg(Int, Hex, Int, Hex);
         258 riscv_hwprobe(Hex, Long, Long, Hex, Hex);
         259 riscv_flush_icache();
+        260 wait4(Int, Hex, Hex, Hex);
         261 prlimit64(Int, Int, Hex, Hex);
+        269 sendmmsg(Int, Hex, Int, Hex);
         276 renameat2(Int, Text, Int, Text, Hex);
         278 getrandom(Hex, Long, Hex);
         279 memfd_create(Text, Hex);
+        281 execveat(Int, Text, Hex, Hex, Hex);
         283 membarrier(Int, Hex);
+        284 mlock2(Hex, Long, Hex);
+        285 copy_file_range(Int, Hex, Int, Hex, Long, Hex);
+        286 preadv2(Int, Hex, Int, Long, Long, Hex);
+        287 pwritev2(Int, Hex, Int, Long, Long, Hex);
         291 statx(Int, Text, Hex, Hex, Hex);
+        424 pidfd_send_signal(Int, Int, Hex, Hex);
+        434 pidfd_open(Int, Hex);
+        435 clone3(Hex, Long);
         436 close_range(Int, Int, Hex);
+        438 pidfd_getfd(Int, Int, Hex);
         439 faccessat2(Int, Text, Int, Hex);
         441 epoll_pwait2(Int, Hex, Int, Hex, Hex);
         452 fchmodat2(Int, Text, Hex, Hex);
     }
     aliases {
+        5 setxattr(Text) => getxattr;
+        6 lsetxattr(Text) => getxattr;
+        7 fsetxattr(Int) => fgetxattr;
+        9 lgetxattr(Text) => getxattr;
+        12 llistxattr(Text) => listxattr;
+        14 removexattr(Text) => getxattr;
+        15 lremovexattr(Text) => getxattr;
+        16 fremovexattr(Int) => fgetxattr;
         83 fdatasync(Int) => fsync;
         84 sync_file_range(Int) => fsync;
         143 setregid(Int, Int) => setreuid;
         144 setgid(Int) => setuid;
         149 setresgid(Int, Int, Int) => setresuid;
         150 getresgid(Hex, Hex, Hex) => getresuid;
-        229 munlock(Hex, Long) => mlock;
         267 syncfs(Int) => fsync;
-        284 mlock2(Hex, Long) => mlock;
     }
     replies {
-        5 setxattr => Err(EOPNOTSUPP.into());
-        6 lsetxattr => Err(EOPNOTSUPP.into());
-        7 fsetxattr => Err(EOPNOTSUPP.into());
-        8 getxattr => Err(EOPNOTSUPP.into());
-        9 lgetxattr => Err(EOPNOTSUPP.into());
-        10 fgetxattr => Err(EOPNOTSUPP.into());
-        11 listxattr => Ok(0);
-        12 llistxattr => Ok(0);
-        13 flistxattr => Ok(0);
+        39 umount2 => Err(EPERM.into());
+        40 mount => Err(EPERM.into());
+        51 chroot => Err(EPERM.into());
         81 sync => Ok(0);
         92 personality => Ok(0);
-        95 waitid => Err(ECHILD.into());
-        // One policy, `SCHED_OTHER`, and one priority: nice 0, which the kernel returns as 20.
-        118 sched_setparam => Ok(0);
-        120 sched_getscheduler => Ok(0);
-        140 setpriority => Ok(0);
-        141 getpriority => Ok(20);
-        154 setpgid => Ok(0);
-        155 getpgid => Ok(PID.into());
-        156 getsid => Ok(PARENT_PID.into());
-        157 setsid => Err(EPERM.into());
-        158 getgroups => Ok(0);
+        112 clock_settime => Err(EPERM.into());
         159 setgroups => Err(EPERM.into());
-        172 getpid => Ok(PID.into());
-        173 getppid => Ok(PARENT_PID.into());
+        161 sethostname => Err(EPERM.into());
+        170 settimeofday => Err(EPERM.into());
         174 getuid => Ok(USER.into());
         175 geteuid => Ok(USER.into());
         176 getgid => Ok(USER.into());
         177 getegid => Ok(USER.into());
-        198 socket => no_network();
-        199 socketpair => no_network();
-        200 bind => Err(ENOTSOCK.into());
-        201 listen => Err(ENOTSOCK.into());
-        202 accept => Err(ENOTSOCK.into());
-        203 connect => Err(ENOTSOCK.into());
-        204 getsockname => Err(ENOTSOCK.into());
-        205 getpeername => Err(ENOTSOCK.into());
-        206 sendto => Err(ENOTSOCK.into());
-        207 recvfrom => Err(ENOTSOCK.into());
-        208 setsockopt => Err(ENOTSOCK.into());
-        209 getsockopt => Err(ENOTSOCK.into());
-        210 shutdown => Err(ENOTSOCK.into());
-        211 sendmsg => Err(ENOTSOCK.into());
-        212 recvmsg => Err(ENOTSOCK.into());
         213 readahead => Ok(0);
-        221 execve => no_other_process();
-        223 fadvise64 => Ok(0);
-        230 mlockall => Ok(0);
-        231 munlockall => Ok(0);
-        242 accept4 => Err(ENOTSOCK.into());
-        260 wait4 => Err(ECHILD.into());
-        281 execveat => no_other_process();
+        268 setns => Err(EPERM.into());
         // Runtimes try these and fall back to older calls, so the user need not hear of them.
-        76 splice => Err(ENOSYS.into());
-        285 copy_file_range => Err(ENOSYS.into());
-        286 preadv2 => Err(ENOSYS.into());
-        287 pwritev2 => Err(ENOSYS.into());
         293 rseq => Err(ENOSYS.into());
-        434 pidfd_open => Err(ENOSYS.into());
-        435 clone3 => Err(ENOSYS.into());
         437 openat2 => Err(ENOSYS.into());
     }
     missing {
-        0 io_setup 1 io_destroy 2 io_submit 3 io_cancel 4 io_getevents 14 removexattr
-        15 lremovexattr 16 fremovexattr 18 lookup_dcookie 26 inotify_init1 27 inotify_add_watch
-        28 inotify_rm_watch 30 ioprio_set 31 ioprio_get 33 mknodat 39 umount2 40 mount
-        41 pivot_root 42 nfsservctl 51 chroot 58 vhangup 60 quotactl 75 vmsplice 77 tee 89 acct
-        90 capget 91 capset 97 unshare 100 get_robust_list 104 kexec_load 105 init_module
-        106 delete_module 112 clock_settime 116 syslog 117 ptrace 127 sched_rr_get_interval
-        128 restart_syscall 142 reboot 151 setfsuid 152 setfsgid 161 sethostname 162 setdomainname
-        170 settimeofday 171 adjtimex 180 mq_open 181 mq_unlink 182 mq_timedsend
-        183 mq_timedreceive 184 mq_notify 185 mq_getsetattr 186 msgget 187 msgctl 188 msgrcv
-        189 msgsnd 190 semget 191 semctl 192 semtimedop 193 semop 194 shmget 195 shmctl 196 shmat
-        197 shmdt 217 add_key 218 request_key 219 keyctl 224 swapon 225 swapoff
-        234 remap_file_pages 235 mbind 236 get_mempolicy 237 set_mempolicy 238 migrate_pages
-        239 move_pages 241 perf_event_open 243 recvmmsg 262 fanotify_init 263 fanotify_mark
-        264 name_to_handle_at 265 open_by_handle_at 266 clock_adjtime 268 setns 269 sendmmsg
+        0 io_setup 1 io_destroy 2 io_submit 3 io_cancel 4 io_getevents 18 lookup_dcookie
+        26 inotify_init1 27 inotify_add_watch 28 inotify_rm_watch 30 ioprio_set 31 ioprio_get
+        41 pivot_root 42 nfsservctl 58 vhangup 60 quotactl 75 vmsplice 89 acct 91 capset
+        104 kexec_load 105 init_module 106 delete_module 116 syslog 117 ptrace 128 restart_syscall
+        142 reboot 151 setfsuid 152 setfsgid 162 setdomainname 171 adjtimex 180 mq_open
+        181 mq_unlink 182 mq_timedsend 183 mq_timedreceive 184 mq_notify 185 mq_getsetattr
+        217 add_key 218 request_key 219 keyctl 224 swapon 225 swapoff 234 remap_file_pages 235 mbind
+        237 set_mempolicy 238 migrate_pages 239 move_pages 241 perf_event_open 262 fanotify_init
+        263 fanotify_mark 264 name_to_handle_at 265 open_by_handle_at 266 clock_adjtime
         270 process_vm_readv 271 process_vm_writev 272 kcmp 273 finit_module 274 sched_setattr
         275 sched_getattr 277 seccomp 280 bpf 282 userfaultfd 288 pkey_mprotect 289 pkey_alloc
-        290 pkey_free 292 io_pgetevents 294 kexec_file_load 424 pidfd_send_signal
-        425 io_uring_setup 426 io_uring_enter 427 io_uring_register 428 open_tree 429 move_mount
-        430 fsopen 431 fsconfig 432 fsmount 433 fspick 438 pidfd_getfd 440 process_madvise
-        442 mount_setattr 443 quotactl_fd 444 landlock_create_ruleset 445 landlock_add_rule
-        446 landlock_restrict_self 447 memfd_secret 448 process_mrelease 449 futex_waitv
-        450 set_mempolicy_home_node
+        290 pkey_free 292 io_pgetevents 294 kexec_file_load 425 io_uring_setup 426 io_uring_enter
+        427 io_uring_register 428 open_tree 429 move_mount 430 fsopen 431 fsconfig 432 fsmount
+        433 fspick 440 process_madvise 442 mount_setattr 443 quotactl_fd 444 landlock_create_ruleset
+        445 landlock_add_rule 446 landlock_restrict_self 447 memfd_secret 448 process_mrelease
+        449 futex_waitv 450 set_mempolicy_home_node
     }
 }

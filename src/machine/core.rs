@@ -89,6 +89,11 @@ impl Core {
         self.bus.state.threads.alone = alone;
     }
 
+    /// The thread that the hart runs, or last ran.
+    pub fn thread_on(&self, hart: HartId) -> u32 {
+        self.bus.state.threads.on_hart[hart]
+    }
+
     pub fn is_running(&self, hart: HartId) -> bool {
         self.bus.state.turns.running() & 1 << hart != 0
     }

@@ -37,7 +37,7 @@ pub use self::core::Core;
 pub use console::{Console, Stream};
 pub use hooks::{Analyst, Debugger, Hooks};
 pub use output::{AccessLog, Coverage, Logged, LoggedAccess};
-pub use platform::{End, Mapping, Platform, PrivilegedRegister, Stretch};
+pub use platform::{End, GuestProcess, Mapping, Platform, PrivilegedRegister, Stretch};
 pub use preview::Preview;
 pub use run::{Machine, Until};
 pub use settings::{InjectedFence, Settings};

@@ -46,6 +46,14 @@ pub struct PrivilegedRegister {
     pub value: u64,
 }
 
+/// A Linux process, as reports name it.
+pub struct GuestProcess {
+    pub id: u32,
+    /// The name of its latest program, and that program's file and libraries.
+    pub program: String,
+    pub images: Vec<Image>,
+}
+
 /// A platform is part of every snapshot, so it must be cheap to duplicate, and its copies must
 /// share nothing that a run changes.
 pub trait Platform: Send + Sync {
@@ -96,6 +104,11 @@ pub trait Platform: Send + Sync {
 
     /// The programs and libraries that the guest has had in memory, in any process.
     fn images(&self) -> Vec<Image>;
+
+    /// The process of a thread, which may have ended, once the guest has had more than one.
+    fn process_of(&self, _thread: u32) -> Option<GuestProcess> {
+        None
+    }
 
     /// Tells a human where each hart or thread is.
     fn whereabouts(&self, core: &Core, end: &End) -> String;

@@ -56,7 +56,8 @@ pub struct Outcome {
     pub seed: u64,
     /// What ended it.
     pub ending: Ending,
-    /// Where each hart or thread was, unless the guest exited by itself.
+    /// Where each hart or thread was, unless the guest exited by itself, and which processes had
+    /// crashed, unless it exited with 0.
     pub whereabouts: String,
     /// The first 16 MiB of the guest's standard output.
     pub stdout: Vec<u8>,

@@ -185,7 +185,8 @@ impl<'g> Runner<'g> {
     /// Describes the run that has just ended.
     pub fn outcome(&self, seed: u64, end: End) -> Result<Outcome, Error> {
         let mut outcome = self.brief_outcome(seed, end.clone())?;
-        if !matches!(end, End::Exit(_) | End::Cut) {
+        let may_follow_a_crash = self.guest.elf.is_linux() && matches!(end, End::Exit(1..));
+        if may_follow_a_crash || !matches!(end, End::Exit(_) | End::Cut) {
             outcome.whereabouts = (self.machine.platform).whereabouts(&self.machine.core, &end);
         }
         Ok(outcome)

@@ -169,11 +169,7 @@ impl<'a> Entry<'a> {
             holds.then_some((member, ty, inside))
         })?;
         if let Some(field) = member.name().filter(|field| !self.hides(field)) {
-            // Rust's tuples have fields `__0` and so on.
-            let index = field
-                .strip_prefix("__")
-                .filter(|it| it.parse::<u32>().is_ok());
-            *name += &format!(".{}", index.unwrap_or(&field));
+            *name += &format!(".{field}");
         }
         *offset = inside;
         Some(ty)

@@ -9,7 +9,7 @@ use gimli::{
 };
 
 use super::debug_info::{instruction_at, section};
-use super::{Module, Reader, Symbolizer};
+use super::{Reader, Symbolizer};
 use crate::elf::Elf;
 use crate::isa::{Op, Reg};
 
@@ -54,9 +54,10 @@ impl Symbolizer {
 
     fn rule(&self, pc: u64) -> Option<Rule> {
         let (module, pc) = self.find(pc)?;
-        let tables = module.call_frames.get_or_init(|| CallFrames::load(module));
+        let elf = &module.image.elf;
+        let tables = module.call_frames.get_or_init(|| CallFrames::load(elf));
         let described = tables.eh.rule(pc).or_else(|| tables.debug.rule(pc));
-        described.or_else(|| Rule::from_prologue(module, pc))
+        described.or_else(|| Rule::from_prologue(elf, pc))
     }
 }
 
@@ -69,8 +70,8 @@ impl Rule {
         }
     }
 
-    fn from_prologue(module: &Module, pc: u64) -> Option<Self> {
-        let (elf, start) = (&module.image.elf, module.symbol_at(pc)?.address);
+    fn from_prologue(elf: &Elf, pc: u64) -> Option<Self> {
+        let start = elf.symbol_at(pc)?.address;
         let mut rule = Self::leaf();
         let mut frame_size = 0;
         let mut at = 0;
@@ -133,10 +134,10 @@ pub(super) struct CallFrames {
 }
 
 impl CallFrames {
-    fn load(module: &Module) -> Self {
+    fn load(elf: &Elf) -> Self {
         Self {
-            eh: Table::load(&module.image.elf, ".eh_frame"),
-            debug: Table::load(module.described(), ".debug_frame"),
+            eh: Table::load(elf, ".eh_frame"),
+            debug: Table::load(elf, ".debug_frame"),
         }
     }
 }

@@ -1,14 +1,15 @@
 //! The host's own files, which a single run reads and writes.
 
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File, FileTimes, OpenOptions, Permissions};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, UTIME_OMIT};
 
 use super::tree::{Access, Change, Content, Kind, Status, Timestamp, Tree};
-use crate::linux::errno::{EINVAL, Errno};
+use crate::linux::errno::Errno;
 
 #[derive(Clone)]
 pub struct Host;
@@ -45,11 +46,27 @@ impl Tree for Host {
             .write(true)
             .create_new(true)
             .mode(permissions);
-        Ok(Content::Host(Arc::new(options.open(path)?)))
+        let file = options.open(path)?;
+        // The guest's umask counts, not ours. Some file systems have no permissions to set.
+        let _ = change_file(&file, Change::Permissions(permissions));
+        Ok(Content::Host(Arc::new(file)))
     }
 
-    fn make_directory(&mut self, path: &Path, permissions: u32) -> Result<(), Errno> {
-        Ok(DirBuilder::new().mode(permissions).create(path)?)
+    /// A FIFO or a socket is only a name on the host. We never open it there.
+    fn make(&mut self, path: &Path, kind: Kind, permissions: u32) -> Result<(), Errno> {
+        let mode = Mode::from_raw_mode(permissions);
+        match kind {
+            Kind::Directory => rustix::fs::mkdir(path, mode),
+            Kind::Fifo => rustix::fs::mknodat(CWD, path, FileType::Fifo, mode, 0),
+            _ => rustix::fs::mknodat(CWD, path, FileType::Socket, mode, 0),
+        }
+        .map_err(std::io::Error::from)?;
+        // Our own umask may have taken more away. A directory keeps what it inherits.
+        let made = self.status(path)?.permissions;
+        if made & permissions != permissions {
+            let _ = self.change(path, Change::Permissions(made | permissions));
+        }
+        Ok(())
     }
 
     fn make_symlink(&mut self, path: &Path, target: &Path) -> Result<(), Errno> {
@@ -73,40 +90,35 @@ impl Tree for Host {
     }
 
     fn change(&mut self, path: &Path, change: Change) -> Result<(), Errno> {
-        match (change, self.status(path)?.kind) {
-            (_, Kind::Symlink) => Ok(()),
-            (Change::Permissions(mode), _) => {
-                Ok(fs::set_permissions(path, Permissions::from_mode(mode))?)
+        match change {
+            Change::Permissions(mode) => fs::set_permissions(path, Permissions::from_mode(mode))?,
+            Change::Times { accessed, modified } => {
+                let times = timestamps(accessed, modified);
+                rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)
+                    .map_err(std::io::Error::from)?;
             }
-            (_, Kind::Regular | Kind::Directory) => change_file(&File::open(path)?, change),
-            // Opening a FIFO or a device could block.
-            _ => Ok(()),
         }
+        Ok(())
+    }
+}
+
+fn timestamps(accessed: Option<Timestamp>, modified: Option<Timestamp>) -> Timestamps {
+    let convert = |time: Option<Timestamp>| Timespec {
+        tv_sec: time.map_or(0, |time| time.seconds as _),
+        tv_nsec: time.map_or(UTIME_OMIT, |time| time.fraction as _),
+    };
+    Timestamps {
+        last_access: convert(accessed),
+        last_modification: convert(modified),
     }
 }
 
 pub fn change_file(file: &File, change: Change) -> Result<(), Errno> {
-    let time = |[seconds, nanos]: Timestamp| {
-        let whole = Duration::from_secs((seconds as i64).unsigned_abs());
-        let whole = match seconds as i64 {
-            0.. => SystemTime::UNIX_EPOCH.checked_add(whole),
-            _ => SystemTime::UNIX_EPOCH.checked_sub(whole),
-        };
-        whole
-            .and_then(|whole| whole.checked_add(Duration::from_nanos(nanos)))
-            .ok_or(EINVAL)
-    };
     match change {
         Change::Permissions(mode) => file.set_permissions(Permissions::from_mode(mode))?,
         Change::Times { accessed, modified } => {
-            let mut times = FileTimes::new();
-            if let Some(accessed) = accessed {
-                times = times.set_accessed(time(accessed)?);
-            }
-            if let Some(modified) = modified {
-                times = times.set_modified(time(modified)?);
-            }
-            file.set_times(times)?;
+            rustix::fs::futimens(file, &timestamps(accessed, modified))
+                .map_err(std::io::Error::from)?;
         }
     }
     Ok(())

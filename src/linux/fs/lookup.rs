@@ -8,13 +8,16 @@ use super::synthetic::{self, Synthetic};
 use super::tree::{Kind, Status};
 use crate::linux::call::Call;
 use crate::linux::errno::*;
-use crate::linux::io::Object;
+use crate::linux::io::{FileId, Object};
+use crate::linux::order::Channel;
 
 pub const AT_FDCWD: i32 = -100;
 pub const AT_SYMLINK_NOFOLLOW: u32 = 0x100;
 pub const AT_EMPTY_PATH: u32 = 0x1000;
 const MAX_SYMLINKS: usize = 40;
 const NAME_MAX: usize = 255;
+/// A sysroot's copies of these are empty, and files that are made in them go to the host's.
+const HOST_DIRECTORIES: [&str; 7] = ["/", "/home", "/root", "/run", "/tmp", "/var", "/var/tmp"];
 
 fn parts_in_reverse(path: &Path) -> impl Iterator<Item = OsString> {
     let parts = path.as_os_str().as_bytes().rsplit(|&byte| byte == b'/');
@@ -32,13 +35,15 @@ impl Call<'_> {
         follow: bool,
     ) -> Result<PathBuf, Errno> {
         require(!path.as_os_str().is_empty(), ENOENT)?;
+        // Looking a name up takes no lock in Linux, but finds only what was published.
+        self.acquire(Channel::Names);
         if path.is_relative() {
             let start = self.directory_path(directory)?;
             return self.walk(start, path, follow);
         }
         if let Some(sysroot) = self.kernel.fs.sysroot.clone()
-            && path.parent().is_some()
-            && !synthetic::covers(path)
+            && !HOST_DIRECTORIES.iter().any(|it| path == Path::new(it))
+            && (!synthetic::covers(path) || synthetic::names_file(path).is_some())
         {
             match self.walk(sysroot.to_path_buf(), path, follow) {
                 Ok(found) if self.status(&found).is_ok() => return Ok(found),
@@ -62,9 +67,9 @@ impl Call<'_> {
 
     pub(super) fn directory_path(&self, directory: i32) -> Result<PathBuf, Errno> {
         if directory == AT_FDCWD {
-            return Ok(self.kernel.fs.directory.to_path_buf());
+            return Ok(self.process().directory.to_path_buf());
         }
-        let file = self.kernel.files.get(directory)?;
+        let file = self.file(directory)?;
         require(matches!(file.object, Object::Directory(_)), ENOTDIR)?;
         Ok(file.path.to_path_buf())
     }
@@ -96,7 +101,7 @@ impl Call<'_> {
                     wants_directory |= last && ends_in_slash(&target);
                     here.pop();
                     if target.is_absolute() {
-                        here = "/".into();
+                        here = self.root_for_link(&here, &target);
                     }
                     parts.extend(parts_in_reverse(&target));
                 }
@@ -108,10 +113,33 @@ impl Call<'_> {
         Ok(here)
     }
 
-    /// The descriptor `N` if this is `/proc/self/fd/N` and no directory.
-    pub(super) fn leads_to_nameless_file(&self, path: &Path) -> Option<i32> {
+    /// An absolute link in the sysroot leads into the sysroot, if its target is there.
+    fn root_for_link(&mut self, directory: &Path, target: &Path) -> PathBuf {
+        let sysroot = self
+            .kernel
+            .fs
+            .sysroot
+            .clone()
+            .filter(|it| directory.starts_with(it));
+        let holds = |sysroot: &std::sync::Arc<Path>| {
+            let inside: PathBuf = sysroot.iter().chain(target.iter().skip(1)).collect();
+            !synthetic::covers(target) && self.status(&inside).is_ok()
+        };
+        sysroot
+            .filter(holds)
+            .map_or("/".into(), |sysroot| sysroot.to_path_buf())
+    }
+
+    /// The open file if this is `/proc/PID/fd/N` and no directory.
+    pub(super) fn leads_to_nameless_file(&self, path: &Path) -> Option<FileId> {
+        let is_directory = |id| {
+            matches!(
+                self.kernel.files.get(id).map(|it| &it.object),
+                Ok(Object::Directory(_))
+            )
+        };
         match synthetic::covers(path).then(|| self.synthetic(path))? {
-            Ok(Synthetic::Descriptor(fd)) if self.directory_path(fd).is_err() => Some(fd),
+            Ok(Synthetic::Descriptor(id)) if !is_directory(id) => Some(id),
             _ => None,
         }
     }
@@ -129,7 +157,7 @@ impl Call<'_> {
         }
         match self.synthetic(path)? {
             Synthetic::Symlink(target) => Ok(target),
-            Synthetic::Descriptor(fd) => Ok(self.kernel.files.get(fd)?.path.to_path_buf()),
+            Synthetic::Descriptor(id) => Ok(self.kernel.files.get(id)?.path.to_path_buf()),
             _ => Err(EINVAL),
         }
     }

@@ -1,9 +1,13 @@
 //! Files and directories: the host's, the overlay's, and those that the kernel makes up.
 
-mod calls;
+mod blocks;
+mod change;
 mod host;
 mod lookup;
+mod names;
+mod open;
 mod overlay;
+mod proc;
 mod status;
 mod synthetic;
 mod tree;
@@ -14,11 +18,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use host::Host;
+pub use lookup::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use overlay::Overlay;
+pub use overlay::Seals;
 pub use synthetic::Device;
-use tree::Status;
 use tree::Tree;
-pub use tree::{Content, Identity, Kind};
+pub use tree::{Content, Identity, Inode, Kind, Status};
 
 use super::errno::*;
 
@@ -32,21 +37,38 @@ pub struct FileSystem {
     /// Holds nameless files in any case, and all changes if `private`.
     overlay: Overlay,
     private: bool,
-    directory: Arc<Path>,
     sysroot: Option<Arc<Path>>,
-    umask: u32,
 }
 
 impl FileSystem {
-    pub fn new(directory: &Path, sysroot: Option<&Path>, private: bool) -> Self {
+    pub fn new(sysroot: Option<&Path>, private: bool) -> Self {
         Self {
             host: Host,
             overlay: Overlay::new(),
             private,
-            directory: directory.into(),
             sysroot: sysroot.map(Arc::from),
-            umask: 0o022,
         }
+    }
+
+    /// Tells the overlay what time to give the files that change.
+    pub fn set_time(&mut self, nanos: u64) {
+        self.overlay.now = nanos;
+    }
+
+    pub fn seals(&self, content: &Content) -> Seals {
+        match content {
+            Content::Overlay(node, _) => self.overlay.seals(*node).unwrap_or_default(),
+            _ => Seals::empty(),
+        }
+    }
+
+    /// A whole file of at most `limit` bytes.
+    pub fn read_all(&self, content: &Content, limit: u64) -> Result<Vec<u8>, Errno> {
+        let size = self.status(content)?.size;
+        require(size <= limit, ENOMEM)?;
+        let mut bytes = vec![0; size as usize];
+        self.read_at(content, 0, &mut bytes)?;
+        Ok(bytes)
     }
 
     fn tree(&mut self) -> &mut dyn Tree {
@@ -64,14 +86,18 @@ impl FileSystem {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<usize, Errno> {
-        let bytes = match content {
+        let bytes: &[u8] = match content {
             Content::Host(file) => return read_host(file, offset, buffer),
             Content::Overlay(node, lower) => match (self.overlay.bytes(*node), lower) {
                 (None, Some(file)) => return read_host(file, offset, buffer),
-                (bytes, _) => bytes.unwrap_or_default(),
+                (blocks, _) => return Ok(blocks.map_or(0, |it| it.read(offset, buffer))),
             },
             Content::Fixed(bytes) => bytes,
             Content::Program(elf) => elf.bytes(),
+            Content::Zeros(size) => {
+                buffer.fill(0);
+                return Ok(size.saturating_sub(offset).min(buffer.len() as u64) as usize);
+            }
         };
         let rest = bytes.get(offset as usize..).unwrap_or_default();
         let count = rest.len().min(buffer.len());
@@ -87,10 +113,10 @@ impl FileSystem {
             Content::Overlay(node, lower) => {
                 let size = self.overlay.node_status(*node).size.max(end);
                 let file = self.overlay.resize(*node, lower.as_deref(), size)?;
-                file[offset as usize..end as usize].copy_from_slice(bytes);
+                file.write(offset, bytes);
                 Ok(())
             }
-            Content::Fixed(_) | Content::Program(_) => Err(EROFS),
+            Content::Fixed(_) | Content::Program(_) | Content::Zeros(_) => Err(EROFS),
         }
     }
 
@@ -101,7 +127,7 @@ impl FileSystem {
             Content::Overlay(node, lower) => {
                 self.overlay.resize(*node, lower.as_deref(), size).map(drop)
             }
-            Content::Fixed(_) | Content::Program(_) => Err(EROFS),
+            Content::Fixed(_) | Content::Program(_) | Content::Zeros(_) => Err(EROFS),
         }
     }
 
@@ -115,6 +141,7 @@ impl FileSystem {
             Content::Overlay(node, _) => self.overlay.node_status(*node),
             Content::Fixed(bytes) => fixed(bytes.len()),
             Content::Program(elf) => fixed(elf.bytes().len()),
+            &Content::Zeros(size) => fixed(size as usize),
         })
     }
 }

@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::blocks::Blocks;
 use super::host::Host;
 use super::tree::{Access, Change, Content, Kind, Status, Tree};
 use crate::linux::errno::*;
@@ -19,17 +20,33 @@ const MAX_NODES: usize = 1 << 20;
 const DEVICE: u64 = 0xfe;
 const ROOT: usize = 0;
 
+bitflags::bitflags! {
+    /// What may no longer be done to a memfd.
+    #[derive(Clone, Copy, Default)]
+    pub struct Seals: u32 {
+        const SEAL = 1;
+        const SHRINK = 2;
+        const GROW = 4;
+        const WRITE = 8;
+        const FUTURE_WRITE = 0x10;
+        const ANY_WRITE = 0x18;
+        const EXECUTE = 0x20;
+    }
+}
+
 #[derive(Clone)]
 struct Node {
     status: Status,
     /// The host's file that shows through wherever this node holds nothing itself.
     lower: Option<PathBuf>,
     /// A regular file's bytes once it has been written.
-    bytes: Option<Arc<Vec<u8>>>,
+    bytes: Option<Blocks>,
     /// A symbolic link's target.
     target: PathBuf,
     /// A directory's known entries. `None` hides the host's.
     children: BTreeMap<OsString, Option<usize>>,
+    /// Only a memfd has any.
+    seals: Option<Seals>,
 }
 
 impl Node {
@@ -40,16 +57,19 @@ impl Node {
             bytes: None,
             target: PathBuf::new(),
             children: BTreeMap::new(),
+            seals: None,
         }
     }
 }
 
 #[derive(Clone)]
 pub struct Overlay {
-    nodes: Arc<Vec<Node>>,
+    nodes: Arc<Vec<Arc<Node>>>,
     /// Regular files with no name left, whose bytes live until the last user has gone.
     orphans: Vec<usize>,
     used: u64,
+    /// The time that a change gives a file, in nanoseconds since 1970.
+    pub now: u64,
 }
 
 impl Overlay {
@@ -59,26 +79,28 @@ impl Overlay {
             Some("/".into()),
         );
         Self {
-            nodes: Arc::new(vec![root]),
+            nodes: Arc::new(vec![Arc::new(root)]),
             orphans: Vec::new(),
             used: 0,
+            now: 0,
         }
     }
 
     fn edit(&mut self, node: usize) -> &mut Node {
-        &mut Arc::make_mut(&mut self.nodes)[node]
+        Arc::make_mut(&mut Arc::make_mut(&mut self.nodes)[node])
     }
 
     fn add(&mut self, node: Node) -> Result<usize, Errno> {
         require(self.nodes.len() < MAX_NODES, ENOSPC)?;
-        Arc::make_mut(&mut self.nodes).push(node);
+        Arc::make_mut(&mut self.nodes).push(Arc::new(node));
         Ok(self.nodes.len() - 1)
     }
 
     fn add_new(&mut self, kind: Kind, permissions: u32) -> Result<usize, Errno> {
         let status = Status::new(kind, permissions, (DEVICE, self.nodes.len() as u64 + 1));
         let mut node = Node::new(status, None);
-        node.bytes = (kind == Kind::Regular).then(Arc::default);
+        (node.status.accessed, node.status.modified) = (self.now.into(), self.now.into());
+        node.bytes = (kind == Kind::Regular).then(Blocks::default);
         self.add(node)
     }
 
@@ -109,7 +131,10 @@ impl Overlay {
     fn bind(&mut self, path: &Path, node: Option<usize>) -> Result<(), Errno> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(EBUSY)?;
         let parent = self.find(parent)?;
+        let now = self.now;
         let directory = self.edit(parent);
+        // One link says that the count tells nothing of how many directories it holds.
+        (directory.status.modified, directory.status.links) = (now.into(), 1);
         if node.is_none() && directory.lower.is_none() {
             directory.children.remove(name);
         } else {
@@ -127,7 +152,7 @@ impl Overlay {
         }
     }
 
-    fn make(&mut self, path: &Path, kind: Kind, permissions: u32) -> Result<usize, Errno> {
+    fn add_at(&mut self, path: &Path, kind: Kind, permissions: u32) -> Result<usize, Errno> {
         self.require_vacant(path)?;
         let node = self.add_new(kind, permissions)?;
         self.bind(path, Some(node))?;
@@ -143,8 +168,9 @@ impl Overlay {
     }
 
     /// A file with no name.
-    pub fn anonymous(&mut self) -> Result<Content, Errno> {
-        let node = self.add_new(Kind::Regular, 0o600)?;
+    pub fn anonymous(&mut self, permissions: u32, seals: Option<Seals>) -> Result<Content, Errno> {
+        let node = self.add_new(Kind::Regular, permissions)?;
+        self.edit(node).seals = seals;
         self.drop_link(node);
         Ok(Content::Overlay(node, None))
     }
@@ -155,9 +181,17 @@ impl Overlay {
             if in_use(node) {
                 self.orphans.push(node);
             } else if let Some(bytes) = self.edit(node).bytes.take() {
-                self.used -= bytes.len() as u64;
+                self.used -= bytes.size();
             }
         }
+    }
+
+    pub fn seals(&self, node: usize) -> Option<Seals> {
+        self.nodes[node].seals
+    }
+
+    pub fn set_seals(&mut self, node: usize, seals: Seals) {
+        self.edit(node).seals = Some(seals);
     }
 
     pub fn node_status(&self, node: usize) -> Status {
@@ -165,11 +199,8 @@ impl Overlay {
     }
 
     /// The file's bytes, unless they are still the host's.
-    pub fn bytes(&self, node: usize) -> Option<&[u8]> {
-        self.nodes[node]
-            .bytes
-            .as_ref()
-            .map(|bytes| bytes.as_slice())
+    pub fn bytes(&self, node: usize) -> Option<&Blocks> {
+        self.nodes[node].bytes.as_ref()
     }
 
     /// Gives the file this size and bytes of its own.
@@ -178,22 +209,22 @@ impl Overlay {
         node: usize,
         lower: Option<&File>,
         size: u64,
-    ) -> Result<&mut [u8], Errno> {
-        let held = self.bytes(node).map_or(0, |bytes| bytes.len() as u64);
+    ) -> Result<&mut Blocks, Errno> {
+        let held = self.bytes(node).map_or(0, Blocks::size);
         require(size <= MAX_BYTES - (self.used - held), ENOSPC)?;
         if self.bytes(node).is_none() {
             let mut bytes = vec![0; size.min(self.nodes[node].status.size) as usize];
             lower.ok_or(EIO)?.read_exact_at(&mut bytes, 0)?;
-            self.edit(node).bytes = Some(Arc::new(bytes));
+            let blocks = self.edit(node).bytes.insert(Blocks::default());
+            blocks.resize(bytes.len() as u64);
+            blocks.write(0, &bytes);
         }
         self.used = self.used - held + size;
+        let now = self.now;
         let node = self.edit(node);
-        node.status.size = size;
-        let bytes = Arc::make_mut(node.bytes.get_or_insert_default());
-        bytes.resize(size as usize, 0);
-        if size < held {
-            bytes.shrink_to_fit();
-        }
+        (node.status.size, node.status.modified) = (size, now.into());
+        let bytes = node.bytes.get_or_insert_default();
+        bytes.resize(size);
         Ok(bytes)
     }
 
@@ -237,7 +268,7 @@ impl Tree for Overlay {
 
     fn open(&mut self, path: &Path, _: Access) -> Result<Content, Errno> {
         let node = self.find(path)?;
-        let lower = match &self.nodes[node] {
+        let lower = match &*self.nodes[node] {
             Node {
                 bytes: None,
                 lower: Some(lower),
@@ -250,17 +281,17 @@ impl Tree for Overlay {
 
     fn create(&mut self, path: &Path, permissions: u32) -> Result<Content, Errno> {
         Ok(Content::Overlay(
-            self.make(path, Kind::Regular, permissions)?,
+            self.add_at(path, Kind::Regular, permissions)?,
             None,
         ))
     }
 
-    fn make_directory(&mut self, path: &Path, permissions: u32) -> Result<(), Errno> {
-        self.make(path, Kind::Directory, permissions).map(drop)
+    fn make(&mut self, path: &Path, kind: Kind, permissions: u32) -> Result<(), Errno> {
+        self.add_at(path, kind, permissions).map(drop)
     }
 
     fn make_symlink(&mut self, path: &Path, target: &Path) -> Result<(), Errno> {
-        let node = self.make(path, Kind::Symlink, 0o777)?;
+        let node = self.add_at(path, Kind::Symlink, 0o777)?;
         let link = self.edit(node);
         link.status.size = target.as_os_str().len() as u64;
         link.target = target.into();
@@ -338,10 +369,13 @@ mod tests {
     #[test]
     fn size_is_bounded_and_nameless_files_give_theirs_back() {
         let mut overlay = Overlay::new();
-        let Ok(Content::Overlay(node, _)) = overlay.anonymous() else {
+        let Ok(Content::Overlay(node, _)) = overlay.anonymous(0o600, None) else {
             panic!()
         };
-        assert_eq!(overlay.resize(node, None, MAX_BYTES + 1), Err(ENOSPC));
+        assert_eq!(
+            overlay.resize(node, None, MAX_BYTES + 1).err(),
+            Some(ENOSPC)
+        );
         overlay.resize(node, None, 100).unwrap();
         overlay.collect(|_| true);
         assert_eq!(overlay.used, 100);

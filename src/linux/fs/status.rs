@@ -1,35 +1,106 @@
 //! `stat` and its family.
 
+use zerocopy::{Immutable, IntoBytes};
+
 use super::lookup::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use super::overlay;
-use super::tree::{Kind, Status};
+use super::tree::{Kind, Status, Timestamp};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
-use crate::linux::io::Object;
+use crate::linux::io::{FileId, Object};
 use crate::linux::mm::PAGE;
 use crate::linux::order::Channel;
 use crate::linux::task::USER;
 
-/// Two 32-bit fields that share a word.
-fn pair(low: u32, high: u32) -> u64 {
-    u64::from(low) | u64::from(high) << 32
+/// The device of the files that have no name.
+const NAMELESS: u64 = 1;
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Stat {
+    device: u64,
+    inode: u64,
+    mode: u32,
+    links: u32,
+    owner: [u32; 2],
+    stands_for: u64,
+    padding: u64,
+    size: u64,
+    /// A 32-bit field and its padding.
+    block_size: u64,
+    blocks: u64,
+    accessed: Timestamp,
+    modified: Timestamp,
+    changed: Timestamp,
+    unused: u64,
+}
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Statx {
+    mask: u32,
+    block_size: u32,
+    attributes: u64,
+    links: u32,
+    owner: [u32; 2],
+    /// A 16-bit field and its padding.
+    mode: u32,
+    inode: u64,
+    size: u64,
+    blocks: u64,
+    attributes_mask: u64,
+    accessed: Timestamp,
+    born: Timestamp,
+    changed: Timestamp,
+    modified: Timestamp,
+    stands_for: [u32; 2],
+    device: [u32; 2],
+    unused: [u64; 14],
+}
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Statfs {
+    magic: u64,
+    block_size: u64,
+    /// All, free and available blocks; all and free files.
+    counts: [u64; 5],
+    id: u64,
+    longest_name: u64,
+    fragment_size: u64,
+    flags: u64,
+    unused: [u64; 4],
 }
 
 fn mode(status: &Status) -> u32 {
     (status.kind as u32) << 12 | status.permissions
 }
 
+fn major_and_minor(device: u64) -> [u32; 2] {
+    [
+        (device >> 8 & 0xfff) as u32,
+        (device & 0xff | device >> 12 & 0xffff_ff00) as u32,
+    ]
+}
+
 impl Call<'_> {
-    fn descriptor_status(&mut self, fd: i32) -> Result<Status, Errno> {
-        let file = self.kernel.files.get(fd)?;
-        match &file.object {
-            Object::Regular(content) => self.kernel.fs.status(content),
-            Object::Directory(_) | Object::Device(_) => self.status(&file.path.clone()),
-            _ => Ok(Status::new(
-                Kind::Fifo,
-                0o600,
-                (1, self.kernel.files.id(fd)?),
-            )),
+    pub fn file_status(&mut self, id: FileId) -> Result<Status, Errno> {
+        let file = self.kernel.files.get(id)?;
+        let nameless =
+            |kind, permissions, number| Ok(Status::new(kind, permissions, (NAMELESS, number)));
+        match file.object {
+            Object::Regular(ref inode) => self.kernel.fs.status(&inode.content),
+            Object::Socket(_) => nameless(Kind::Socket, 0o777, id),
+            Object::Pipe { pipe, .. } => match file.path.clone() {
+                path if path.is_relative() => nameless(Kind::Fifo, 0o600, pipe),
+                path => self.status(&path).or(nameless(Kind::Fifo, 0o600, pipe)),
+            },
+            Object::Terminal(..) => {
+                self.status(&file.path.clone())
+                    .or(nameless(Kind::Device, 0o620, id))
+            }
+            _ if file.path.is_absolute() => self.status(&file.path.clone()),
+            _ => nameless(Kind::Fifo, 0o600, id),
         }
     }
 
@@ -42,31 +113,49 @@ impl Call<'_> {
         let mut path = self.read_path(path)?;
         if path.as_os_str().is_empty() && flags & AT_EMPTY_PATH != 0 {
             if directory != AT_FDCWD {
-                return self.descriptor_status(directory);
+                return self.file_status(self.file_id(directory)?);
             }
             path = ".".into();
         }
         let follow = flags & AT_SYMLINK_NOFOLLOW == 0;
         let path = self.resolve(directory, &path, follow)?;
-        self.acquire(Channel::Files);
         match self.leads_to_nameless_file(&path) {
-            Some(fd) if follow => self.descriptor_status(fd),
+            Some(id) if follow => self.file_status(id),
             _ => self.status(&path),
         }
     }
 
+    /// Linux takes no lock for this, but a file's size is published after its bytes. The standard
+    /// streams, which stdio asks about, tell nothing of other threads.
+    fn observe(&mut self, status: &Status) {
+        if status.identity.0 != NAMELESS {
+            self.acquire(Channel::Inode(status.identity));
+        }
+    }
+
     fn write_stat(&mut self, address: u64, status: &Status) -> Reply {
-        let (device, inode) = status.identity;
-        let owner = [pair(mode(status), status.links), pair(USER, USER)];
-        let size = [status.size, PAGE, status.size.div_ceil(512)];
-        let times = [status.accessed, status.modified, status.modified].concat();
-        let words = [&[device, inode][..], &owner, &[0, 0], &size, &times, &[0]];
-        self.write_words(address, &words.concat())?;
+        self.observe(status);
+        let stat = Stat {
+            device: status.identity.0,
+            inode: status.identity.1,
+            mode: mode(status),
+            links: status.links,
+            owner: [USER; 2],
+            stands_for: status.device,
+            size: status.size,
+            block_size: PAGE,
+            blocks: status.size.div_ceil(512),
+            accessed: status.accessed,
+            modified: status.modified,
+            changed: status.modified,
+            ..Stat::default()
+        };
+        self.put(address, stat)?;
         Ok(0)
     }
 
     pub fn fstat(&mut self, fd: i32, address: u64) -> Reply {
-        let status = self.descriptor_status(fd)?;
+        let status = self.file_status(self.file_id(fd)?)?;
         self.write_stat(address, &status)
     }
 
@@ -85,18 +174,24 @@ impl Call<'_> {
     ) -> Reply {
         const BASIC_STATS: u32 = 0x7ff;
         let status = self.status_at(directory, path, flags)?;
-        let (device, inode) = status.identity;
-        let mut words = [0; 32];
-        words[0] = pair(BASIC_STATS, PAGE as u32);
-        words[2..4].copy_from_slice(&[pair(status.links, USER), pair(USER, mode(&status))]);
-        words[4..7].copy_from_slice(&[inode, status.size, status.size.div_ceil(512)]);
-        words[8..16]
-            .copy_from_slice(&[status.accessed, [0; 2], status.modified, status.modified].concat());
-        words[17] = pair(
-            (device >> 8 & 0xfff) as u32,
-            (device & 0xff | device >> 12 & 0xffff_ff00) as u32,
-        );
-        self.write_words(address, &words)?;
+        self.observe(&status);
+        let statx = Statx {
+            mask: BASIC_STATS,
+            block_size: PAGE as u32,
+            links: status.links,
+            owner: [USER; 2],
+            mode: mode(&status),
+            inode: status.identity.1,
+            size: status.size,
+            blocks: status.size.div_ceil(512),
+            accessed: status.accessed,
+            changed: status.modified,
+            modified: status.modified,
+            stands_for: major_and_minor(status.device),
+            device: major_and_minor(status.identity.0),
+            ..Statx::default()
+        };
+        self.put(address, statx)?;
         Ok(0)
     }
 
@@ -106,32 +201,24 @@ impl Call<'_> {
     }
 
     pub fn fstatfs(&mut self, fd: i32, address: u64) -> Reply {
-        self.kernel.files.id(fd)?;
+        self.file_id(fd)?;
         self.write_statfs(address)
     }
 
     /// Every file system looks like an empty tmpfs, whatever the host has left.
     fn write_statfs(&mut self, address: u64) -> Reply {
         const TMPFS_MAGIC: u64 = 0x0102_1994;
-        let blocks = overlay::MAX_BYTES / PAGE;
-        let words = [
-            TMPFS_MAGIC,
-            PAGE,
-            blocks,
-            blocks,
-            blocks,
-            blocks,
-            blocks,
-            0,
-            255,
-            PAGE,
-            0,
-            0,
-            0,
-            0,
-            0,
-        ];
-        self.write_words(address, &words)?;
+        const FLAGS_ARE_VALID: u64 = 0x20;
+        let statfs = Statfs {
+            magic: TMPFS_MAGIC,
+            block_size: PAGE,
+            counts: [overlay::MAX_BYTES / PAGE; 5],
+            longest_name: 255,
+            fragment_size: PAGE,
+            flags: FLAGS_ARE_VALID,
+            ..Statfs::default()
+        };
+        self.put(address, statfs)?;
         Ok(0)
     }
 
@@ -142,6 +229,25 @@ impl Call<'_> {
     pub fn faccessat2(&mut self, directory: i32, path: u64, wanted: u32, flags: u32) -> Reply {
         require(wanted <= 7, EINVAL)?;
         self.status_at(directory, path, flags)?.permit(wanted)?;
+        Ok(0)
+    }
+
+    /// No file has extended attributes, or can be given any.
+    pub fn getxattr(&mut self, path: u64) -> Reply {
+        self.listxattr(path).and(Err(EOPNOTSUPP.into()))
+    }
+
+    pub fn fgetxattr(&mut self, fd: i32) -> Reply {
+        self.flistxattr(fd).and(Err(EOPNOTSUPP.into()))
+    }
+
+    pub fn listxattr(&mut self, path: u64) -> Reply {
+        self.status_at(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW)?;
+        Ok(0)
+    }
+
+    pub fn flistxattr(&mut self, fd: i32) -> Reply {
+        self.file_id(fd)?;
         Ok(0)
     }
 }

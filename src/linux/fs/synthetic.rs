@@ -1,22 +1,23 @@
-//! `/proc`, `/sys` and `/dev`. The host's never show through, so they are the same everywhere.
+//! `/proc`, `/sys`, `/dev`, and the files of `/etc` that name users and hosts. The host's never show
+//! through, so they are the same everywhere.
 
-use std::ffi::OsString;
-use std::fmt::Write;
 use std::hash::BuildHasher;
 use std::path::{Path, PathBuf};
 
 use super::tree::{Kind, Status};
 use crate::linux::call::Call;
 use crate::linux::errno::{ENOENT, Errno};
-use crate::linux::mm::PAGE;
-use crate::linux::task::PID;
+use crate::linux::io::{FileId, TERMINAL_MAJOR};
+use crate::linux::system::HOST_NAME;
+use crate::linux::task::{Tid, USER};
 
+/// By its minor number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
-    Null,
-    Zero,
-    Full,
-    Random,
+    Null = 3,
+    Zero = 5,
+    Full = 7,
+    Random = 9,
 }
 
 pub enum Synthetic {
@@ -24,8 +25,14 @@ pub enum Synthetic {
     File(Vec<u8>),
     Symlink(PathBuf),
     Device(Device),
-    /// `/proc/self/fd/N`, which leads to the open file even if that has no name.
-    Descriptor(i32),
+    /// `/dev/ptmx`.
+    NewTerminal,
+    /// `/dev/pts/N`, or `/dev/tty` in a session that may have none.
+    Terminal(Option<u32>),
+    /// A thread's `comm`, which can be written.
+    ThreadName(Tid),
+    /// `/proc/PID/fd/N`, which leads to the open file even if that has no name.
+    Descriptor(FileId),
 }
 
 impl Synthetic {
@@ -34,9 +41,22 @@ impl Synthetic {
             Self::Directory(_) => (Kind::Directory, 0o555),
             Self::File(_) => (Kind::Regular, 0o444),
             Self::Symlink(_) | Self::Descriptor(_) => (Kind::Symlink, 0o777),
-            Self::Device(_) => (Kind::Device, 0o666),
+            Self::ThreadName(_) => (Kind::Regular, 0o644),
+            Self::Device(_) | Self::NewTerminal | Self::Terminal(_) => (Kind::Device, 0o666),
         };
-        Status::new(kind, permissions, (0, inode(path)))
+        let (major, minor) = match *self {
+            Self::Device(device) => (1, device as u32),
+            Self::NewTerminal => (5, 2),
+            Self::Terminal(Some(number)) if path.starts_with("/dev/pts") => {
+                (TERMINAL_MAJOR, number)
+            }
+            Self::Terminal(_) => (5, 0),
+            _ => (0, 0),
+        };
+        Status {
+            device: major << 8 | u64::from(minor),
+            ..Status::new(kind, permissions, (0, inode(path)))
+        }
     }
 }
 
@@ -47,34 +67,57 @@ pub fn inode(path: &Path) -> u64 {
 
 /// Whether we make this path up. `/dev/shm` is an ordinary directory.
 pub fn covers(path: &Path) -> bool {
-    ["/proc", "/sys", "/dev"]
-        .iter()
-        .any(|top| path.starts_with(top))
-        && !path.starts_with("/dev/shm")
+    let is_in = |top| path.starts_with(top);
+    ["/proc", "/sys", "/dev"].into_iter().any(is_in) && !is_in("/dev/shm")
+        || names_file(path).is_some()
 }
 
-fn directory(names: &str) -> Synthetic {
+/// The host's copies of these would not know the guest's user or machine. A sysroot's come first.
+pub fn names_file(path: &Path) -> Option<String> {
+    Some(match path.to_str()? {
+        "/etc/passwd" => {
+            format!("root:x:0:0::/root:/bin/sh\nguest:x:{USER}:{USER}::/tmp:/bin/sh\n")
+        }
+        "/etc/group" => format!("root:x:0:\nguest:x:{USER}:\n"),
+        "/etc/hosts" => format!("127.0.0.1 localhost {HOST_NAME}\n::1 localhost\n"),
+        "/etc/nsswitch.conf" => "passwd: files\ngroup: files\nhosts: files\n".into(),
+        _ => return None,
+    })
+}
+
+pub fn directory(names: &str) -> Synthetic {
     Synthetic::Directory(names.split(' ').map(String::from).collect())
 }
 
-fn text(text: impl Into<String>) -> Synthetic {
+pub fn text(text: impl Into<String>) -> Synthetic {
     Synthetic::File(text.into().into_bytes())
 }
 
-fn nul_separated(strings: &[OsString]) -> Synthetic {
-    let terminated = strings
-        .iter()
-        .flat_map(|string| [string.as_encoded_bytes(), b"\0"]);
-    Synthetic::File(terminated.flatten().copied().collect())
+/// The directory of a tree whose files are all listed in `files`, or one of them.
+pub fn find_among(files: &[(&str, String)], parts: &[&str]) -> Result<Synthetic, Errno> {
+    let mut names = Vec::new();
+    for (path, contents) in files {
+        match path.split('/').collect::<Vec<_>>().strip_prefix(parts) {
+            Some([]) => return Ok(text(format!("{contents}\n"))),
+            Some([name, ..]) if names.last().is_none_or(|last| last != name) => {
+                names.push(name.to_string())
+            }
+            _ => {}
+        }
+    }
+    (!names.is_empty())
+        .then_some(Synthetic::Directory(names))
+        .ok_or(ENOENT)
 }
 
 impl Call<'_> {
     pub(super) fn synthetic(&self, path: &Path) -> Result<Synthetic, Errno> {
         let parts: Option<Vec<&str>> = path.iter().skip(1).map(|part| part.to_str()).collect();
-        let harts = self.core.harts.len();
-        let pid = PID.to_string();
+        let files = &self.kernel.files;
         Ok(match parts.ok_or(ENOENT)?.as_slice() {
-            ["dev"] => directory("fd full null random shm stderr stdin stdout urandom zero"),
+            ["dev"] => {
+                directory("fd full null ptmx pts random shm stderr stdin stdout tty urandom zero")
+            }
             ["dev", "null"] => Synthetic::Device(Device::Null),
             ["dev", "zero"] => Synthetic::Device(Device::Zero),
             ["dev", "full"] => Synthetic::Device(Device::Full),
@@ -83,101 +126,56 @@ impl Call<'_> {
             ["dev", "stdin"] => Synthetic::Symlink("fd/0".into()),
             ["dev", "stdout"] => Synthetic::Symlink("fd/1".into()),
             ["dev", "stderr"] => Synthetic::Symlink("fd/2".into()),
+            ["dev", "ptmx"] => Synthetic::NewTerminal,
+            ["dev", "tty"] => {
+                Synthetic::Terminal(files.terminal_of(self.process().session).map(|it| it.0))
+            }
+            ["dev", "pts"] => {
+                Synthetic::Directory(files.terminal_numbers().map(|it| it.to_string()).collect())
+            }
+            ["dev", "pts", name] => {
+                let number = files
+                    .terminal_numbers()
+                    .find(|number| number.to_string() == *name);
+                Synthetic::Terminal(Some(number.ok_or(ENOENT)?))
+            }
             ["sys"] => directory("devices"),
             ["sys", "devices"] => directory("system"),
             ["sys", "devices", "system"] => directory("cpu"),
-            ["sys", "devices", "system", "cpu", rest @ ..] => cpu_file(harts, rest)?,
-            ["proc"] => directory(&format!("{pid} cpuinfo meminfo self")),
-            ["proc", "cpuinfo"] => text(self.cpu_information()),
-            ["proc", "meminfo"] => text(self.memory_information()),
-            ["proc", "self"] => Synthetic::Symlink(pid.into()),
-            ["proc", process, rest @ ..] if *process == pid => self.process_file(rest)?,
-            _ => return Err(ENOENT),
-        })
-    }
-
-    fn process_file(&self, parts: &[&str]) -> Result<Synthetic, Errno> {
-        let kernel = &*self.kernel;
-        let thread = |tid: &str| {
-            tid.parse()
-                .ok()
-                .and_then(|tid| kernel.threads.find(tid))
-                .ok_or(ENOENT)
-        };
-        Ok(match parts {
-            [] => directory("cmdline comm cwd environ exe fd maps statm status task"),
-            ["cmdline"] => nul_separated(&kernel.process.options.arguments),
-            ["environ"] => nul_separated(&kernel.process.options.environment),
-            ["comm"] => text(kernel.threads.find(PID).unwrap_or(self.thread()).name() + "\n"),
-            ["cwd"] => Synthetic::Symlink(kernel.fs.directory.to_path_buf()),
-            ["exe"] => Synthetic::Symlink(kernel.process.executable.clone()),
-            ["maps"] => text(kernel.space.describe()),
-            ["statm"] => {
-                let (size, resident) =
-                    (kernel.space.mapped() / PAGE, kernel.space.resident() / PAGE);
-                text(format!("{size} {resident} 0 0 0 0 0\n"))
+            ["sys", "devices", "system", "cpu", rest @ ..] => {
+                cpu_file(self.core.harts.len(), rest)?
             }
-            ["status"] => text(format!(
-                "Name:\t{}\nState:\tR (running)\nTgid:\t{PID}\nPid:\t{PID}\nVmSize:\t{} kB\nVmRSS:\t{} kB\nThreads:\t{}\n",
-                self.thread().name(),
-                kernel.space.mapped() >> 10,
-                kernel.space.resident() >> 10,
-                kernel.threads.count(),
-            )),
-            ["fd"] => Synthetic::Directory(
-                kernel
-                    .files
-                    .descriptors()
-                    .map(|fd| fd.to_string())
-                    .collect(),
-            ),
-            ["fd", fd] => {
-                let open = fd.parse().ok().filter(|&fd| kernel.files.id(fd).is_ok());
-                Synthetic::Descriptor(open.ok_or(ENOENT)?)
-            }
-            ["task"] => Synthetic::Directory(
-                kernel
-                    .threads
-                    .iter()
-                    .map(|(tid, _)| tid.to_string())
-                    .collect(),
-            ),
-            ["task", tid] => thread(tid).map(|_| directory("comm"))?,
-            ["task", tid, "comm"] => text(thread(tid)?.name() + "\n"),
-            _ => return Err(ENOENT),
+            ["proc", rest @ ..] => self.proc_file(rest)?,
+            _ => text(names_file(path).ok_or(ENOENT)?),
         })
-    }
-
-    fn cpu_information(&self) -> String {
-        let isa = self.core.settings().isa;
-        (0..self.core.harts.len()).fold(String::new(), |mut text, hart| {
-            let _ = writeln!(
-                text,
-                "processor\t: {hart}\nhart\t\t: {hart}\nisa\t\t: {isa}\nmmu\t\t: sv48\n"
-            );
-            text
-        })
-    }
-
-    fn memory_information(&self) -> String {
-        let total = self.kernel.process.options.memory >> 10;
-        let free = total.saturating_sub(self.kernel.space.resident() >> 10);
-        format!(
-            "MemTotal:       {total} kB\nMemFree:        {free} kB\nMemAvailable:   {free} kB\n"
-        )
     }
 }
 
+/// Each hart is a core of its own, in one package.
 fn cpu_file(harts: usize, parts: &[&str]) -> Result<Synthetic, Errno> {
+    let all = if harts == 1 {
+        "0".into()
+    } else {
+        format!("0-{}", harts - 1)
+    };
     let mut cpus = (0..harts).map(|hart| format!("cpu{hart}"));
+    let others = ["kernel_max", "online", "possible", "present"];
     Ok(match parts {
-        [] => Synthetic::Directory(
-            cpus.chain(["online", "possible", "present"].map(String::from))
-                .collect(),
-        ),
-        ["online" | "possible" | "present"] if harts == 1 => text("0\n"),
-        ["online" | "possible" | "present"] => text(format!("0-{}\n", harts - 1)),
-        [name] if cpus.any(|cpu| cpu == *name) => Synthetic::Directory(Vec::new()),
-        _ => return Err(ENOENT),
+        [] => Synthetic::Directory(cpus.chain(others.map(String::from)).collect()),
+        ["kernel_max"] => text(format!("{}\n", crate::event::MAX_HARTS - 1)),
+        ["online" | "possible" | "present"] => text(all + "\n"),
+        [name, rest @ ..] => {
+            let hart = cpus.position(|cpu| cpu == *name).ok_or(ENOENT)?;
+            let files = [
+                ("online", "1".into()),
+                ("topology/core_cpus_list", hart.to_string()),
+                ("topology/core_id", hart.to_string()),
+                ("topology/core_siblings_list", all.clone()),
+                ("topology/package_cpus_list", all),
+                ("topology/physical_package_id", "0".into()),
+                ("topology/thread_siblings_list", hart.to_string()),
+            ];
+            find_among(&files, rest)?
+        }
     })
 }

@@ -2,17 +2,19 @@
 
 use std::ffi::OsString;
 use std::fs::{File, Metadata};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::elf::Elf;
 use crate::linux::errno::{EACCES, Errno, require};
+use crate::linux::time::{EPOCH_SECONDS, SECOND, Timespec};
 
 /// The bits of a mode that are not the file's type.
 pub const PERMISSIONS: u32 = 0o7777;
 pub const READ: u32 = 4;
 pub const WRITE: u32 = 2;
+pub const EXECUTE: u32 = 1;
 
 /// A file's type, numbered as in `st_mode >> 12` and `d_type`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +24,7 @@ pub enum Kind {
     Directory = 4,
     Regular = 8,
     Symlink = 10,
+    Socket = 12,
 }
 
 impl From<std::fs::FileType> for Kind {
@@ -30,6 +33,8 @@ impl From<std::fs::FileType> for Kind {
             () if kind.is_dir() => Self::Directory,
             () if kind.is_file() => Self::Regular,
             () if kind.is_symlink() => Self::Symlink,
+            () if kind.is_fifo() => Self::Fifo,
+            () if kind.is_socket() => Self::Socket,
             () => Self::Device,
         }
     }
@@ -38,8 +43,8 @@ impl From<std::fs::FileType> for Kind {
 /// Device and inode number.
 pub type Identity = (u64, u64);
 
-/// Seconds and nanoseconds since 1970.
-pub type Timestamp = [u64; 2];
+/// Since 1970. The seconds are signed.
+pub type Timestamp = Timespec;
 
 /// What `stat` tells about a file.
 #[derive(Clone, Copy, Debug)]
@@ -49,6 +54,8 @@ pub struct Status {
     pub permissions: u32,
     pub links: u32,
     pub size: u64,
+    /// The device that it stands for, if it is one.
+    pub device: u64,
     pub accessed: Timestamp,
     pub modified: Timestamp,
 }
@@ -61,13 +68,14 @@ impl Status {
 
     /// An empty file that no disk holds.
     pub fn new(kind: Kind, permissions: u32, identity: Identity) -> Self {
-        let created = [crate::linux::time::EPOCH_SECONDS, 0];
+        let created = (EPOCH_SECONDS * SECOND).into();
         Self {
             identity,
             kind,
             permissions: permissions & PERMISSIONS,
             links: 1,
             size: 0,
+            device: 0,
             accessed: created,
             modified: created,
         }
@@ -76,14 +84,19 @@ impl Status {
 
 impl From<Metadata> for Status {
     fn from(host: Metadata) -> Self {
+        let time = |seconds: i64, nanos: i64| Timestamp {
+            seconds: seconds as u64,
+            fraction: nanos as u64,
+        };
         Self {
             identity: (host.dev(), host.ino()),
             kind: host.file_type().into(),
             permissions: host.mode() & PERMISSIONS,
             links: host.nlink() as u32,
             size: host.size(),
-            accessed: [host.atime() as u64, host.atime_nsec() as u64],
-            modified: [host.mtime() as u64, host.mtime_nsec() as u64],
+            device: 0,
+            accessed: time(host.atime(), host.atime_nsec()),
+            modified: time(host.mtime(), host.mtime_nsec()),
         }
     }
 }
@@ -106,6 +119,15 @@ pub enum Content {
     Overlay(usize, Option<Arc<File>>),
     Fixed(Arc<[u8]>),
     Program(Arc<Elf>),
+    /// Shared memory of this size, whose bytes are only ever in the page cache.
+    Zeros(u64),
+}
+
+/// An open regular file.
+#[derive(Clone)]
+pub struct Inode {
+    pub content: Content,
+    pub identity: Identity,
 }
 
 /// How a regular file is opened.
@@ -123,7 +145,8 @@ pub trait Tree {
     fn list(&mut self, path: &Path) -> Result<Vec<(OsString, Kind)>, Errno>;
     fn open(&mut self, path: &Path, access: Access) -> Result<Content, Errno>;
     fn create(&mut self, path: &Path, permissions: u32) -> Result<Content, Errno>;
-    fn make_directory(&mut self, path: &Path, permissions: u32) -> Result<(), Errno>;
+    /// Makes a directory, a FIFO or the name of a socket.
+    fn make(&mut self, path: &Path, kind: Kind, permissions: u32) -> Result<(), Errno>;
     fn make_symlink(&mut self, path: &Path, target: &Path) -> Result<(), Errno>;
     fn link(&mut self, from: &Path, to: &Path) -> Result<(), Errno>;
     fn remove(&mut self, path: &Path, directory: bool) -> Result<(), Errno>;

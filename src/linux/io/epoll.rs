@@ -1,19 +1,28 @@
 //! epoll, level-triggered and edge-triggered.
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use super::{Events, FileId, Object, OpenFlags};
-use crate::linux::call::{Call, Reply};
+use crate::linux::call::{Call, Reply, Stop};
 use crate::linux::errno::*;
 use crate::linux::kernel::Kernel;
-use crate::linux::order::Channel;
 use crate::linux::task::Tid;
 
 /// Linux's `EP_MAX_NESTS`.
 const MAX_NESTING: usize = 4;
 
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct EpollEvent {
+    events: u32,
+    padding: u32,
+    data: u64,
+}
+
 #[derive(Clone)]
 pub struct Interest {
     fd: i32,
-    file: FileId,
+    pub(super) file: FileId,
     events: Events,
     data: u64,
     /// The file's edge count when it was last reported.
@@ -37,13 +46,16 @@ impl Kernel {
             return 0;
         };
         match &file.object {
-            Object::Signals(_) => self.signals.sent,
+            Object::Signals(_) => self.signals_sent,
             Object::Epoll(inner) => inner
                 .iter()
                 .map(|interest| self.edge_count(interest.file, interest.events))
                 .sum(),
             _ => {
-                file.edges[0] * u64::from(events.intersects(Events::IN))
+                file.edges[0]
+                    * u64::from(
+                        events.intersects(Events::IN | Events::URGENT | Events::READ_HANG_UP),
+                    )
                     + file.edges[1] * u64::from(events.intersects(Events::OUT))
             }
         }
@@ -86,7 +98,7 @@ impl Kernel {
 
 impl Call<'_> {
     pub fn epoll_create1(&mut self, flags: u32) -> Reply {
-        Ok(self.kernel.files.open_nameless(
+        Ok(self.open_nameless(
             Object::Epoll(Vec::new()),
             OpenFlags::of_new_file(flags)?,
             "eventpoll",
@@ -94,7 +106,7 @@ impl Call<'_> {
     }
 
     fn interests_mut(&mut self, epoll: i32) -> Result<&mut Interests, Errno> {
-        match &mut self.kernel.files.get_mut(epoll)?.object {
+        match &mut self.file_mut(epoll)?.object {
             Object::Epoll(interests) => Ok(interests),
             _ => Err(EINVAL),
         }
@@ -104,21 +116,20 @@ impl Call<'_> {
         const ADD: u32 = 1;
         const DELETE: u32 = 2;
         const MODIFY: u32 = 3;
-        let [events, data] = if operation == DELETE {
-            [0; 2]
-        } else {
-            self.read_words(event)?
+        let EpollEvent { events, data, .. } = match operation {
+            DELETE => EpollEvent::default(),
+            _ => self.get(event)?,
         };
-        let files = &self.kernel.files;
-        let (id, file) = (files.id(epoll)?, files.id(fd)?);
+        let (id, file) = (self.file_id(epoll)?, self.file_id(fd)?);
         require(
             !matches!(
-                files.get(fd)?.object,
+                self.file(fd)?.object,
                 Object::Regular(_) | Object::Directory(_) | Object::Device(_)
             ),
             EPERM,
         )?;
         require(id != file, EINVAL)?;
+        self.lock_file(id);
         let mut interests = std::mem::take(self.interests_mut(epoll)?);
         interests.retain(|interest| self.kernel.files.files.contains_key(&interest.file));
         *self.interests_mut(epoll)? = interests;
@@ -126,7 +137,7 @@ impl Call<'_> {
         let interest = Interest {
             fd,
             file,
-            events: Events::from_bits_retain(events as u32),
+            events: Events::from_bits_retain(events),
             data,
             reported: None,
         };
@@ -152,7 +163,6 @@ impl Call<'_> {
             self.interests_mut(epoll)?.pop();
             return Err(ELOOP.into());
         }
-        self.release(Channel::File(id));
         self.kernel.wake_file_waiters(self.core);
         Ok(0)
     }
@@ -192,26 +202,31 @@ impl Call<'_> {
         mask: u64,
     ) -> Reply {
         require(count > 0, EINVAL)?;
-        let id = self.kernel.files.id(epoll)?;
+        let id = self.file_id(epoll)?;
         self.mask_while_waiting(mask)?;
+        self.lock_file(id);
         let interests = self.kernel.interests(id).ok_or(EINVAL)?;
         let ready: Vec<_> = self
             .kernel
             .ready_interests(interests, self.tid)
             .take(count as usize)
             .collect();
-        let words: Vec<u64> = ready
-            .iter()
-            .flat_map(|&(place, events)| [events.bits().into(), interests[place].data])
-            .collect();
-        self.write_words(address, &words)?;
+        let describe = |&(place, events): &(usize, Events)| EpollEvent {
+            events: events.bits(),
+            padding: 0,
+            data: interests[place].data,
+        };
+        let found: Vec<_> = ready.iter().map(describe).collect();
+        self.write_bytes(address, found.as_bytes())?;
         for (moved, &(place, _)) in ready.iter().enumerate() {
             let mut interest = self.interests_mut(epoll)?.remove(place - moved);
             interest.reported = Some(self.kernel.edge_count(interest.file, interest.events));
-            self.lock_file(interest.file);
-            self.note_acquire(Channel::File(id));
+            self.lock_to_poll(interest.file);
             self.interests_mut(epoll)?.push(interest);
         }
-        self.await_files(ready.len() as u64, vec![(id, Events::IN)], deadline, 0)
+        match self.await_files(ready.len() as u64, vec![(id, Events::IN)], deadline, 0) {
+            Err(Stop::Sleep(sleep)) => Err(Stop::Sleep(sleep.on(epoll, id))),
+            reply => reply,
+        }
     }
 }

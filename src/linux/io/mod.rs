@@ -1,24 +1,40 @@
-//! Descriptors, and the open files behind them.
+//! Open files, which descriptors of any number of processes may point to.
 
+mod buffers;
+mod control;
 mod descriptors;
 mod epoll;
+mod locks;
+mod pipe;
 mod poll;
+mod splice;
+mod terminal;
 mod transfer;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use buffers::Buffers;
+pub use descriptors::TableId;
 pub use poll::Events;
+pub use terminal::{Side, TERMINAL_MAJOR};
 
 use super::errno::*;
-use super::fs::{Content, Device, Kind};
+use super::fs::{Content, Device, Inode, Kind};
+use super::net::Socket;
+use super::process::Pid;
 use super::signal::SignalSet;
+use super::task::Tid;
 use crate::machine::Stream;
+use descriptors::Table;
 
-/// Names an open file description. No number is used twice.
+/// Names an open file description, or a pipe. No number is used twice.
 pub type FileId = u64;
+
+/// How many files all processes together may have open.
+const MAX_FILES: usize = 100_000;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +43,7 @@ bitflags::bitflags! {
         const READ_WRITE = 0o2;
         const CREATE = 0o100;
         const EXCLUSIVE = 0o200;
+        const NO_CONTROLLING_TERMINAL = 0o400;
         const TRUNCATE = 0o1000;
         const APPEND = 0o2000;
         const NON_BLOCKING = 0o4000;
@@ -40,11 +57,11 @@ bitflags::bitflags! {
 
 impl OpenFlags {
     pub fn readable(self) -> bool {
-        !self.contains(Self::WRITE_ONLY)
+        !self.intersects(Self::WRITE_ONLY | Self::PATH)
     }
 
     pub fn writable(self) -> bool {
-        self.intersects(Self::WRITE_ONLY | Self::READ_WRITE)
+        self.intersects(Self::WRITE_ONLY | Self::READ_WRITE) && !self.contains(Self::PATH)
     }
 
     /// Checks the flags that `eventfd2` and its like share.
@@ -63,19 +80,21 @@ pub enum Object {
     /// The standard streams look like pipes wherever they lead, so that buffering is the same.
     Input,
     Output(Stream),
-    Regular(Content),
+    Regular(Inode),
     /// With its entries as they were when reading began.
     Directory(Option<Arc<[(OsString, Kind)]>>),
     Device(Device),
-    /// The reading end of a pipe, which holds the bytes.
-    PipeReader {
-        bytes: VecDeque<u8>,
-        capacity: usize,
-        writer: FileId,
+    /// Anything but a directory that was opened with `O_PATH`.
+    Path,
+    /// A thread's `comm` in `/proc`, opened for writing.
+    ThreadName(Tid),
+    /// `partners` is how often the other end had been opened before, unless it was open then.
+    Pipe {
+        pipe: FileId,
+        partners: Option<u64>,
     },
-    PipeWriter {
-        reader: FileId,
-    },
+    Socket(Box<Socket>),
+    Terminal(u32, Side),
     Event {
         count: u64,
         semaphore: bool,
@@ -84,6 +103,8 @@ pub enum Object {
     Timer(u64),
     Signals(SignalSet),
     Epoll(epoll::Interests),
+    /// A pidfd.
+    Process(Pid),
 }
 
 #[derive(Clone)]
@@ -94,168 +115,98 @@ pub struct OpenFile {
     pub offset: u64,
     /// Counts the changes that an edge-triggered wait reports: for reading, and for writing.
     edges: [u64; 2],
-    descriptors: u32,
-    /// The `flock` that it holds: whether that is exclusive.
-    lock: Option<bool>,
+    /// Descriptors, calls that sleep on it, and sockets that it waits in.
+    users: u32,
+    /// What `F_SETOWN` has set. No `SIGIO` is sent.
+    owner: i32,
 }
 
-#[derive(Clone, Copy)]
-struct Descriptor {
-    file: FileId,
-    close_on_exec: bool,
-}
-
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct OpenFiles {
-    table: Vec<Option<Descriptor>>,
     files: BTreeMap<FileId, OpenFile>,
-    next_id: FileId,
-    /// The soft limit on descriptors.
-    pub limit: u64,
+    tables: BTreeMap<TableId, Table>,
+    pipes: BTreeMap<FileId, pipe::Pipe>,
+    terminals: BTreeMap<u32, terminal::Terminal>,
+    locks: Vec<locks::Lock>,
+    last_id: FileId,
 }
 
 impl OpenFiles {
-    pub fn standard() -> Self {
-        let mut files = Self {
-            table: Vec::new(),
-            files: BTreeMap::new(),
-            next_id: 1,
-            limit: 1024,
+    fn new_id(&mut self) -> FileId {
+        self.last_id += 1;
+        self.last_id
+    }
+
+    /// The id that the next file will get.
+    pub fn next_id(&self) -> FileId {
+        self.last_id + 1
+    }
+
+    pub fn find(&self, id: FileId) -> Option<&OpenFile> {
+        self.files.get(&id)
+    }
+
+    pub fn find_mut(&mut self, id: FileId) -> Option<&mut OpenFile> {
+        self.files.get_mut(&id)
+    }
+
+    pub fn get(&self, id: FileId) -> Result<&OpenFile, Errno> {
+        self.find(id).ok_or(EBADF)
+    }
+
+    pub fn get_mut(&mut self, id: FileId) -> Result<&mut OpenFile, Errno> {
+        self.find_mut(id).ok_or(EBADF)
+    }
+
+    pub fn require_room(&self, count: usize) -> Result<(), Errno> {
+        require(self.files.len() + count <= MAX_FILES, ENFILE)
+    }
+
+    /// A new file. Somebody must [`Self::hold`] it at once.
+    pub fn add(&mut self, object: Object, flags: OpenFlags, path: Arc<Path>) -> FileId {
+        let for_opening = OpenFlags::CLOSE_ON_EXEC
+            | OpenFlags::CREATE
+            | OpenFlags::EXCLUSIVE
+            | OpenFlags::NO_CONTROLLING_TERMINAL
+            | OpenFlags::TRUNCATE;
+        let file = OpenFile {
+            object,
+            flags: flags - for_opening,
+            path,
+            offset: 0,
+            edges: [0; 2],
+            users: 0,
+            owner: 0,
         };
-        let streams = [
-            (Object::Input, OpenFlags::empty(), "stdin"),
-            (Object::Output(Stream::Out), OpenFlags::WRITE_ONLY, "stdout"),
-            (Object::Output(Stream::Err), OpenFlags::WRITE_ONLY, "stderr"),
-        ];
-        for (object, flags, name) in streams {
-            files
-                .open_nameless(object, flags, name)
-                .expect("the table is empty");
-        }
-        files
+        let id = self.new_id();
+        self.files.insert(id, file);
+        id
     }
 
-    fn descriptor(&self, fd: i32) -> Result<Descriptor, Errno> {
-        self.table.get(fd as usize).copied().flatten().ok_or(EBADF)
-    }
-
-    pub fn id(&self, fd: i32) -> Result<FileId, Errno> {
-        Ok(self.descriptor(fd)?.file)
-    }
-
-    pub fn get(&self, fd: i32) -> Result<&OpenFile, Errno> {
-        self.files.get(&self.id(fd)?).ok_or(EBADF)
-    }
-
-    pub fn get_mut(&mut self, fd: i32) -> Result<&mut OpenFile, Errno> {
-        self.files.get_mut(&self.id(fd)?).ok_or(EBADF)
-    }
-
-    pub fn descriptors(&self) -> impl Iterator<Item = i32> {
-        (0..self.table.len() as i32).filter(|&fd| self.descriptor(fd).is_ok())
+    pub fn hold(&mut self, id: FileId) {
+        self.files.entry(id).and_modify(|file| file.users += 1);
     }
 
     pub fn contents(&self) -> impl Iterator<Item = &Content> {
         self.files.values().filter_map(|file| match &file.object {
-            Object::Regular(content) => Some(content),
+            Object::Regular(inode) => Some(&inode.content),
             _ => None,
         })
+    }
+
+    pub fn sockets_with_peer(&self, peer: FileId) -> Vec<FileId> {
+        let has_it =
+            |file: &OpenFile| matches!(&file.object, Object::Socket(it) if it.peer() == Some(peer));
+        let sockets = self.files.iter().filter(|(_, file)| has_it(file));
+        sockets.map(|(&id, _)| id).collect()
     }
 
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut Arc<Path>> {
         self.files.values_mut().map(|file| &mut file.path)
     }
 
-    fn free_descriptor(&self, lowest: u64) -> Result<u64, Errno> {
-        (lowest..self.limit)
-            .find(|&fd| self.descriptor(fd as i32).is_err())
-            .ok_or(EMFILE)
-    }
-
-    /// Points a free descriptor at a file.
-    fn assign(&mut self, fd: u64, descriptor: Descriptor) -> u64 {
-        if self.table.len() <= fd as usize {
-            self.table.resize(fd as usize + 1, None);
-        }
-        self.table[fd as usize] = Some(descriptor);
-        self.files
-            .entry(descriptor.file)
-            .and_modify(|file| file.descriptors += 1);
-        fd
-    }
-
-    pub fn open(
-        &mut self,
-        object: Object,
-        flags: OpenFlags,
-        path: Arc<Path>,
-    ) -> Result<u64, Errno> {
-        let fd = self.free_descriptor(0)?;
-        let file = self.next_id;
-        self.next_id += 1;
-        let close_on_exec = flags.contains(OpenFlags::CLOSE_ON_EXEC);
-        let flags = flags
-            - OpenFlags::CLOSE_ON_EXEC
-            - OpenFlags::CREATE
-            - OpenFlags::EXCLUSIVE
-            - OpenFlags::TRUNCATE;
-        self.files.insert(
-            file,
-            OpenFile {
-                object,
-                flags,
-                path,
-                offset: 0,
-                edges: [0; 2],
-                descriptors: 0,
-                lock: None,
-            },
-        );
-        Ok(self.assign(
-            fd,
-            Descriptor {
-                file,
-                close_on_exec,
-            },
-        ))
-    }
-
-    pub fn open_nameless(
-        &mut self,
-        object: Object,
-        flags: OpenFlags,
-        kind: &str,
-    ) -> Result<u64, Errno> {
-        self.open(
-            object,
-            flags,
-            Path::new(&format!("anon_inode:[{kind}]")).into(),
-        )
-    }
-
-    pub fn duplicate(&mut self, fd: i32, lowest: u64, close_on_exec: bool) -> Result<u64, Errno> {
-        let file = self.id(fd)?;
-        Ok(self.assign(
-            self.free_descriptor(lowest)?,
-            Descriptor {
-                file,
-                close_on_exec,
-            },
-        ))
-    }
-
-    /// The bytes and capacity of a pipe, while its reading end is open.
-    fn pipe(&mut self, reader: FileId) -> Option<(&mut VecDeque<u8>, &mut usize)> {
-        match &mut self.files.get_mut(&reader)?.object {
-            Object::PipeReader {
-                bytes, capacity, ..
-            } => Some((bytes, capacity)),
-            _ => None,
-        }
-    }
-
     /// Records a change that makes a file more ready for `events`.
-    fn stir(&mut self, id: FileId, events: Events) {
+    pub fn add_edge(&mut self, id: FileId, events: Events) {
         if let Some(file) = self.files.get_mut(&id) {
             file.edges[0] += u64::from(events.contains(Events::IN));
             file.edges[1] += u64::from(events.contains(Events::OUT));
@@ -264,30 +215,28 @@ impl OpenFiles {
 
     /// Adds expiries to a timerfd.
     pub fn tick(&mut self, id: FileId, expiries: u64) {
-        if let Some(OpenFile {
-            object: Object::Timer(count),
-            ..
-        }) = self.files.get_mut(&id)
-        {
+        if let Some(Object::Timer(count)) = self.find_mut(id).map(|file| &mut file.object) {
             *count = count.saturating_add(expiries);
         }
-        self.stir(id, Events::IN);
+        self.add_edge(id, Events::IN);
     }
 
     pub fn has_ticked(&self, id: FileId) -> bool {
         !matches!(
-            self.files.get(&id),
-            Some(OpenFile {
-                object: Object::Timer(0),
-                ..
-            })
+            self.find(id).map(|file| &file.object),
+            Some(Object::Timer(0))
         )
     }
 
     /// What a report calls a file.
     pub fn describe(&self, id: FileId) -> String {
-        self.files.get(&id).map_or("a closed file".into(), |file| {
-            file.path.display().to_string()
-        })
+        match self.find(id) {
+            Some(OpenFile {
+                object: Object::Socket(socket),
+                ..
+            }) => socket.to_string(),
+            Some(file) => file.path.to_string_lossy().escape_debug().to_string(),
+            None => "a closed file".into(),
+        }
     }
 }

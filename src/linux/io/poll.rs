@@ -1,10 +1,12 @@
 //! Whether files are ready, and `ppoll` and `pselect6`.
 
-use super::transfer::PIPE_BUF;
+use zerocopy::{FromBytes, IntoBytes};
+
 use super::{FileId, Object};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::kernel::Kernel;
+use crate::linux::order::Channel;
 use crate::linux::task::{Tid, Wait};
 use crate::machine::Core;
 
@@ -16,47 +18,61 @@ bitflags::bitflags! {
         const IN = 0x41;
         /// `POLLOUT` and `POLLWRNORM`.
         const OUT = 0x104;
+        const URGENT = 0x2;
         const ERROR = 0x8;
         const HANG_UP = 0x10;
         const INVALID = 0x20;
         /// Reported whether or not they were asked for.
         const ALWAYS = 0x38;
+        /// The peer will send no more.
+        const READ_HANG_UP = 0x2000;
         const ONE_SHOT = 1 << 30;
         const EDGE_TRIGGERED = 1 << 31;
     }
+}
+
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct PollFd {
+    fd: i32,
+    events: u16,
+    found: u16,
 }
 
 impl Kernel {
     /// What a file is ready for. Only a signalfd cares who asks.
     pub(super) fn readiness(&self, id: FileId, tid: Tid) -> Events {
         let when = |ready: bool, events| if ready { events } else { Events::empty() };
-        let object = |id| self.files.files.get(&id).map(|file| &file.object);
-        match object(id) {
-            None => Events::INVALID,
-            Some(Object::Input) => Events::IN,
-            Some(Object::Output(_)) => Events::OUT,
-            Some(Object::Regular(_) | Object::Directory(_) | Object::Device(_)) => {
-                Events::IN | Events::OUT
-            }
-            Some(Object::PipeReader { bytes, writer, .. }) => {
-                when(!bytes.is_empty(), Events::IN)
-                    | when(object(*writer).is_none(), Events::HANG_UP)
-            }
-            Some(Object::PipeWriter { reader }) => match object(*reader) {
-                Some(Object::PipeReader {
-                    bytes, capacity, ..
-                }) => when(capacity - bytes.len() >= PIPE_BUF, Events::OUT),
-                _ => Events::OUT | Events::ERROR,
-            },
-            Some(&Object::Event { count, .. }) => {
-                when(count > 0, Events::IN) | when(count < u64::MAX - 1, Events::OUT)
-            }
-            Some(&Object::Timer(count)) => when(count > 0, Events::IN),
-            Some(Object::Signals(set)) => when(
-                self.threads.get(tid).signals.pending(&self.signals) & set != 0,
+        let Some(file) = self.files.find(id) else {
+            return Events::empty();
+        };
+        match &file.object {
+            Object::Path => Events::INVALID,
+            Object::Input => Events::IN,
+            Object::Output(_) => Events::OUT,
+            Object::Regular(_)
+            | Object::Directory(_)
+            | Object::Device(_)
+            | Object::ThreadName(_) => Events::IN | Events::OUT,
+            &Object::Pipe { pipe, .. } => self.files.pipe_readiness(id, pipe, file.flags),
+            Object::Socket(socket) => self.socket_readiness(socket),
+            &Object::Terminal(number, side) => self.files.terminal_readiness(number, side),
+            Object::Process(pid) => when(
+                self.processes.get(pid).is_none_or(|it| it.has_ended()),
                 Events::IN,
             ),
-            Some(Object::Epoll(interests)) => when(
+            &Object::Event { count, .. } => {
+                when(count > 0, Events::IN) | when(count < u64::MAX - 1, Events::OUT)
+            }
+            &Object::Timer(count) => when(count > 0, Events::IN),
+            Object::Signals(set) => {
+                let thread = self.threads.get(tid);
+                when(
+                    thread.signals.pending(&self.process(thread.pid).signals) & set != 0,
+                    Events::IN,
+                )
+            }
+            Object::Epoll(interests) => when(
                 self.ready_interests(interests, tid).next().is_some(),
                 Events::IN,
             ),
@@ -71,9 +87,11 @@ impl Kernel {
                     .intersects(events | Events::ALWAYS)
             };
             match &sleep.wait {
-                &Wait::Transfer { file, events, .. } => is_ready(file, events),
-                Wait::Files(files) => files.iter().any(|&(file, events)| is_ready(file, events)),
-                &Wait::FileLock { file, exclusive } => !self.lock_is_taken(file, exclusive),
+                &Wait::Transfer(file, events) => is_ready(file, events),
+                Wait::Files(files) => (files.iter())
+                    .any(|&(file, events)| self.readiness(file, tid).intersects(events)),
+                &Wait::Partner(file) => self.files.has_had_partner(file),
+                &Wait::Room(file) => self.has_room(file),
                 _ => false,
             }
         });
@@ -84,9 +102,32 @@ impl Kernel {
 }
 
 impl Call<'_> {
-    /// Which of `wanted` hold for a file. Finding it ready orders the caller after whoever made it so.
-    fn poll_file(&mut self, id: FileId, wanted: Events) -> Events {
+    /// Orders the caller after whoever made a file ready, and before whoever will.
+    pub(super) fn lock_to_poll(&mut self, id: FileId) {
         self.lock_file(id);
+        match self.kernel.files.find(id).map(|file| &file.object) {
+            // The peer's reads make room.
+            Some(Object::Socket(socket)) => {
+                if let Some(peer) = socket.peer() {
+                    self.acquire(Channel::File(peer));
+                }
+            }
+            Some(Object::Epoll(interests)) => {
+                let ready = self.kernel.ready_interests(interests, self.tid);
+                for file in ready
+                    .map(|(place, _)| interests[place].file)
+                    .collect::<Vec<_>>()
+                {
+                    self.lock_to_poll(file);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Which of `wanted` hold for a file.
+    fn poll_file(&mut self, id: FileId, wanted: Events) -> Events {
+        self.lock_to_poll(id);
         self.kernel.readiness(id, self.tid) & wanted
     }
 
@@ -104,7 +145,7 @@ impl Call<'_> {
         let sleeps = ready == 0 && !self.has_passed(deadline);
         if deadline.is_some() && (!sleeps || self.interruption().is_some()) {
             // Linux does not mind if the time left cannot be stored.
-            let _ = self.write_words_if_wanted(timeout, &self.time_left(deadline));
+            let _ = self.put_if_wanted(timeout, self.time_left(deadline));
         }
         if sleeps {
             self.sleep(Wait::Files(files), deadline)
@@ -114,27 +155,27 @@ impl Call<'_> {
     }
 
     pub fn ppoll(&mut self, address: u64, count: u32, timeout: u64, mask: u64) -> Reply {
-        require(u64::from(count) <= self.kernel.files.limit, EINVAL)?;
+        require(u64::from(count) <= self.descriptor_limit(), EINVAL)?;
         let deadline = self.deadline(timeout, None)?;
         self.mask_while_waiting(mask)?;
         let (mut files, mut ready) = (Vec::new(), 0);
         for index in 0..u64::from(count) {
             let entry = address.wrapping_add(8 * index);
-            let [word] = self.read_words(entry)?;
-            let (fd, wanted) = (
-                word as i32,
-                Events::from_bits_retain((word >> 32) as u16 as u32),
-            );
-            let events = match self.kernel.files.id(fd) {
+            let PollFd { fd, events, .. } = self.get(entry)?;
+            let wanted = Events::from_bits_retain(events.into());
+            let events = match self.file_id(fd) {
                 Ok(id) => {
-                    files.push((id, wanted));
+                    files.push((id, wanted | Events::ALWAYS));
                     self.poll_file(id, wanted | Events::ALWAYS)
                 }
                 Err(_) if fd < 0 => Events::empty(),
                 Err(_) => Events::INVALID,
             };
             ready += u64::from(!events.is_empty());
-            self.write_bytes(entry + 6, &(events.bits() as u16).to_le_bytes())?;
+            self.put(
+                entry + std::mem::offset_of!(PollFd, found) as u64,
+                events.bits() as u16,
+            )?;
         }
         self.await_files(ready, files, deadline, timeout)
     }
@@ -149,16 +190,16 @@ impl Call<'_> {
         mask: u64,
     ) -> Reply {
         require(count >= 0, EINVAL)?;
-        let count = (count as usize).min(self.kernel.files.table.len().next_multiple_of(1024));
+        let count = (count as usize).min(self.table().end().max(1).next_multiple_of(1024));
         let deadline = self.deadline(timeout, None)?;
         if mask != 0 {
-            let [mask] = self.read_words(mask)?;
+            let mask = self.get(mask)?;
             self.mask_while_waiting(mask)?;
         }
         let sets = [
             (reads, Events::IN | Events::HANG_UP | Events::ERROR),
             (writes, Events::OUT | Events::ERROR),
-            (exceptions, Events::empty()),
+            (exceptions, Events::URGENT),
         ];
         let (mut files, mut ready, mut results) = (Vec::new(), 0, Vec::new());
         for (address, wanted) in sets.into_iter().filter(|&(address, _)| address != 0) {
@@ -166,7 +207,7 @@ impl Call<'_> {
             self.read_bytes(address, &mut asked)?;
             let mut found = vec![0; asked.len()];
             for fd in (0..count).filter(|fd| asked[fd / 8] >> (fd % 8) & 1 != 0) {
-                let id = self.kernel.files.id(fd as i32)?;
+                let id = self.file_id(fd as i32)?;
                 files.push((id, wanted));
                 if !self.poll_file(id, wanted).is_empty() {
                     found[fd / 8] |= 1 << (fd % 8);

@@ -1,109 +1,58 @@
 //! Reading and writing.
 
-use super::{Events, FileId, Object, OpenFlags};
+use super::pipe::PIPE_BUF;
+use super::{Buffers, Events, FileId, Object, OpenFlags};
 use crate::hart::Intent;
 use crate::linux::call::{Call, Reply, Stop};
 use crate::linux::errno::*;
 use crate::linux::fs::{Device, MAX_OFFSET};
-use crate::linux::order::Channel;
-use crate::linux::signal::{Info, SIGPIPE, SignalSet};
+use crate::linux::process::Resource;
+use crate::linux::signal::SIGXFSZ;
 use crate::linux::task::{Sleep, Wait};
 
-/// Linux moves at most this much in one call.
-const MAX_TRANSFER: usize = 0x7fff_f000;
 /// How much of a transfer we hold at a time. No pipe holds more.
-const CHUNK: usize = 1 << 20;
-/// Writes to a pipe up to this size are never split.
-pub const PIPE_BUF: usize = 4096;
+pub(super) const CHUNK: usize = 1 << 20;
 
-/// The guest's buffers, as addresses and lengths.
-struct Buffers(Vec<(u64, usize)>);
+/// `RWF_APPEND`. The lower flags ask for speed or safety, which change nothing here.
+const APPEND: u32 = 0x10;
 
-impl Buffers {
-    fn one(address: u64, length: u64) -> Self {
-        Self(vec![(address, (length as usize).min(MAX_TRANSFER))])
-    }
+/// Where in a file a transfer goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    /// At the open file's own offset, which moves.
+    Next,
+    At(u64),
+    End,
+}
 
-    fn length(&self) -> usize {
-        self.0
-            .iter()
-            .map(|&(_, length)| length)
-            .sum::<usize>()
-            .min(MAX_TRANSFER)
-    }
-
-    /// The pieces that hold `count` bytes after the first `skip`.
-    fn pieces(&self, mut skip: usize, mut count: usize) -> impl Iterator<Item = (u64, usize)> {
-        self.0.iter().map(move |&(address, length)| {
-            let skipped = skip.min(length);
-            let taken = count.min(length - skipped);
-            (skip, count) = (skip - skipped, count - taken);
-            (address.wrapping_add(skipped as u64), taken)
-        })
+impl Place {
+    pub(super) fn after(self, bytes: usize) -> Self {
+        match self {
+            Self::At(position) => Self::At(position + bytes as u64),
+            other => other,
+        }
     }
 }
 
 impl Call<'_> {
-    fn vector(&mut self, address: u64, count: u32) -> Result<Buffers, Errno> {
-        const IOV_MAX: u32 = 1024;
-        require(count <= IOV_MAX, EINVAL)?;
-        let piece = |index: u64| {
-            let [base, length] = self.read_words(address.wrapping_add(16 * index))?;
-            require(length <= MAX_OFFSET, EINVAL)?;
-            Ok((base, (length as usize).min(MAX_TRANSFER)))
-        };
-        (0..count.into())
-            .map(piece)
-            .collect::<Result<_, _>>()
-            .map(Buffers)
-    }
-
-    /// How many of these bytes can be accessed, if any can.
-    fn usable(
-        &mut self,
-        buffers: &Buffers,
-        skip: usize,
-        count: usize,
-        intent: Intent,
-    ) -> Result<usize, Errno> {
-        let mut total = 0;
-        for (address, length) in buffers.pieces(skip, count) {
-            let accessible = self.accessible(address, length, intent);
-            total += accessible;
-            if accessible < length {
-                break;
-            }
-        }
-        if total > 0 || count == 0 {
-            Ok(total)
-        } else {
-            Err(EFAULT)
-        }
-    }
-
-    fn gather(&mut self, buffers: &Buffers, skip: usize, count: usize) -> Result<Vec<u8>, Errno> {
-        let mut bytes = Vec::new();
-        for (address, length) in
-            buffers.pieces(skip, self.usable(buffers, skip, count, Intent::Load)?)
-        {
-            let start = bytes.len();
-            bytes.resize(start + length, 0);
-            self.read_bytes(address, &mut bytes[start..])?;
-        }
-        Ok(bytes)
-    }
-
-    fn scatter(&mut self, buffers: &Buffers, skip: usize, mut bytes: &[u8]) -> Result<(), Errno> {
-        for (address, length) in buffers.pieces(skip, bytes.len()) {
-            self.write_bytes(address, &bytes[..length])?;
-            bytes = &bytes[length..];
-        }
-        Ok(())
-    }
-
     /// Checks the descriptor's mode, and that it can seek if the call gives a position.
-    fn check_transfer(&self, fd: i32, writes: bool, position: Option<u64>) -> Result<(), Errno> {
-        let file = self.kernel.files.get(fd)?;
+    pub(super) fn check_transfer(
+        &self,
+        fd: i32,
+        writes: bool,
+        place: Place,
+    ) -> Result<FileId, Errno> {
+        require(
+            !matches!(place, Place::At(position) if position > MAX_OFFSET),
+            EINVAL,
+        )?;
+        let id = self.file_id(fd)?;
+        let file = self.kernel.files.get(id)?;
+        let seeks = matches!(
+            file.object,
+            Object::Regular(_) | Object::Device(_) | Object::Directory(_)
+        );
+        require(seeks || !matches!(place, Place::At(_)), ESPIPE)?;
         require(
             if writes {
                 file.flags.writable()
@@ -112,75 +61,50 @@ impl Call<'_> {
             },
             EBADF,
         )?;
-        require(
-            position.is_none_or(|position| position <= MAX_OFFSET),
-            EINVAL,
-        )?;
-        require(
-            position.is_none()
-                || matches!(
-                    file.object,
-                    Object::Regular(_) | Object::Device(_) | Object::Directory(_)
-                ),
-            ESPIPE,
-        )
+        Ok(id)
     }
 
-    fn would_block(&self, fd: i32, events: Events) -> Stop {
-        match (self.kernel.files.get(fd), self.kernel.files.id(fd)) {
-            (Ok(open), Ok(file)) if !open.flags.contains(OpenFlags::NON_BLOCKING) => {
-                Stop::Sleep(Sleep {
-                    wait: Wait::Transfer { fd, file, events },
-                    deadline: None,
-                    woken: false,
-                    progress: 0,
-                })
+    /// Turns `EAGAIN` into a sleep, unless the file is non-blocking.
+    pub(super) fn or_wait(&self, stop: Stop, fd: i32, id: FileId, events: Events) -> Stop {
+        let waits = |file: &super::OpenFile| !file.flags.contains(OpenFlags::NON_BLOCKING);
+        match stop {
+            Stop::Fail(EAGAIN) if self.kernel.files.find(id).is_some_and(waits) => {
+                Stop::Sleep(Sleep::new(Wait::Transfer(id, events), None).on(fd, id))
             }
-            _ => EAGAIN.into(),
+            other => other,
         }
     }
 
-    pub(super) fn lock_file(&mut self, id: FileId) {
-        match self.kernel.files.files.get(&id).map(|file| &file.object) {
-            None | Some(Object::Input | Object::Output(_) | Object::Device(_)) => {}
-            Some(&Object::PipeWriter { reader }) => self.lock(Channel::File(reader)),
-            Some(Object::Regular(_) | Object::Directory(_)) => self.lock(Channel::Files),
-            Some(Object::Signals(_)) => self.lock(Channel::Signals),
-            Some(_) => self.lock(Channel::File(id)),
-        }
-    }
-
-    fn stir(&mut self, id: FileId, events: Events) {
-        self.kernel.files.stir(id, events);
+    fn counter_changed(&mut self, id: FileId, events: Events) {
+        self.kernel.files.add_edge(id, events);
         self.kernel.wake_file_waiters(self.core);
     }
 
-    /// Takes up to `count` bytes from a file.
-    fn take(&mut self, fd: i32, count: usize, position: Option<u64>) -> Result<Vec<u8>, Stop> {
-        let id = self.kernel.files.id(fd)?;
+    /// Takes up to `count` bytes from a file, without waiting.
+    pub(super) fn take(&mut self, id: FileId, count: usize, place: Place) -> Result<Vec<u8>, Stop> {
         self.lock_file(id);
-        let blocked = self.would_block(fd, Events::IN);
-        let hung_up = self
-            .kernel
-            .readiness(id, self.tid)
-            .contains(Events::HANG_UP);
-        let file = self.kernel.files.get_mut(fd)?;
-        let offset = position.unwrap_or(file.offset);
+        let file = self.kernel.files.get_mut(id)?;
+        let offset = if let Place::At(position) = place {
+            position
+        } else {
+            file.offset
+        };
         let bytes = match &mut file.object {
-            Object::Input => self
-                .kernel
-                .process
-                .options
-                .input
-                .read(offset as usize, count)
-                .map_err(Errno::from)?,
-            Object::Regular(content) => {
-                let content = content.clone();
-                let left = self.kernel.fs.status(&content)?.size.saturating_sub(offset);
+            Object::Input => {
+                let read = self.kernel.options.input.read(offset as usize, count);
+                read.map_err(Errno::from)?
+            }
+            Object::Regular(inode) => {
+                let inode = inode.clone();
+                let left = self
+                    .kernel
+                    .fs
+                    .status(&inode.content)?
+                    .size
+                    .saturating_sub(offset);
                 let mut bytes = vec![0; count.min(left as usize)];
-                let length = self.read_file(&content, offset, &mut bytes)?;
+                let length = self.read_file(&inode, offset, &mut bytes)?;
                 bytes.truncate(length);
-                self.acquire(Channel::Files);
                 bytes
             }
             Object::Directory(_) => return Err(EISDIR.into()),
@@ -190,86 +114,56 @@ impl Call<'_> {
                 self.require_seed()?;
                 self.random_bytes(count)
             }
-            Object::PipeReader { bytes, .. } if bytes.is_empty() && count > 0 && !hung_up => {
-                return Err(blocked);
+            &mut Object::ThreadName(tid) => {
+                let name = self.kernel.threads.find(tid).ok_or(ESRCH)?.name() + "\n";
+                name.bytes().skip(offset as usize).take(count).collect()
             }
-            Object::PipeReader { bytes, writer, .. } => {
-                let (bytes, writer) = (bytes.drain(..count.min(bytes.len())).collect(), *writer);
-                self.acquire(Channel::File(id));
-                self.stir(writer, Events::OUT);
+            &mut Object::Pipe { pipe, .. } => {
+                let bytes = self.peek_pipe(pipe, count)?;
+                self.consume_pipe(pipe, bytes.len());
                 bytes
             }
+            Object::Socket(_) => self.take_from_socket(id, count)?,
+            &mut Object::Terminal(number, side) => self.read_terminal(number, side, count)?,
             Object::Event { .. } | Object::Timer(_) if count < 8 => return Err(EINVAL.into()),
-            Object::Event { count: 0, .. } | Object::Timer(0) => return Err(blocked),
+            Object::Event { count: 0, .. } | Object::Timer(0) => return Err(EAGAIN.into()),
             Object::Event {
                 count,
                 semaphore: true,
             } => {
                 *count -= 1;
-                self.counter_was_read(id, 1)
+                self.counter_changed(id, Events::OUT);
+                1_u64.to_le_bytes().into()
             }
             Object::Event { count, .. } | Object::Timer(count) => {
                 let value = std::mem::take(count);
-                self.counter_was_read(id, value)
+                self.counter_changed(id, Events::OUT);
+                value.to_le_bytes().into()
             }
-            &mut Object::Signals(set) => self.take_signal_records(set, count)?.ok_or(blocked)?,
-            Object::Output(_) | Object::PipeWriter { .. } | Object::Epoll(_) => {
+            &mut Object::Signals(set) => self.take_signal_records(set, count)?,
+            Object::Output(_) | Object::Epoll(_) | Object::Process(_) | Object::Path => {
                 return Err(EINVAL.into());
             }
         };
-        if position.is_none() {
-            self.kernel.files.get_mut(fd)?.offset = offset + bytes.len() as u64;
+        if place == Place::Next {
+            self.kernel.files.get_mut(id)?.offset = offset + bytes.len() as u64;
         }
         Ok(bytes)
     }
 
-    fn counter_was_read(&mut self, id: FileId, value: u64) -> Vec<u8> {
-        self.acquire(Channel::File(id));
-        self.stir(id, Events::OUT);
-        value.to_le_bytes().into()
-    }
-
-    /// As many `signalfd_siginfo` as fit, if any signal is pending.
-    fn take_signal_records(
-        &mut self,
-        set: SignalSet,
-        count: usize,
-    ) -> Result<Option<Vec<u8>>, Errno> {
-        const RECORD: usize = 128;
-        require(count >= RECORD, EINVAL)?;
-        let mut bytes = Vec::new();
-        while bytes.len() + RECORD <= count
-            && let Some(Info {
-                signal,
-                code,
-                fields: [sender, value],
-                ..
-            }) = self.take_signal(set)
-        {
-            let mut words = [0; RECORD / 8];
-            words[..3].copy_from_slice(&[
-                signal.into(),
-                u64::from(code as u32) | sender << 32,
-                sender >> 32,
-            ]);
-            words[5..7].copy_from_slice(&[value << 32, value]);
-            bytes.extend(words.iter().flat_map(|word| word.to_le_bytes()));
+    fn read_into(&mut self, fd: i32, buffers: Buffers, place: Place) -> Reply {
+        let id = self.check_transfer(fd, false, place)?;
+        if let Object::Socket(_) = self.kernel.files.get(id)?.object {
+            return self.read_socket(fd, &buffers);
         }
-        Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
-    }
-
-    fn read_into(&mut self, fd: i32, buffers: Buffers, position: Option<u64>) -> Reply {
-        self.check_transfer(fd, false, position)?;
         let mut done = 0;
         loop {
             let wanted = (buffers.length() - done).min(CHUNK);
-            let at = position.map(|position| position + done as u64);
-            let usable = self.usable(&buffers, done, wanted, Intent::Store);
-            let bytes = match usable
-                .map_err(Stop::from)
-                .and_then(|count| self.take(fd, count, at))
-            {
-                Err(stop) if done == 0 => return Err(stop),
+            let usable = self
+                .usable(&buffers, done, wanted, Intent::Store)
+                .map_err(Stop::from);
+            let bytes = match usable.and_then(|count| self.take(id, count, place.after(done))) {
+                Err(stop) if done == 0 => return Err(self.or_wait(stop, fd, id, Events::IN)),
                 taken => taken.unwrap_or_default(),
             };
             self.scatter(&buffers, done, &bytes)?;
@@ -280,96 +174,104 @@ impl Call<'_> {
         }
     }
 
-    /// Gives a file as many bytes as it has room for. `whole` says that it must take all or none.
-    fn put(
+    /// Gives a file as many bytes as it has room for. `whole` says that a pipe must take all or none.
+    pub(super) fn give(
         &mut self,
-        fd: i32,
+        id: FileId,
         bytes: &[u8],
-        position: Option<u64>,
+        place: Place,
         whole: bool,
     ) -> Result<usize, Stop> {
-        let id = self.kernel.files.id(fd)?;
         self.lock_file(id);
-        let blocked = self.would_block(fd, Events::OUT);
-        let file = self.kernel.files.get_mut(fd)?;
+        let size_limit = self.process().limit(Resource::FileSize);
+        let file = self.kernel.files.get_mut(id)?;
         match &mut file.object {
             Object::Output(stream) => self.core.console_mut().write(*stream, bytes),
             Object::Device(Device::Full) => return Err(ENOSPC.into()),
             Object::Device(_) => {}
-            _ if bytes.is_empty() => {}
-            Object::Regular(content) => {
-                let content = content.clone();
-                let offset = match file.flags.contains(OpenFlags::APPEND) {
-                    true => self.kernel.fs.status(&content)?.size,
-                    false => position.unwrap_or(file.offset),
-                };
-                self.release(Channel::Files);
-                self.write_file(&content, offset, bytes)?;
-                if position.is_none() {
-                    self.kernel.files.get_mut(fd)?.offset = offset + bytes.len() as u64;
-                }
-            }
-            &mut Object::PipeWriter { reader } => {
-                let Some((held, capacity)) = self.kernel.files.pipe(reader) else {
-                    self.kernel.send(
-                        self.core,
-                        Info::from_thread(SIGPIPE, 0, self.tid),
-                        Some(self.tid),
-                    )?;
-                    return Err(EPIPE.into());
-                };
-                let count = bytes.len().min(*capacity - held.len());
-                if count == 0 || whole && count < bytes.len() {
-                    return Err(blocked);
-                }
-                held.extend(&bytes[..count]);
-                self.release(Channel::File(reader));
-                self.stir(reader, Events::IN);
-                return Ok(count);
-            }
             Object::Event { count, .. } => {
                 let added = u64::from_le_bytes(*bytes.first_chunk().ok_or(EINVAL)?);
                 require(added != u64::MAX, EINVAL)?;
-                *count = count
-                    .checked_add(added)
-                    .filter(|&sum| sum < u64::MAX)
-                    .ok_or(blocked)?;
-                self.release(Channel::File(id));
-                self.stir(id, Events::IN);
+                *count = (count.checked_add(added).filter(|&sum| sum < u64::MAX)).ok_or(EAGAIN)?;
+                self.counter_changed(id, Events::IN);
                 return Ok(8);
             }
+            _ if bytes.is_empty() => {}
+            Object::Regular(inode) => {
+                let inode = inode.clone();
+                let offset = match place {
+                    Place::Next if !file.flags.contains(OpenFlags::APPEND) => file.offset,
+                    Place::At(position) if !file.flags.contains(OpenFlags::APPEND) => position,
+                    _ => self.kernel.fs.status(&inode.content)?.size,
+                };
+                if offset >= size_limit {
+                    self.raise(SIGXFSZ);
+                    return Err(EFBIG.into());
+                }
+                let count = (bytes.len() as u64).min(size_limit - offset);
+                self.check_seals_for_write(&inode, offset + count)?;
+                self.write_file(&inode, offset, &bytes[..count as usize])?;
+                if !matches!(place, Place::At(_)) {
+                    self.kernel.files.get_mut(id)?.offset = offset + count;
+                }
+                return Ok(count as usize);
+            }
+            &mut Object::ThreadName(tid) => {
+                self.target(tid)?;
+                self.kernel.threads.get_mut(tid).set_name(bytes);
+            }
+            &mut Object::Pipe { pipe, .. } => return Ok(self.write_pipe(pipe, bytes, whole)?),
+            Object::Socket(_) => return Ok(self.give_to_socket(id, bytes)?),
+            &mut Object::Terminal(number, side) => return self.write_terminal(number, side, bytes),
             _ => return Err(EINVAL.into()),
         }
         Ok(bytes.len())
     }
 
-    fn write_from(&mut self, fd: i32, buffers: Buffers, position: Option<u64>) -> Reply {
-        self.check_transfer(fd, true, position)?;
-        let is_counter = matches!(self.kernel.files.get(fd)?.object, Object::Event { .. });
-        let length = buffers
-            .length()
-            .min(if is_counter { 8 } else { usize::MAX });
-        let mut done = self
-            .resumed
-            .as_ref()
-            .map_or(0, |sleep| sleep.progress)
-            .min(length);
+    /// What a transfer that has moved `done` bytes returns when it cannot go on.
+    pub fn pause_transfer(&mut self, stop: Stop, done: usize) -> Reply {
+        match stop {
+            Stop::Sleep(sleep) if done == 0 || self.interruption().is_none() => {
+                Err(Stop::Sleep(Sleep {
+                    progress: done,
+                    ..sleep
+                }))
+            }
+            Stop::Sleep(_) | Stop::Fail(_) | Stop::NoReturn if done > 0 => Ok(done as u64),
+            stop => Err(stop),
+        }
+    }
+
+    /// What the call had moved before it slept.
+    pub fn progress(&self) -> usize {
+        self.resumed.as_ref().map_or(0, |sleep| sleep.progress)
+    }
+
+    fn write_from(&mut self, fd: i32, buffers: Buffers, place: Place) -> Reply {
+        let id = self.check_transfer(fd, true, place)?;
+        let length = match self.kernel.files.get(id)?.object {
+            Object::Socket(_) => return self.write_socket(fd, &buffers),
+            Object::Event { .. } => buffers.length().min(8),
+            _ => buffers.length(),
+        };
+        let mut done = self.progress().min(length);
         loop {
-            let at = position.map(|position| position + done as u64);
-            let bytes = self.gather(&buffers, done, (length - done).min(CHUNK));
+            // A pipe may take far less than a chunk.
+            let room = self
+                .kernel
+                .files
+                .pipe_of(id)
+                .map_or(CHUNK, |pipe| pipe.room().max(PIPE_BUF));
+            let bytes = self
+                .gather(&buffers, done, (length - done).min(room))
+                .map_err(Stop::from);
             match bytes
-                .map_err(Stop::from)
-                .and_then(|bytes| self.put(fd, &bytes, at, length <= PIPE_BUF))
+                .and_then(|bytes| self.give(id, &bytes, place.after(done), length <= PIPE_BUF))
             {
                 Ok(count) => done += count,
-                Err(Stop::Sleep(sleep)) if done == 0 || self.interruption().is_none() => {
-                    return Err(Stop::Sleep(Sleep {
-                        progress: done,
-                        ..sleep
-                    }));
+                Err(stop) => {
+                    return self.pause_transfer(self.or_wait(stop, fd, id, Events::OUT), done);
                 }
-                Err(Stop::Sleep(_) | Stop::Fail(_)) if done > 0 => return Ok(done as u64),
-                Err(stop) => return Err(stop),
             }
             if done == length {
                 return Ok(done as u64);
@@ -378,69 +280,93 @@ impl Call<'_> {
     }
 
     pub fn read(&mut self, fd: i32, address: u64, length: u64) -> Reply {
-        self.read_into(fd, Buffers::one(address, length), None)
+        self.read_into(fd, Buffers::one(address, length), Place::Next)
     }
 
     pub fn write(&mut self, fd: i32, address: u64, length: u64) -> Reply {
-        self.write_from(fd, Buffers::one(address, length), None)
+        self.write_from(fd, Buffers::one(address, length), Place::Next)
     }
 
     pub fn pread64(&mut self, fd: i32, address: u64, length: u64, position: u64) -> Reply {
-        self.read_into(fd, Buffers::one(address, length), Some(position))
+        self.read_into(fd, Buffers::one(address, length), Place::At(position))
     }
 
     pub fn pwrite64(&mut self, fd: i32, address: u64, length: u64, position: u64) -> Reply {
-        self.write_from(fd, Buffers::one(address, length), Some(position))
+        self.write_from(fd, Buffers::one(address, length), Place::At(position))
     }
 
     pub fn readv(&mut self, fd: i32, vector: u64, count: u32) -> Reply {
-        let buffers = self.vector(vector, count)?;
-        self.read_into(fd, buffers, None)
+        self.preadv2(fd, vector, count, u64::MAX, 0, 0)
     }
 
     pub fn writev(&mut self, fd: i32, vector: u64, count: u32) -> Reply {
-        let buffers = self.vector(vector, count)?;
-        self.write_from(fd, buffers, None)
+        self.pwritev2(fd, vector, count, u64::MAX, 0, 0)
     }
 
     pub fn preadv(&mut self, fd: i32, vector: u64, count: u32, position: u64) -> Reply {
-        let buffers = self.vector(vector, count)?;
-        self.read_into(fd, buffers, Some(position))
+        require(position <= MAX_OFFSET, EINVAL)?;
+        self.preadv2(fd, vector, count, position, 0, 0)
     }
 
     pub fn pwritev(&mut self, fd: i32, vector: u64, count: u32, position: u64) -> Reply {
-        let buffers = self.vector(vector, count)?;
-        self.write_from(fd, buffers, Some(position))
+        require(position <= MAX_OFFSET, EINVAL)?;
+        self.pwritev2(fd, vector, count, position, 0, 0)
     }
 
-    pub fn sendfile(&mut self, to: i32, from: i32, position_address: u64, count: u64) -> Reply {
-        let source = self.kernel.files.get(from)?;
-        require(matches!(source.object, Object::Regular(_)), EINVAL)?;
-        let position = if position_address == 0 {
-            source.offset
+    pub fn preadv2(
+        &mut self,
+        fd: i32,
+        vector: u64,
+        count: u32,
+        position: u64,
+        _high: u64,
+        flags: u32,
+    ) -> Reply {
+        let (buffers, place) = self.vectored(fd, vector, count, position, flags)?;
+        self.read_into(fd, buffers, place)
+    }
+
+    pub fn pwritev2(
+        &mut self,
+        fd: i32,
+        vector: u64,
+        count: u32,
+        position: u64,
+        _high: u64,
+        flags: u32,
+    ) -> Reply {
+        let (buffers, place) = self.vectored(fd, vector, count, position, flags)?;
+        self.write_from(
+            fd,
+            buffers,
+            if flags & APPEND != 0 {
+                Place::End
+            } else {
+                place
+            },
+        )
+    }
+
+    /// A position of -1 stands for the file's own offset.
+    fn vectored(
+        &mut self,
+        fd: i32,
+        vector: u64,
+        count: u32,
+        position: u64,
+        flags: u32,
+    ) -> Result<(Buffers, Place), Errno> {
+        const NO_WAIT: u32 = 8;
+        let is_regular = matches!(self.file(fd)?.object, Object::Regular(_));
+        require(
+            flags < 2 * APPEND && (is_regular || flags & NO_WAIT == 0),
+            EOPNOTSUPP,
+        )?;
+        let place = if position == u64::MAX {
+            Place::Next
         } else {
-            self.read_words::<1>(position_address)?[0]
+            Place::At(position)
         };
-        self.check_transfer(from, false, Some(position))?;
-        self.check_transfer(to, true, None)?;
-        let (mut sent, count) = (0, count.min(MAX_TRANSFER as u64));
-        while sent < count {
-            let bytes = self.take(
-                from,
-                ((count - sent) as usize).min(CHUNK),
-                Some(position + sent),
-            )?;
-            match self.put(to, &bytes, None, false) {
-                Ok(0) => break,
-                Ok(length) => sent += length as u64,
-                Err(Stop::Sleep(_) | Stop::Fail(_)) if sent > 0 => break,
-                Err(stop) => return Err(stop),
-            }
-        }
-        if position_address == 0 {
-            self.kernel.files.get_mut(from)?.offset = position + sent;
-        }
-        self.write_words_if_wanted(position_address, &[position + sent])?;
-        Ok(sent)
+        Ok((self.vector(vector, count.into())?, place))
     }
 }

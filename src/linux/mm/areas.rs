@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::LOWEST_ADDRESS;
 use super::file::MappedFile;
-use super::{LOWEST_ADDRESS, MMAP_TOP};
+use crate::linux::fs::Identity;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +15,22 @@ bitflags::bitflags! {
         const WRITE = 2;
         const EXECUTE = 4;
         const READ_WRITE = 3;
+    }
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct AreaFlags: u8 {
+        const SHARED = 1;
+        /// Counts against the memory limit while it is writable.
+        const RESERVED = 2;
+        /// A private area that shows the page cache until it is written. Others copy a page at
+        /// the first touch, as a later copy would fence the harts and so hide bugs.
+        const CACHED = 4;
+        const LOCKED = 8;
+        const DONT_FORK = 0x10;
+        const WIPE_ON_FORK = 0x20;
+        const GUARD = 0x40;
     }
 }
 
@@ -27,14 +44,22 @@ pub struct Backing {
     pub zero_from: u64,
 }
 
+impl Backing {
+    pub fn new(file: Arc<MappedFile>, offset: u64) -> Self {
+        Self {
+            file,
+            offset,
+            zero_from: u64::MAX,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Area {
     pub range: Range<u64>,
     pub protection: Protection,
     pub backing: Option<Backing>,
-    pub shared: bool,
-    /// Whether the area counts against the memory limit while it is writable.
-    pub reserved: bool,
+    pub flags: AreaFlags,
 }
 
 impl Area {
@@ -43,9 +68,30 @@ impl Area {
             range,
             protection,
             backing: None,
-            shared: false,
-            reserved: true,
+            flags: AreaFlags::RESERVED,
         }
+    }
+
+    /// Whether it has any of these flags.
+    pub fn is(&self, flags: AreaFlags) -> bool {
+        self.flags.intersects(flags)
+    }
+
+    pub fn is_code(&self) -> bool {
+        self.backing.is_some() && self.protection.contains(Protection::EXECUTE)
+    }
+
+    /// The file that it shows at `address`, and the offset into it.
+    pub fn file_at(&self, address: u64) -> Option<(&Arc<MappedFile>, u64)> {
+        let backing = self.backing.as_ref()?;
+        Some((&backing.file, backing.offset + (address - self.range.start)))
+    }
+
+    /// The file and the offsets whose cached pages it may show.
+    pub fn cached_part(&self) -> Option<(Identity, Range<u64>)> {
+        let (file, offset) = self.file_at(self.range.start)?;
+        (self.is(AreaFlags::SHARED | AreaFlags::CACHED))
+            .then(|| (file.identity, offset..offset + self.length()))
     }
 
     pub fn length(&self) -> u64 {
@@ -54,7 +100,7 @@ impl Area {
 
     /// What the area counts against the memory limit.
     pub fn charge(&self) -> u64 {
-        if self.reserved && self.protection.contains(Protection::WRITE) {
+        if self.is(AreaFlags::RESERVED) && self.protection.contains(Protection::WRITE) {
             self.length()
         } else {
             0
@@ -83,8 +129,7 @@ impl Area {
         };
         self.range.end == next.range.start
             && same_backing
-            && (self.protection, self.shared, self.reserved)
-                == (next.protection, next.shared, next.reserved)
+            && (self.protection, self.flags) == (next.protection, next.flags)
     }
 }
 
@@ -117,7 +162,7 @@ impl Areas {
     pub fn within(&self, range: &Range<u64>) -> impl Iterator<Item = Area> {
         let later = self.by_end.range(range.start + 1..).map(|(_, area)| area);
         later
-            .take_while(|area| area.range.start < range.end)
+            .take_while(|area| area.range.start < range.end && !range.is_empty())
             .map(|area| area.clipped(range))
     }
 
@@ -129,9 +174,8 @@ impl Areas {
         self.within(range).map(|area| area.length()).sum::<u64>() == range.end - range.start
     }
 
-    /// The highest free range of this length below the stack.
-    pub fn find_gap(&self, length: u64) -> Option<Range<u64>> {
-        let mut end = MMAP_TOP;
+    /// The highest free range of this length below `end`.
+    pub fn find_gap(&self, length: u64, mut end: u64) -> Option<Range<u64>> {
         for area in self.by_end.values().rev() {
             if end.saturating_sub(area.range.end) >= length {
                 break;
@@ -201,6 +245,7 @@ impl Areas {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::linux::mm::MMAP_TOP;
 
     fn ranges(areas: &Areas) -> Vec<Range<u64>> {
         areas.iter().map(|area| area.range.clone()).collect()
@@ -230,11 +275,14 @@ mod tests {
             MMAP_TOP - 0x3000..MMAP_TOP - 0x1000,
             Protection::READ,
         ));
-        assert_eq!(areas.find_gap(0x1000), Some(MMAP_TOP - 0x1000..MMAP_TOP));
         assert_eq!(
-            areas.find_gap(0x2000),
+            areas.find_gap(0x1000, MMAP_TOP),
+            Some(MMAP_TOP - 0x1000..MMAP_TOP)
+        );
+        assert_eq!(
+            areas.find_gap(0x2000, MMAP_TOP),
             Some(MMAP_TOP - 0x5000..MMAP_TOP - 0x3000)
         );
-        assert_eq!(areas.find_gap(MMAP_TOP), None);
+        assert_eq!(areas.find_gap(MMAP_TOP, MMAP_TOP), None);
     }
 }

@@ -5,6 +5,8 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 use super::{Fault, PAGE};
 use crate::hart::Intent;
 use crate::linux::call::Call;
@@ -12,18 +14,22 @@ use crate::linux::errno::{EFAULT, ENAMETOOLONG, ENOMEM, Errno};
 
 const PATH_MAX: usize = 4096;
 
+const _: () = assert!(
+    cfg!(target_endian = "little"),
+    "the ABI's structures are copied in the host's byte order"
+);
+
 impl Call<'_> {
     pub fn physical(&mut self, address: u64, intent: Intent) -> Result<u64, Errno> {
-        let translated = self
-            .kernel
-            .space
-            .translate(self.core, &self.kernel.fs, address, intent);
-        translated.map_err(|fault| {
-            if fault == Fault::OutOfMemory {
-                ENOMEM
-            } else {
-                EFAULT
-            }
+        let (space, kernel) = (self.space_id(), &mut *self.kernel);
+        let translated = (kernel.memory).translate(self.core, &kernel.fs, space, address, intent);
+        let translated = match translated {
+            Err(Fault::CopyOnWrite) => self.copy_on_write(address),
+            other => other,
+        };
+        translated.map_err(|fault| match fault {
+            Fault::OutOfMemory => ENOMEM,
+            _ => EFAULT,
         })
     }
 
@@ -74,50 +80,61 @@ impl Call<'_> {
         )
     }
 
-    pub fn read_u32(&mut self, address: u64) -> Result<u32, Errno> {
-        let mut bytes = [0; 4];
+    pub fn read_vector(&mut self, address: u64, length: usize) -> Result<Vec<u8>, Errno> {
+        let mut bytes = vec![0; length];
         self.read_bytes(address, &mut bytes)?;
-        Ok(u32::from_le_bytes(bytes))
+        Ok(bytes)
     }
 
-    pub fn write_u32(&mut self, address: u64, value: u32) -> Result<(), Errno> {
-        self.write_bytes(address, &value.to_le_bytes())
+    /// Reads a number or a structure of the ABI.
+    pub fn get<T: FromBytes + IntoBytes>(&mut self, address: u64) -> Result<T, Errno> {
+        let mut value = T::new_zeroed();
+        self.read_bytes(address, value.as_mut_bytes())?;
+        Ok(value)
     }
 
-    /// Reads a structure of 64-bit fields.
-    pub fn read_words<const N: usize>(&mut self, address: u64) -> Result<[u64; N], Errno> {
-        let mut bytes = [[0; 8]; N];
-        self.read_bytes(address, bytes.as_flattened_mut())?;
-        Ok(bytes.map(u64::from_le_bytes))
+    /// Reads an argument that the caller may leave out with a null pointer.
+    pub fn get_if_given<T: FromBytes + IntoBytes>(
+        &mut self,
+        address: u64,
+    ) -> Result<Option<T>, Errno> {
+        (address != 0).then(|| self.get(address)).transpose()
     }
 
-    pub fn write_words(&mut self, address: u64, words: &[u64]) -> Result<(), Errno> {
-        let bytes: Vec<[u8; 8]> = words.iter().map(|word| word.to_le_bytes()).collect();
-        self.write_bytes(address, bytes.as_flattened())
+    pub fn put<T: IntoBytes + Immutable>(&mut self, address: u64, value: T) -> Result<(), Errno> {
+        self.write_bytes(address, value.as_bytes())
     }
 
     /// Writes a result that the caller may decline with a null pointer.
-    pub fn write_words_if_wanted(&mut self, address: u64, words: &[u64]) -> Result<(), Errno> {
-        if address == 0 {
-            Ok(())
-        } else {
-            self.write_words(address, words)
+    pub fn put_if_wanted<T: IntoBytes + Immutable>(
+        &mut self,
+        address: u64,
+        value: T,
+    ) -> Result<(), Errno> {
+        match address {
+            0 => Ok(()),
+            _ => self.put(address, value),
         }
     }
 
-    /// Reads a string that ends in NUL.
-    pub fn read_path(&mut self, address: u64) -> Result<PathBuf, Errno> {
+    /// Reads a string that ends in NUL, or `None` if it has `limit` bytes or more.
+    pub fn read_string(&mut self, address: u64, limit: usize) -> Result<Option<OsString>, Errno> {
         const STEP: u64 = 64;
         let mut bytes = Vec::new();
-        while bytes.len() < PATH_MAX {
+        while bytes.len() < limit {
             let (start, next) = (bytes.len(), address.wrapping_add(bytes.len() as u64));
             bytes.resize(start + (STEP - next % STEP) as usize, 0);
             self.read_bytes(next, &mut bytes[start..])?;
             if let Some(length) = bytes[start..].iter().position(|&byte| byte == 0) {
                 bytes.truncate(start + length);
-                return Ok(OsString::from_vec(bytes).into());
+                return Ok((bytes.len() < limit).then(|| OsString::from_vec(bytes)));
             }
         }
-        Err(ENAMETOOLONG)
+        Ok(None)
+    }
+
+    pub fn read_path(&mut self, address: u64) -> Result<PathBuf, Errno> {
+        let path = self.read_string(address, PATH_MAX)?;
+        Ok(path.ok_or(ENAMETOOLONG)?.into())
     }
 }

@@ -1,15 +1,66 @@
 //! System calls that send, mask and wait for signals.
 
-use super::{Action, ActionFlags, Info, MAX_QUEUED, SIGRTMIN, UNBLOCKABLE, bit, number};
+use zerocopy::{FromZeros, Immutable, IntoBytes};
+
+use super::{
+    Action, Info, MAX_QUEUED, SIGCHLD, SIGRTMIN, SigInfo, SignalSet, Target, UNBLOCKABLE, bit,
+    number,
+};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::io::{Object, OpenFlags};
 use crate::linux::order::Channel;
-use crate::linux::task::{PID, Tid, Wait};
+use crate::linux::process::{INIT_PID, Pid, SHELL_PID};
+use crate::linux::task::{Tid, Wait};
 
 const SI_USER: i32 = 0;
+const SI_TIMER: i32 = -2;
 const SI_TKILL: i32 = -6;
 const SET_SIZE: u64 = 8;
+
+/// A `signalfd_siginfo`.
+#[derive(FromZeros, IntoBytes, Immutable)]
+#[repr(C)]
+struct SignalRecord {
+    signal: u32,
+    errno: i32,
+    code: i32,
+    pid: u32,
+    uid: u32,
+    fd: i32,
+    timer: u32,
+    band: u32,
+    overruns: u32,
+    trap: u32,
+    status: u32,
+    int: u32,
+    pointer: u64,
+    rest: [u64; 9],
+}
+
+impl From<Info> for SignalRecord {
+    fn from(
+        Info {
+            signal,
+            code,
+            fields: [first, value],
+            ..
+        }: Info,
+    ) -> Self {
+        let mut record = Self::new_zeroed();
+        (record.signal, record.code) = (signal.into(), code);
+        let halves = (first as u32, (first >> 32) as u32);
+        match code {
+            SI_TIMER => (record.timer, record.overruns) = halves,
+            _ => (record.pid, record.uid) = halves,
+        }
+        match (signal, code) {
+            (SIGCHLD, 1..) => record.status = value as u32,
+            _ => (record.int, record.pointer) = (value as u32, value),
+        }
+        record
+    }
+}
 
 impl Call<'_> {
     pub fn rt_sigaction(&mut self, signal: u32, new: u64, old: u64, set_size: u64) -> Reply {
@@ -18,50 +69,39 @@ impl Call<'_> {
             set_size == SET_SIZE && (new == 0 || bit(signal) & UNBLOCKABLE == 0),
             EINVAL,
         )?;
-        let before = self.kernel.signals.action(signal);
-        if new != 0 {
-            let [handler, flags, mask] = self.read_words(new)?;
-            let action = Action {
-                handler,
-                flags: ActionFlags::from_bits_retain(flags),
-                mask: mask & !UNBLOCKABLE,
-            };
-            // What a thread did before it installed a handler happens before the handler.
-            self.release(Channel::Signals);
-            self.kernel.signals.set_action(signal, action);
-            if self.kernel.signals.ignores(signal) {
-                self.kernel.signals.pending.discard(signal);
-                self.kernel
-                    .threads
-                    .iter_mut()
-                    .for_each(|thread| thread.signals.pending.discard(signal));
+        let new = self.get_if_given::<Action>(new)?;
+        self.lock_signals();
+        let signals = &mut self.process_mut().signals;
+        let before = signals.action(signal);
+        if let Some(action) = new {
+            let mask = action.mask & !UNBLOCKABLE;
+            signals.set_action(signal, Action { mask, ..action });
+            if signals.ignores(signal) {
+                self.kernel.discard_pending(self.pid, bit(signal));
             }
         }
-        self.write_words_if_wanted(old, &[before.handler, before.flags.bits(), before.mask])?;
+        self.put_if_wanted(old, before)?;
         Ok(0)
     }
 
     pub fn rt_sigprocmask(&mut self, how: u32, new: u64, old: u64, set_size: u64) -> Reply {
         require(set_size == SET_SIZE, EINVAL)?;
         let before = self.thread().signals.mask;
-        if new != 0 {
-            let [set] = self.read_words(new)?;
+        if let Some(set) = self.get_if_given::<SignalSet>(new)? {
             // SIG_BLOCK, SIG_UNBLOCK, SIG_SETMASK
-            self.set_mask(
-                *[before | set, before & !set, set]
-                    .get(how as usize)
-                    .ok_or(EINVAL)?,
-            );
+            let masks = [before | set, before & !set, set];
+            self.set_mask(*masks.get(how as usize).ok_or(EINVAL)?);
         }
-        self.write_words_if_wanted(old, &[before])?;
+        self.put_if_wanted(old, before)?;
         Ok(0)
     }
 
     pub fn rt_sigpending(&mut self, address: u64) -> Reply {
+        self.lock_signals();
         let signals = &self.thread().signals;
-        self.write_words(
+        self.put(
             address,
-            &[signals.pending(&self.kernel.signals) & signals.mask],
+            signals.pending(&self.process().signals) & signals.mask,
         )?;
         Ok(0)
     }
@@ -73,99 +113,121 @@ impl Call<'_> {
     }
 
     pub fn rt_sigtimedwait(&mut self, set: u64, address: u64, timeout: u64) -> Reply {
-        let [set] = self.read_words(set)?;
+        let set = self.get::<SignalSet>(set)? & !UNBLOCKABLE;
         let deadline = self.deadline(timeout, None)?;
-        if let Some(info) = self.take_signal(set & !UNBLOCKABLE) {
-            self.kernel.wake_signal_takers(self.core);
-            self.write_words_if_wanted(address, &info.words())?;
+        if let Some(info) = self.take_signal(set) {
+            self.kernel.wake_signal_takers(self.core, self.pid);
+            self.put_if_wanted(address, SigInfo::from(info))?;
             return Ok(info.signal.into());
         }
         require(!self.has_passed(deadline), EAGAIN)?;
-        self.sleep(Wait::Signals(set & !UNBLOCKABLE), deadline)
+        self.sleep(Wait::Signals(set), deadline)
     }
 
     pub fn signalfd4(&mut self, fd: i32, set: u64, set_size: u64, flags: u32) -> Reply {
         require(set_size == SET_SIZE, EINVAL)?;
-        let object = Object::Signals(self.read_words::<1>(set)?[0] & !UNBLOCKABLE);
+        let object = Object::Signals(self.get::<SignalSet>(set)? & !UNBLOCKABLE);
         if fd == -1 {
-            return Ok(self.kernel.files.open_nameless(
-                object,
-                OpenFlags::of_new_file(flags)?,
-                "signalfd",
-            )?);
+            return Ok(self.open_nameless(object, OpenFlags::of_new_file(flags)?, "signalfd")?);
         }
-        let file = self.kernel.files.get_mut(fd)?;
-        require(matches!(file.object, Object::Signals(_)), EINVAL)?;
-        file.object = object;
+        require(matches!(self.file(fd)?.object, Object::Signals(_)), EINVAL)?;
+        self.lock_signals();
+        self.file_mut(fd)?.object = object;
         self.kernel.wake_file_waiters(self.core);
         Ok(fd as u64)
     }
 
-    /// Signal 0 only tests that the target exists.
-    fn post(
-        &mut self,
-        signal: u32,
-        target: Option<Tid>,
-        describe: impl FnOnce(u8) -> Info,
-    ) -> Reply {
-        let pending = match target {
-            Some(tid) => &self.kernel.threads.find(tid).ok_or(ESRCH)?.signals.pending,
-            None => &self.kernel.signals.pending,
+    /// As many records as fit into a signalfd's reader's buffer.
+    pub fn take_signal_records(&mut self, set: SignalSet, room: usize) -> Result<Vec<u8>, Errno> {
+        let count = room / size_of::<SignalRecord>();
+        require(count > 0, EINVAL)?;
+        let records = std::iter::from_fn(|| self.take_signal(set)).take(count);
+        let records: Vec<SignalRecord> = records.map(SignalRecord::from).collect();
+        require(!records.is_empty(), EAGAIN)?;
+        Ok(records.as_bytes().into())
+    }
+
+    /// Sends the caller a signal that its own call has earned.
+    pub fn raise(&mut self, signal: u8) {
+        self.lock_signals();
+        let info = Info::from_process(signal, SI_USER, self.pid, Some(self.tid));
+        (self.kernel).send(self.core, info, Target::thread(self.pid, self.tid));
+    }
+
+    /// Signal 0 only tests that the target exists. `details` is what `sigqueue` was given.
+    fn post(&mut self, signal: u32, code: i32, target: Target, details: Option<SigInfo>) -> Reply {
+        let is_there = |tid| (self.kernel.threads.find(tid)).is_some_and(|it| it.pid == target.pid);
+        require(self.kernel.processes.contains_key(&target.pid), ESRCH)?;
+        require(
+            target
+                .thread
+                .is_none_or(|tid| tid == target.pid || is_there(tid)),
+            ESRCH,
+        )?;
+        if signal == 0 {
+            return Ok(0);
+        }
+        let mut info = Info::from_process(number(signal)?, code, self.pid, Some(self.tid));
+        if let Some(details) = details {
+            // Only the kernel may claim to be the kernel, or `kill`.
+            let is_honest = details.code < 0 && details.code != SI_TKILL;
+            require(is_honest || target.pid == self.pid, EPERM)?;
+            (info.code, info.fields) = (details.code, details.fields);
+        }
+        self.lock(Channel::Signals(target.pid));
+        let is_full = (self.kernel.queue_of(target)).is_some_and(|it| it.queue.len() >= MAX_QUEUED);
+        require(info.signal < SIGRTMIN || !is_full, EAGAIN)?;
+        self.kernel.send(self.core, info, target);
+        Ok(0)
+    }
+
+    /// The guest can reach no process outside the machine.
+    pub fn kill(&mut self, pid: i32, signal: u32) -> Reply {
+        let group = match pid {
+            _ if [INIT_PID, SHELL_PID].contains(&(pid as Pid)) => return Err(EPERM.into()),
+            1.. => {
+                let pid = self.target_process(pid as Pid)?;
+                return self.post(signal, SI_USER, Target::process(pid), None);
+            }
+            0 => Some(self.process().group),
+            -1 => None,
+            _ => Some(pid.unsigned_abs()),
         };
-        if signal != 0 {
-            let info = describe(number(signal)?);
-            require(
-                info.signal < SIGRTMIN || pending.queue.len() < MAX_QUEUED,
-                EAGAIN,
-            )?;
-            self.release(target.map_or(Channel::Signals, Channel::Thread));
-            self.kernel.send(self.core, info, target)?;
+        self.lock(Channel::Processes);
+        let named = (self.kernel.processes.iter())
+            .filter(|&(&pid, it)| group.map_or(pid != self.pid, |group| it.group == group));
+        let named: Vec<Pid> = named.map(|(&pid, _)| pid).collect();
+        require(!named.is_empty(), ESRCH)?;
+        for pid in named {
+            self.post(signal, SI_USER, Target::process(pid), None)?;
         }
         Ok(0)
     }
 
-    /// The guest can reach no process but itself.
-    pub fn kill(&mut self, pid: i32, signal: u32) -> Reply {
-        require(
-            pid == 0 || pid.unsigned_abs() == PID || self.kernel.threads.find(pid as Tid).is_some(),
-            ESRCH,
-        )?;
-        let sender = self.tid;
-        self.post(signal, None, |signal| {
-            Info::from_thread(signal, SI_USER, sender)
-        })
-    }
-
     pub fn tkill(&mut self, tid: Tid, signal: u32) -> Reply {
-        self.tgkill(PID, tid, signal)
+        require(tid as i32 > 0, EINVAL)?;
+        self.tgkill(self.target_process(tid)?, tid, signal)
     }
 
-    pub fn tgkill(&mut self, pid: Tid, tid: Tid, signal: u32) -> Reply {
+    pub fn tgkill(&mut self, pid: Pid, tid: Tid, signal: u32) -> Reply {
         require(pid as i32 > 0 && tid as i32 > 0, EINVAL)?;
-        require(pid == PID, ESRCH)?;
-        let sender = self.tid;
-        self.post(signal, Some(tid), |signal| {
-            Info::from_thread(signal, SI_TKILL, sender)
-        })
+        self.post(signal, SI_TKILL, Target::thread(pid, tid), None)
     }
 
-    fn queue(&mut self, pid: Tid, target: Option<Tid>, signal: u32, address: u64) -> Reply {
-        let [_, code, first, second] = self.read_words(address)?;
-        require(pid == PID, ESRCH)?;
-        let sender = Some(self.tid);
-        self.post(signal, target, |signal| Info {
-            signal,
-            code: code as i32,
-            fields: [first, second],
-            sender,
-        })
+    pub fn rt_sigqueueinfo(&mut self, pid: Pid, signal: u32, address: u64) -> Reply {
+        let details = self.get(address)?;
+        let pid = self.kernel.process_named(pid).ok_or(ESRCH)?;
+        self.post(signal, SI_USER, Target::process(pid), Some(details))
     }
 
-    pub fn rt_sigqueueinfo(&mut self, pid: Tid, signal: u32, address: u64) -> Reply {
-        self.queue(pid, None, signal, address)
+    pub fn rt_tgsigqueueinfo(&mut self, pid: Pid, tid: Tid, signal: u32, address: u64) -> Reply {
+        let details = self.get(address)?;
+        self.post(signal, SI_USER, Target::thread(pid, tid), Some(details))
     }
 
-    pub fn rt_tgsigqueueinfo(&mut self, pid: Tid, tid: Tid, signal: u32, address: u64) -> Reply {
-        self.queue(pid, Some(tid), signal, address)
+    pub fn pidfd_send_signal(&mut self, fd: i32, signal: u32, address: u64, flags: u32) -> Reply {
+        require(flags == 0, EINVAL)?;
+        let (pid, details) = (self.process_behind(fd)?, self.get_if_given(address)?);
+        self.post(signal, SI_USER, Target::process(pid), details)
     }
 }

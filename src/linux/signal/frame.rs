@@ -1,6 +1,8 @@
 //! The frame that riscv64 Linux pushes for a signal handler, and the return through it.
 
-use super::{Action, ActionFlags, Fatal, Info, SIGSEGV};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{Action, Fatal, Info, SA_ONSTACK, SIGSEGV, SigInfo, SignalSet};
 use crate::event::Event;
 use crate::isa::Reg;
 use crate::linux::call::{Call, Reply, Stop};
@@ -13,14 +15,32 @@ pub const TRAMPOLINE: u64 = USER_TOP - (128 << 20);
 /// `li a7, 139; ecall`. Unwinders know a signal frame by exactly these words.
 pub const TRAMPOLINE_CODE: [u32; 2] = [0x08b0_0893, 0x0000_0073];
 
-// Places in the frame, in words: a `siginfo_t`, then a `ucontext_t`.
-const CONTEXT: usize = 16;
-const STACK: usize = CONTEXT + 2;
-const MASK: usize = CONTEXT + 5;
-/// `pc` stands where `x0` would, and the float registers and `fcsr` follow `x31`.
-const REGISTERS: usize = CONTEXT + 22;
-const FCSR: usize = REGISTERS + 64;
-const WORDS: usize = CONTEXT + 120;
+pub const FRAME_SIZE: u64 = size_of::<Frame>() as u64;
+
+/// A `stack_t`.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Stack {
+    base: u64,
+    flags: u32,
+    padding: u32,
+    size: u64,
+}
+
+/// A `siginfo_t`, then a `ucontext_t`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Frame {
+    info: SigInfo,
+    flags_and_link: [u64; 2],
+    stack: Stack,
+    mask: SignalSet,
+    room_for_more_signals: [u64; 16],
+    /// `pc` stands where `x0` would, and the float registers follow `x31`.
+    registers: [u64; 64],
+    fcsr: u64,
+    room_for_wider_floats: [u64; 33],
+}
 
 const SS_ONSTACK: u32 = 1;
 const SS_DISABLE: u32 = 2;
@@ -39,29 +59,35 @@ impl AlternateStack {
         !self.disarms && sp > self.base && sp - self.base <= self.size
     }
 
-    /// The `stack_t` that a thread at `sp` sees.
-    fn words(&self, sp: u64) -> [u64; 3] {
+    fn seen_from(&self, sp: u64) -> Stack {
         let state = match () {
             () if self.size == 0 => SS_DISABLE,
             () if self.holds(sp) => SS_ONSTACK,
             () => 0,
         };
-        [
-            self.base,
-            (state | if self.disarms { SS_AUTODISARM } else { 0 }).into(),
-            self.size,
-        ]
+        Stack {
+            base: self.base,
+            flags: state | if self.disarms { SS_AUTODISARM } else { 0 },
+            padding: 0,
+            size: self.size,
+        }
     }
 
-    fn set(&mut self, [base, flags, size]: [u64; 3], sp: u64) -> Result<(), Errno> {
+    fn set(
+        &mut self,
+        Stack {
+            base, flags, size, ..
+        }: Stack,
+        sp: u64,
+    ) -> Result<(), Errno> {
         require(!self.holds(sp), EPERM)?;
-        *self = match flags as u32 & !SS_AUTODISARM {
+        *self = match flags & !SS_AUTODISARM {
             SS_DISABLE => Self::default(),
             0 | SS_ONSTACK if size < MINSIGSTKSZ => return Err(ENOMEM),
             0 | SS_ONSTACK => Self {
                 base,
                 size,
-                disarms: flags as u32 & SS_AUTODISARM != 0,
+                disarms: flags & SS_AUTODISARM != 0,
             },
             _ => return Err(EINVAL),
         };
@@ -75,7 +101,7 @@ impl Call<'_> {
     }
 
     /// Registers that pass through a frame forget the loads that they depend on, so no later load
-    /// may be early. Buffered stores stay buffered: taking a signal is no fence.
+    /// may be early.
     fn replace_registers(&mut self, registers: &Registers) {
         self.core.raise_floor(self.hart);
         self.core.clear_reservation(self.hart);
@@ -87,28 +113,31 @@ impl Call<'_> {
     }
 
     pub(super) fn enter_handler(&mut self, info: &Info, action: Action) -> Result<(), Errno> {
-        const SIZE: u64 = 8 * WORDS as u64;
         self.core.settle(self.hart);
         let mut registers = Registers::of(&self.core.harts[self.hart]);
         let (sp, signals) = (self.stack_pointer(), &self.thread().signals);
         let stack = signals.alternate_stack;
-        let switches =
-            action.flags.contains(ActionFlags::ON_STACK) && stack.size != 0 && !stack.holds(sp);
+        let switches = action.has(SA_ONSTACK) && stack.size != 0 && !stack.holds(sp);
         let top = if switches {
             stack.base.wrapping_add(stack.size)
         } else {
             sp
         };
-        let frame = top.wrapping_sub(SIZE) & !15;
+        let frame = top.wrapping_sub(FRAME_SIZE) & !15;
         require(!stack.holds(sp) || stack.holds(frame), EFAULT)?;
 
-        let mut words = [0; WORDS];
-        words[..CONTEXT].copy_from_slice(&info.words());
-        words[STACK..MASK].copy_from_slice(&stack.words(sp));
-        words[MASK] = signals.saved_mask.unwrap_or(signals.mask);
-        words[REGISTERS..FCSR].copy_from_slice(&registers.values);
-        (words[REGISTERS], words[FCSR]) = (registers.pc, registers.fcsr.into());
-        self.write_words(frame, &words)?;
+        let mut saved = Frame {
+            info: (*info).into(),
+            flags_and_link: [0; 2],
+            stack: stack.seen_from(sp),
+            mask: signals.saved_mask.unwrap_or(signals.mask),
+            room_for_more_signals: [0; 16],
+            registers: registers.values,
+            fcsr: registers.fcsr.into(),
+            room_for_wider_floats: [0; 33],
+        };
+        saved.registers[0] = registers.pc;
+        self.put(frame, saved)?;
 
         let signals = &mut self.thread_mut().signals;
         signals.saved_mask = None;
@@ -118,47 +147,47 @@ impl Call<'_> {
         registers.pc = action.handler & !1;
         registers.values[Reg::RA.index()] = TRAMPOLINE;
         registers.values[Reg::SP.index()] = frame;
-        let arguments = [info.signal.into(), frame, frame + 8 * CONTEXT as u64];
+        let arguments = [
+            info.signal.into(),
+            frame,
+            frame + size_of::<SigInfo>() as u64,
+        ];
         registers.values[Reg::A0.index()..][..3].copy_from_slice(&arguments);
         self.replace_registers(&registers);
         Ok(())
     }
 
     pub fn rt_sigreturn(&mut self) -> Reply {
-        let Ok(words) = self.read_words::<WORDS>(self.stack_pointer()) else {
-            self.force(Fatal {
-                info: Info::from_kernel(SIGSEGV),
-                exception: None,
-            })?;
+        let Ok(frame) = self.get::<Frame>(self.stack_pointer()) else {
+            self.force(Fatal::by(Info::from_kernel(SIGSEGV)))?;
             return Err(Stop::NoReturn);
         };
         let mut registers = Registers {
-            values: [0; 64],
-            pc: words[REGISTERS] & !1,
-            fcsr: words[FCSR] as u8,
+            values: frame.registers,
+            pc: frame.registers[0] & !1,
+            fcsr: frame.fcsr as u8,
         };
-        registers.values[1..].copy_from_slice(&words[REGISTERS + 1..FCSR]);
+        registers.values[0] = 0;
         self.replace_registers(&registers);
-        self.set_mask(words[MASK]);
+        self.set_mask(frame.mask);
         let sp = self.stack_pointer();
         // This fails, harmlessly, on a return to a handler that runs on that stack.
         let _ = self
             .thread_mut()
             .signals
             .alternate_stack
-            .set([words[STACK], words[STACK + 1], words[STACK + 2]], sp);
+            .set(frame.stack, sp);
         self.deliver_signals()?;
         Err(Stop::NoReturn)
     }
 
     pub fn sigaltstack(&mut self, new: u64, old: u64) -> Reply {
         let sp = self.stack_pointer();
-        let before = self.thread().signals.alternate_stack.words(sp);
-        if new != 0 {
-            let words = self.read_words(new)?;
-            self.thread_mut().signals.alternate_stack.set(words, sp)?;
+        let before = self.thread().signals.alternate_stack.seen_from(sp);
+        if let Some(stack) = self.get_if_given(new)? {
+            self.thread_mut().signals.alternate_stack.set(stack, sp)?;
         }
-        self.write_words_if_wanted(old, &before)?;
+        self.put_if_wanted(old, before)?;
         Ok(0)
     }
 }

@@ -1,37 +1,53 @@
-//! Signals: who takes them, and what then happens.
+//! Signals: their numbers, and what each process and thread keeps about them.
 
 mod calls;
+mod deliver;
 mod frame;
+mod send;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use frame::{TRAMPOLINE, TRAMPOLINE_CODE};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::call::{Call, notice};
+pub use frame::{FRAME_SIZE, TRAMPOLINE, TRAMPOLINE_CODE};
+pub use send::Target;
+
 use super::errno::{EINVAL, Errno};
-use super::kernel::Kernel;
-use super::order::Channel;
-use super::task::{PID, State, Thread, Tid, USER, Wait};
+use super::process::Pid;
+use super::task::{Tid, USER};
 use crate::hart::Exception;
-use crate::machine::{Core, End};
 
 /// Bit `n - 1` stands for signal `n`.
 pub type SignalSet = u64;
 
+pub const SIGHUP: u8 = 1;
+pub const SIGINT: u8 = 2;
+pub const SIGQUIT: u8 = 3;
 pub const SIGILL: u8 = 4;
 pub const SIGTRAP: u8 = 5;
+const SIGABRT: u8 = 6;
 pub const SIGBUS: u8 = 7;
+const SIGFPE: u8 = 8;
 pub const SIGKILL: u8 = 9;
 pub const SIGSEGV: u8 = 11;
 pub const SIGPIPE: u8 = 13;
 pub const SIGALRM: u8 = 14;
+pub const SIGCHLD: u8 = 17;
+pub const SIGCONT: u8 = 18;
 const SIGSTOP: u8 = 19;
+pub const SIGTSTP: u8 = 20;
+pub const SIGTTIN: u8 = 21;
+pub const SIGTTOU: u8 = 22;
+const SIGURG: u8 = 23;
+pub const SIGXFSZ: u8 = 25;
 pub const SIGVTALRM: u8 = 26;
 pub const SIGPROF: u8 = 27;
+pub const SIGWINCH: u8 = 28;
 /// From here on, signals queue.
 const SIGRTMIN: u8 = 32;
 const UNBLOCKABLE: SignalSet = bit(SIGKILL) | bit(SIGSTOP);
+const STOPPING: SignalSet = bit(SIGSTOP) | bit(SIGTSTP) | bit(SIGTTIN) | bit(SIGTTOU);
 /// How many signals one queue holds.
 const MAX_QUEUED: usize = 16_384;
 
@@ -58,6 +74,18 @@ pub fn name(signal: u8) -> String {
 }
 
 /// A `siginfo_t`.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct SigInfo {
+    signal: u32,
+    errno: i32,
+    code: i32,
+    padding: u32,
+    fields: [u64; 2],
+    rest: [u64; 12],
+}
+
+/// A signal on its way.
 #[derive(Clone, Copy, Debug)]
 pub struct Info {
     pub signal: u8,
@@ -78,24 +106,25 @@ impl Info {
         }
     }
 
-    pub fn from_thread(signal: u8, code: i32, sender: Tid) -> Self {
+    /// `sender` is the thread, for reports.
+    pub fn from_process(signal: u8, code: i32, pid: Pid, sender: Option<Tid>) -> Self {
         Self {
             signal,
             code,
-            fields: [u64::from(PID) | u64::from(USER) << 32, 0],
-            sender: Some(sender),
+            fields: [u64::from(pid) | u64::from(USER) << 32, 0],
+            sender,
         }
     }
+}
 
-    fn words(&self) -> [u64; 16] {
-        let mut words = [0; 16];
-        words[..4].copy_from_slice(&[
-            self.signal.into(),
-            u64::from(self.code as u32),
-            self.fields[0],
-            self.fields[1],
-        ]);
-        words
+impl From<Info> for SigInfo {
+    fn from(info: Info) -> Self {
+        Self {
+            signal: info.signal.into(),
+            code: info.code,
+            fields: info.fields,
+            ..Self::default()
+        }
     }
 }
 
@@ -106,21 +135,44 @@ pub struct Fatal {
     pub exception: Option<Exception>,
 }
 
-bitflags::bitflags! {
-    #[derive(Clone, Copy, Default)]
-    struct ActionFlags: u64 {
-        const ON_STACK = 0x0800_0000;
-        const RESTART = 0x1000_0000;
-        const NO_DEFER = 0x4000_0000;
-        const RESET_HANDLER = 0x8000_0000;
+impl Fatal {
+    fn by(info: Info) -> Self {
+        Self {
+            info,
+            exception: None,
+        }
+    }
+
+    /// Whether it was the program's own doing, and not another's wish to end it.
+    pub fn is_crash(&self) -> bool {
+        self.exception.is_some()
+            || matches!(
+                self.info.signal,
+                SIGILL | SIGTRAP | SIGABRT | SIGBUS | SIGFPE | SIGSEGV
+            )
     }
 }
 
-#[derive(Clone, Copy, Default)]
+const SA_NOCLDSTOP: u64 = 1;
+const SA_NOCLDWAIT: u64 = 2;
+const SA_ONSTACK: u64 = 0x0800_0000;
+const SA_RESTART: u64 = 0x1000_0000;
+const SA_NODEFER: u64 = 0x4000_0000;
+const SA_RESETHAND: u64 = 0x8000_0000;
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
 struct Action {
     handler: u64,
-    flags: ActionFlags,
+    flags: u64,
     mask: SignalSet,
+}
+
+impl Action {
+    fn has(&self, flag: u64) -> bool {
+        self.flags & flag != 0
+    }
 }
 
 #[derive(Clone, Default)]
@@ -154,9 +206,9 @@ impl Pending {
         info
     }
 
-    fn discard(&mut self, signal: u8) {
-        self.set &= !bit(signal);
-        self.queue.retain(|info| info.signal != signal);
+    fn discard(&mut self, signals: SignalSet) {
+        self.set &= !signals;
+        self.queue.retain(|info| bit(info.signal) & signals == 0);
     }
 }
 
@@ -164,8 +216,6 @@ impl Pending {
 pub struct ProcessSignals {
     actions: Arc<[Action; 64]>,
     pending: Pending,
-    /// Counts the signals sent, for edge-triggered waits on a signalfd.
-    pub sent: u64,
 }
 
 impl Default for ProcessSignals {
@@ -173,7 +223,6 @@ impl Default for ProcessSignals {
         Self {
             actions: Arc::new([Action::default(); 64]),
             pending: Pending::default(),
-            sent: 0,
         }
     }
 }
@@ -187,14 +236,58 @@ impl ProcessSignals {
         Arc::make_mut(&mut self.actions)[usize::from(signal) - 1] = action;
     }
 
-    /// Nobody could continue a stopped guest, so the stop signals do nothing.
-    fn ignores(&self, signal: u8) -> bool {
-        // SIGCHLD, SIGCONT, the four stop signals, SIGURG and SIGWINCH.
-        let harmless = matches!(signal, 17..=23 | 28);
+    pub fn ignores(&self, signal: u8) -> bool {
+        let harmless = matches!(signal, SIGCHLD | SIGCONT | SIGURG | SIGWINCH);
         matches!(
             (self.action(signal).handler, harmless),
             (IGNORE, _) | (DEFAULT, true)
         )
+    }
+
+    /// What a child starts with.
+    pub fn inherited(&self, keeps_handlers: bool) -> Self {
+        let mut child = Self {
+            actions: self.actions.clone(),
+            pending: Pending::default(),
+        };
+        if !keeps_handlers {
+            child.forget_handlers();
+        }
+        child
+    }
+
+    /// Ignored signals stay ignored in a new program.
+    pub fn forget_handlers(&mut self) {
+        self.actions = Arc::new(self.actions.map(|action| Action {
+            handler: if action.handler == IGNORE {
+                IGNORE
+            } else {
+                DEFAULT
+            },
+            ..Action::default()
+        }));
+    }
+
+    pub fn hears_of_stops(&self) -> bool {
+        !self.action(SIGCHLD).has(SA_NOCLDSTOP)
+    }
+
+    pub fn waits_for_children(&self) -> bool {
+        let action = self.action(SIGCHLD);
+        action.handler != IGNORE && !action.has(SA_NOCLDWAIT)
+    }
+
+    /// The pending, the ignored and the caught signals.
+    pub fn sets(&self) -> [SignalSet; 3] {
+        let with = |is_wanted: fn(u64) -> bool| {
+            let signals = (1..=64).filter(|&signal| is_wanted(self.action(signal).handler));
+            signals.map(bit).sum()
+        };
+        [
+            self.pending.set,
+            with(|it| it == IGNORE),
+            with(|it| it > IGNORE),
+        ]
     }
 }
 
@@ -215,251 +308,25 @@ impl ThreadSignals {
     pub fn has_deliverable(&self, process: &ProcessSignals) -> bool {
         self.pending(process) & !self.mask != 0
     }
-}
 
-/// The signals that would make a thread stir.
-fn accepted(thread: &Thread) -> SignalSet {
-    match thread.sleep.as_ref().map(|sleep| &sleep.wait) {
-        Some(Wait::Signals(awaited)) => !thread.signals.mask | awaited,
-        _ => !thread.signals.mask,
-    }
-}
-
-impl Kernel {
-    /// The thread that a signal would go to now: the target, or the first that does not block it.
-    fn taker(&self, signal: u8, target: Option<Tid>) -> Option<(Tid, &Thread)> {
-        let accepts = |(_, thread): &(Tid, &Thread)| accepted(thread) & bit(signal) != 0;
-        match target {
-            Some(tid) => self
-                .threads
-                .find(tid)
-                .map(|thread| (tid, thread))
-                .filter(accepts),
-            None => self.threads.iter().find(accepts),
-        }
+    pub fn blocks(&self, signal: u8) -> bool {
+        self.mask & bit(signal) != 0
     }
 
-    /// A blocked signal stays pending even while it is ignored, as its action may yet change.
-    fn discards(&self, signal: u8, target: Option<Tid>) -> bool {
-        let unblocked = |(_, thread): (Tid, &Thread)| thread.signals.mask & bit(signal) == 0;
-        target.is_some_and(|tid| self.threads.find(tid).is_none())
-            || self.signals.ignores(signal) && self.taker(signal, target).is_some_and(unblocked)
-    }
-
-    /// Whether a timer's signal would add anything to what is already pending.
-    pub fn would_notice(&self, info: &Info, target: Option<Tid>) -> bool {
-        if self.discards(info.signal, target) {
-            return false;
-        }
-        let pending = target.map_or(&self.signals.pending, |tid| {
-            &self.threads.get(tid).signals.pending
-        });
-        let same_timer = |other: &Info| {
-            (other.signal, other.code, other.fields[0] as u32)
-                == (info.signal, info.code, info.fields[0] as u32)
-        };
-        pending.set & bit(info.signal) == 0
-            || info.signal >= SIGRTMIN
-                && pending.queue.len() < MAX_QUEUED
-                && !pending.queue.iter().any(same_timer)
-    }
-
-    /// Sends a signal to one thread, or to the process.
-    pub fn send(&mut self, core: &mut Core, info: Info, target: Option<Tid>) -> Result<(), End> {
-        if info.signal == SIGSTOP {
-            notice("the guest stopped itself with SIGSTOP, and goes on at once".into());
-        }
-        if self.discards(info.signal, target) {
-            return Ok(());
-        }
-        let taker = self
-            .taker(info.signal, target)
-            .map(|(tid, thread)| (tid, thread.signals.mask));
-        if let Some((tid, mask)) = taker
-            && mask & bit(info.signal) == 0
-            && self.signals.action(info.signal).handler == DEFAULT
-        {
-            return Err(self.die(
-                core,
-                tid,
-                Fatal {
-                    info,
-                    exception: None,
-                },
-            ));
-        }
-        self.signals.sent += 1;
-        match target {
-            Some(tid) => self.threads.get_mut(tid).signals.pending.add(info),
-            None => self.signals.pending.add(info),
-        }
-        if let Some((tid, _)) = taker {
-            self.threads.wake(core, tid);
-        }
-        self.wake_file_waiters(core);
-        Ok(())
-    }
-
-    /// Finds new takers for the process's signals after a thread has ended or changed its mask.
-    pub fn wake_signal_takers(&mut self, core: &mut Core) {
-        let mut left = self.signals.pending.set;
-        while left != 0 {
-            if let Some((tid, thread)) = self.taker(left.trailing_zeros() as u8 + 1, None)
-                && thread.state == State::Blocked
-            {
-                self.threads.wake(core, tid);
-            }
-            left &= left - 1;
-        }
-    }
-
-    fn die(&mut self, core: &mut Core, thread: Tid, fatal: Fatal) -> End {
-        self.fatal = Some(fatal);
-        self.finish(
-            core,
-            End::Signal {
-                number: fatal.info.signal,
-                thread,
+    /// What a new thread starts with. Only one with memory of its own can use the same stack.
+    pub fn inherited(&self, has_own_memory: bool) -> Self {
+        Self {
+            mask: self.mask,
+            alternate_stack: if has_own_memory {
+                self.alternate_stack
+            } else {
+                Default::default()
             },
-        )
-    }
-}
-
-impl Call<'_> {
-    /// Those of the process's signals that no earlier thread accepts. Linux too prefers the first.
-    fn left_to_this_thread(&self, among: SignalSet) -> SignalSet {
-        let earlier = self
-            .kernel
-            .threads
-            .iter()
-            .take_while(|&(tid, _)| tid != self.tid);
-        earlier.fold(among, |left, (_, thread)| left & !accepted(thread))
-    }
-
-    pub fn take_signal(&mut self, among: SignalSet) -> Option<Info> {
-        if let Some(info) = self.thread_mut().signals.pending.take(among) {
-            self.acquire(Channel::Thread(self.tid));
-            return Some(info);
-        }
-        let info = self.kernel.signals.pending.take(among)?;
-        self.acquire(Channel::Signals);
-        Some(info)
-    }
-
-    /// The signal to act on next. Ignored ones are dropped on the way.
-    fn next_signal(&mut self) -> Option<u8> {
-        loop {
-            let signals = &self.thread().signals;
-            if !signals.has_deliverable(&self.kernel.signals) {
-                return None;
-            }
-            let shared = || {
-                self.kernel
-                    .signals
-                    .pending
-                    .lowest(self.left_to_this_thread(!signals.mask))
-            };
-            let signal = signals.pending.lowest(!signals.mask).or_else(shared)?;
-            if !self.kernel.signals.ignores(signal) {
-                return Some(signal);
-            }
-            self.take_signal(bit(signal));
+            ..Self::default()
         }
     }
 
-    /// If a signal would interrupt a sleep: whether its handler has `SA_RESTART`.
-    pub fn interruption(&mut self) -> Option<bool> {
-        let signal = self.next_signal()?;
-        Some(
-            self.kernel
-                .signals
-                .action(signal)
-                .flags
-                .contains(ActionFlags::RESTART),
-        )
-    }
-
-    /// Acts on the thread's pending signals, on its way back to user mode.
-    pub fn deliver_signals(&mut self) -> Result<(), End> {
-        while let Some(info) = self
-            .next_signal()
-            .and_then(|signal| self.take_signal(bit(signal)))
-        {
-            self.act(Fatal {
-                info,
-                exception: None,
-            })?;
-        }
-        Ok(())
-    }
-
-    /// Acts on a fault, which can be neither blocked nor ignored.
-    pub fn raise_fault(&mut self, info: Info, exception: Exception) -> Result<(), End> {
-        self.force(Fatal {
-            info,
-            exception: Some(exception),
-        })
-    }
-
-    fn force(&mut self, cause: Fatal) -> Result<(), End> {
-        let signal = cause.info.signal;
-        if self.thread().signals.mask & bit(signal) != 0 || self.kernel.signals.ignores(signal) {
-            return Err(self.kernel.die(self.core, self.tid, cause));
-        }
-        self.act(cause)
-    }
-
-    fn act(&mut self, cause: Fatal) -> Result<(), End> {
-        let signal = cause.info.signal;
-        let action = self.kernel.signals.action(signal);
-        if action.handler == DEFAULT {
-            return Err(self.kernel.die(self.core, self.tid, cause));
-        }
-        if self.enter_handler(&cause.info, action).is_err() {
-            return match signal {
-                SIGSEGV => Err(self.kernel.die(self.core, self.tid, cause)),
-                _ => self.force(Fatal {
-                    info: Info::from_kernel(SIGSEGV),
-                    exception: None,
-                }),
-            };
-        }
-        if action.flags.contains(ActionFlags::RESET_HANDLER) {
-            self.kernel.signals.set_action(
-                signal,
-                Action {
-                    handler: DEFAULT,
-                    ..action
-                },
-            );
-        }
-        let deferred = if action.flags.contains(ActionFlags::NO_DEFER) {
-            0
-        } else {
-            bit(signal)
-        };
-        self.set_mask(self.thread().signals.mask | action.mask | deferred);
-        Ok(())
-    }
-
-    fn set_mask(&mut self, mask: SignalSet) {
-        self.thread_mut().signals.mask = mask & !UNBLOCKABLE;
-        self.kernel.wake_signal_takers(self.core);
-    }
-
-    pub fn restore_mask(&mut self) {
-        if let Some(mask) = self.thread_mut().signals.saved_mask.take() {
-            self.set_mask(mask);
-        }
-    }
-
-    /// Waits with the mask at `address`, unless that is null, until the call ends.
-    pub fn mask_while_waiting(&mut self, address: u64) -> Result<(), Errno> {
-        if address != 0 && self.resumed.is_none() {
-            let [mask] = self.read_words(address)?;
-            self.thread_mut().signals.saved_mask = Some(self.thread().signals.mask);
-            self.set_mask(mask);
-        }
-        Ok(())
+    pub fn forget_alternate_stack(&mut self) {
+        self.alternate_stack = Default::default();
     }
 }

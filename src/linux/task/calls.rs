@@ -1,103 +1,14 @@
-//! Starting, ending and placing threads.
+//! What a thread can ask and change about itself and its scheduling.
 
-use super::{Registers, Thread, Tid, all_harts};
-use crate::isa::Reg;
+use super::{Tid, all_harts};
 use crate::linux::call::{Call, Reply, Stop};
 use crate::linux::errno::*;
-use crate::linux::order::Channel;
-use crate::linux::table;
-use crate::machine::End;
+use crate::linux::time::Timespec;
 
-const MAX_THREADS: usize = 16_384;
-
-bitflags::bitflags! {
-    #[derive(Clone, Copy)]
-    struct CloneFlags: u64 {
-        const VM = 0x100;
-        const SIGHAND = 0x800;
-        const THREAD = 0x1_0000;
-        const SET_TLS = 0x8_0000;
-        const PARENT_SET_TID = 0x10_0000;
-        const CHILD_CLEAR_TID = 0x20_0000;
-        const CHILD_SET_TID = 0x100_0000;
-    }
-}
+/// A flag beside a policy. It has nothing to reset, as no thread gains priority.
+const RESET_ON_FORK: u32 = 0x4000_0000;
 
 impl Call<'_> {
-    pub fn clone(
-        &mut self,
-        flags: u64,
-        stack: u64,
-        parent_tid: u64,
-        tls: u64,
-        child_tid: u64,
-    ) -> Reply {
-        let flags = CloneFlags::from_bits_retain(flags);
-        if !flags.contains(CloneFlags::THREAD) {
-            return table::no_other_process();
-        }
-        require(flags.contains(CloneFlags::VM | CloneFlags::SIGHAND), EINVAL)?;
-        require(self.kernel.threads.count() < MAX_THREADS, EAGAIN)?;
-        self.require_seed()?;
-        let tid = self.kernel.threads.next_tid();
-        self.core.fence(self.hart);
-        for (flag, address) in [
-            (CloneFlags::PARENT_SET_TID, parent_tid),
-            (CloneFlags::CHILD_SET_TID, child_tid),
-        ] {
-            if flags.contains(flag) {
-                // Linux ignores a bad pointer here.
-                let _ = self.write_u32(address, tid);
-            }
-        }
-        let mut registers = Registers::of(&self.core.harts[self.hart]);
-        registers.pc = registers.pc.wrapping_add(4);
-        registers.values[Reg::A0.index()] = 0;
-        if stack != 0 {
-            registers.values[Reg::SP.index()] = stack;
-        }
-        if flags.contains(CloneFlags::SET_TLS) {
-            registers.values[Reg::x(4).index()] = tls;
-        }
-        let parent = self.thread();
-        let mut child = Thread::new(registers, parent.affinity);
-        (child.name, child.signals.mask) = (parent.name, parent.signals.mask);
-        if flags.contains(CloneFlags::CHILD_CLEAR_TID) {
-            child.clear_child_tid = child_tid;
-        }
-        self.release(Channel::Thread(tid));
-        self.kernel.threads.start(self.core, child);
-        Channel::Thread(tid).emit(self.core, tid, false);
-        Ok(tid.into())
-    }
-
-    pub fn exit(&mut self, status: u32) -> Reply {
-        if self.kernel.threads.count() == 1 {
-            return self.exit_group(status);
-        }
-        self.core.fence(self.hart);
-        // A damaged list ends the walk, as in Linux.
-        let _ = self.abandon_robust_futexes();
-        self.abandon_futex_locks();
-        let address = self.thread().clear_child_tid;
-        if address != 0 && self.read_u32(address).is_ok() {
-            self.release(Channel::Futex(address));
-            if self.write_u32(address, 0).is_ok() {
-                self.wake_futex(address, 1, u32::MAX);
-            }
-        }
-        self.kernel.threads.remove(self.core, self.hart);
-        self.kernel.wake_signal_takers(self.core);
-        Err(Stop::NoReturn)
-    }
-
-    pub fn exit_group(&mut self, status: u32) -> Reply {
-        Err(self
-            .kernel
-            .finish(self.core, End::Exit(status as u8))
-            .into())
-    }
-
     pub fn set_tid_address(&mut self, address: u64) -> Reply {
         self.thread_mut().clear_child_tid = address;
         self.gettid()
@@ -120,6 +31,7 @@ impl Call<'_> {
     pub fn target(&self, tid: Tid) -> Result<Tid, Errno> {
         match tid {
             0 => Ok(self.tid),
+            _ if (tid as i32) < 0 => Err(EINVAL),
             _ => self.kernel.threads.find(tid).map(|_| tid).ok_or(ESRCH),
         }
     }
@@ -127,7 +39,8 @@ impl Call<'_> {
     pub fn sched_setaffinity(&mut self, tid: Tid, size: u32, mask: u64) -> Reply {
         let mut bytes = [0; 8];
         self.read_bytes(mask, &mut bytes[..size.min(8) as usize])?;
-        let tid = self.target(tid)?;
+        let tid = self.target(tid).map_err(|_| ESRCH)?;
+        self.core.fence(self.hart);
         let affinity = u64::from_le_bytes(bytes) & all_harts(self.core.harts.len());
         require(affinity != 0, EINVAL)?;
         self.complete(0);
@@ -137,30 +50,53 @@ impl Call<'_> {
 
     pub fn sched_getaffinity(&mut self, tid: Tid, size: u32, mask: u64) -> Reply {
         require(size >= 8 && size.is_multiple_of(8), EINVAL)?;
-        let affinity = self.kernel.threads.get(self.target(tid)?).affinity;
-        self.write_words(mask, &[affinity])?;
+        let affinity = self
+            .kernel
+            .threads
+            .get(self.target(tid).map_err(|_| ESRCH)?)
+            .affinity;
+        self.put(mask, affinity)?;
         Ok(8)
     }
 
     pub fn getcpu(&mut self, cpu: u64, node: u64) -> Reply {
-        for (address, value) in [(cpu, self.hart as u32), (node, 0)] {
-            if address != 0 {
-                self.write_u32(address, value)?;
-            }
-        }
+        self.put_if_wanted(cpu, self.hart as u32)?;
+        self.put_if_wanted(node, 0_u32)?;
         Ok(0)
     }
 
-    /// Real-time policies need a privilege that the guest lacks.
-    pub fn sched_setscheduler(&mut self, tid: Tid, policy: u32) -> Reply {
+    /// Policies are remembered, and change nothing. Real-time ones need a privilege that the guest lacks.
+    pub fn sched_setscheduler(&mut self, tid: Tid, policy: u32, parameters: u64) -> Reply {
+        let (tid, priority) = (self.target(tid)?, self.get_if_given::<u32>(parameters)?);
+        let plain = policy & !RESET_ON_FORK;
+        let allowed = self.sched_get_priority_min(plain)?..=self.sched_get_priority_max(plain)?;
+        require(
+            priority.is_some_and(|it| allowed.contains(&it.into())),
+            EINVAL,
+        )?;
+        require(priority == Some(0), EPERM)?;
+        self.kernel.threads.get_mut(tid).policy = policy;
+        Ok(0)
+    }
+
+    pub fn sched_getscheduler(&mut self, tid: Tid) -> Reply {
+        Ok(self.kernel.threads.get(self.target(tid)?).policy.into())
+    }
+
+    pub fn sched_setparam(&mut self, tid: Tid, parameters: u64) -> Reply {
+        let policy = self.sched_getscheduler(tid)? as u32;
+        self.sched_setscheduler(tid, policy, parameters)
+    }
+
+    pub fn sched_rr_get_interval(&mut self, tid: Tid, address: u64) -> Reply {
         self.target(tid)?;
-        require(self.sched_get_priority_max(policy)? == 0, EPERM)?;
+        self.put(address, Timespec::from(super::scheduler::LONGEST_SLICE))?;
         Ok(0)
     }
 
     pub fn sched_getparam(&mut self, tid: Tid, parameters: u64) -> Reply {
         self.target(tid)?;
-        self.write_u32(parameters, 0)?;
+        self.put(parameters, 0_u32)?;
         Ok(0)
     }
 
@@ -177,21 +113,45 @@ impl Call<'_> {
         }
     }
 
-    pub fn prctl(&mut self, option: u32, argument: u64) -> Reply {
-        const SET_NAME: u32 = 15;
-        const GET_NAME: u32 = 16;
-        const SET_DUMPABLE: u32 = 4;
-        const SET_TIMER_SLACK: u32 = 29;
-        match option {
-            SET_NAME => {
-                let name = self.read_path(argument)?;
-                self.thread_mut()
-                    .set_name(name.as_os_str().as_encoded_bytes());
-            }
-            GET_NAME => self.write_bytes(argument, &{ self.thread().name })?,
-            SET_DUMPABLE | SET_TIMER_SLACK => {}
-            _ => return Err(EINVAL.into()),
+    /// The threads that `getpriority` and `setpriority` name.
+    fn prioritised(&self, which: u32, who: u32) -> Result<Vec<Tid>, Errno> {
+        let group = if who == 0 { self.process().group } else { who };
+        let named = self
+            .kernel
+            .threads
+            .iter()
+            .filter(|&(tid, thread)| match which {
+                // PRIO_PROCESS, PRIO_PGRP, PRIO_USER
+                0 => tid == if who == 0 { self.tid } else { who },
+                1 => self.kernel.process(thread.pid).group == group,
+                _ => who == 0 || who == super::USER,
+            });
+        let named: Vec<Tid> = named.map(|(tid, _)| tid).collect();
+        require(which <= 2, EINVAL)?;
+        require(!named.is_empty(), ESRCH)?;
+        Ok(named)
+    }
+
+    /// Nice values too are only remembered. The kernel returns 20 less the value.
+    pub fn getpriority(&mut self, which: u32, who: u32) -> Reply {
+        let named = self.prioritised(which, who)?;
+        let nice = named
+            .iter()
+            .map(|&tid| self.kernel.threads.get(tid).nice)
+            .min();
+        Ok((20 - nice.unwrap_or(0)) as u64)
+    }
+
+    pub fn setpriority(&mut self, which: u32, who: u32, nice: i32) -> Reply {
+        for tid in self.prioritised(which, who)? {
+            let thread = self.kernel.threads.get_mut(tid);
+            require(nice >= thread.nice, EACCES)?;
+            thread.nice = nice.min(19);
         }
         Ok(0)
+    }
+
+    pub fn get_thread_name(&mut self, address: u64) -> Result<(), Errno> {
+        self.put(address, self.thread().name)
     }
 }

@@ -5,20 +5,33 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::{PID, Registers, Sleep, State, Thread, Tid};
+use super::{Registers, Sleep, State, Thread, Tid, Wait};
 use crate::event::{Event, HartId};
+use crate::linux::mm::SpaceId;
+use crate::linux::process::Pid;
 use crate::machine::Core;
 
 /// A time slice is 2 to the power of a number in this range, in instructions, and up to twice that.
 const SLICE_EXPONENTS: std::ops::Range<u64> = 8..17;
+pub const LONGEST_SLICE: u64 = 1 << SLICE_EXPONENTS.end;
 
 #[derive(Clone, Default)]
 struct Cpu {
     thread: Option<Tid>,
-    /// The hart's `retired` when the thread got it.
+    /// The process and the address space of that thread, or of the last one.
+    process: Pid,
+    space: SpaceId,
+    /// What [`busy_time`] said when the thread got the hart.
     since: u64,
-    /// Its `retired` when the time slice ends. Drawn only once another thread wants the hart.
+    /// The hart's `retired` when the time slice ends. Drawn only once another thread wants the hart.
     slice_end: Option<u64>,
+}
+
+/// A clock for the CPU time of a hart's threads: its instructions, and all time that was skipped,
+/// as a thread that keeps its hart through a skip has spent it spinning.
+fn busy_time(core: &Core, hart: HartId) -> u64 {
+    let others = core.harts.iter().filter(|other| other.id != hart);
+    (core.nanos()).saturating_sub(others.map(|other| other.retired).sum())
 }
 
 #[derive(Clone)]
@@ -31,7 +44,6 @@ pub struct Threads {
     blocked: Vec<Tid>,
     /// No blocked thread has an earlier deadline.
     earliest_deadline: u64,
-    next_tid: Tid,
 }
 
 impl Threads {
@@ -42,7 +54,6 @@ impl Threads {
             ready: VecDeque::new(),
             blocked: Vec::new(),
             earliest_deadline: u64::MAX,
-            next_tid: PID,
         }
     }
 
@@ -52,6 +63,10 @@ impl Threads {
 
     pub fn iter(&self) -> impl Iterator<Item = (Tid, &Thread)> {
         self.all.iter().map(|(&tid, thread)| (tid, &**thread))
+    }
+
+    pub fn of(&self, pid: Pid) -> impl Iterator<Item = (Tid, &Thread)> {
+        self.iter().filter(move |(_, thread)| thread.pid == pid)
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Thread> {
@@ -74,6 +89,15 @@ impl Threads {
         self.cpus[hart].thread
     }
 
+    pub fn process_on(&self, hart: HartId) -> Pid {
+        self.cpus[hart].process
+    }
+
+    /// The address space whose translations the hart may hold.
+    pub fn space_on(&self, hart: HartId) -> SpaceId {
+        self.cpus[hart].space
+    }
+
     pub fn any_running(&self) -> bool {
         self.cpus.iter().any(|cpu| cpu.thread.is_some())
     }
@@ -84,26 +108,18 @@ impl Threads {
             .filter_map(|&tid| Some((tid, self.get(tid).sleep.as_ref()?)))
     }
 
-    /// How many instructions a thread has executed.
+    /// A thread's CPU time.
     pub fn executed(&self, core: &Core, tid: Tid) -> u64 {
         let thread = self.get(tid);
         let hart = thread.hart.filter(|_| thread.state == State::Running);
-        thread.executed + hart.map_or(0, |hart| core.harts[hart].retired - self.cpus[hart].since)
+        thread.executed
+            + hart.map_or(0, |hart| {
+                busy_time(core, hart).saturating_sub(self.cpus[hart].since)
+            })
     }
 
-    pub(super) fn next_tid(&self) -> Tid {
-        self.next_tid
-    }
-
-    pub fn start(&mut self, core: &mut Core, thread: Thread) {
-        /// Linux's `PID_MAX_LIMIT`.
-        const TIDS: Tid = 1 << 22;
-        let tid = self.next_tid;
+    pub fn start(&mut self, core: &mut Core, tid: Tid, thread: Thread) {
         self.all.insert(tid, Box::new(thread));
-        core.set_alone(self.all.len() == 1);
-        while self.all.contains_key(&self.next_tid) {
-            self.next_tid = ((self.next_tid + 1) % TIDS).max(PID + 1);
-        }
         self.make_ready(core, tid);
     }
 
@@ -138,9 +154,15 @@ impl Threads {
         let thread = self.get_mut(tid);
         (thread.state, thread.hart) = (State::Running, Some(hart));
         thread.registers.load_into(&mut core.harts[hart]);
+        let (process, space) = (thread.pid, thread.space);
+        if space != self.cpus[hart].space {
+            core.flush_translations(hart);
+        }
         self.cpus[hart] = Cpu {
             thread: Some(tid),
-            since: core.harts[hart].retired,
+            process,
+            space,
+            since: busy_time(core, hart),
             slice_end: None,
         };
         core.emit(Event::Switch { hart, thread: tid });
@@ -171,15 +193,15 @@ impl Threads {
             .position(|&tid| self.get(tid).affinity >> hart & 1 != 0)
     }
 
-    pub fn block(&mut self, core: &mut Core, hart: HartId, mut sleep: Sleep) {
+    pub fn block(&mut self, core: &mut Core, hart: HartId, sleep: Sleep) {
         if let Some(tid) = self.switch_out(core, hart) {
-            sleep.deadline = sleep.deadline.map(|deadline| core.wake_time(deadline));
             self.earliest_deadline = self
                 .earliest_deadline
                 .min(sleep.deadline.unwrap_or(u64::MAX));
             self.blocked.push(tid);
             let thread = self.get_mut(tid);
             (thread.state, thread.sleep) = (State::Blocked, Some(sleep));
+            thread.sleeps += 1;
         }
     }
 
@@ -191,10 +213,47 @@ impl Threads {
         }
     }
 
-    pub(super) fn remove(&mut self, core: &mut Core, hart: HartId) {
+    /// Parks the hart's thread until [`Self::resume`].
+    pub fn stop(&mut self, core: &mut Core, hart: HartId) {
         if let Some(tid) = self.switch_out(core, hart) {
-            self.all.remove(&tid);
-            core.set_alone(self.all.len() == 1);
+            self.get_mut(tid).state = State::Stopped;
+        }
+    }
+
+    pub fn resume(&mut self, core: &mut Core, tid: Tid) {
+        if self.get(tid).state == State::Stopped {
+            self.make_ready(core, tid);
+        }
+    }
+
+    /// Ends a thread in any state, and returns it with all its CPU time.
+    pub fn remove(&mut self, core: &mut Core, tid: Tid) -> (Box<Thread>, u64) {
+        match (self.get(tid).state, self.get(tid).hart) {
+            (State::Running, Some(hart)) => drop(self.switch_out(core, hart)),
+            (State::Ready, _) => self.ready.retain(|&ready| ready != tid),
+            _ => self.blocked.retain(|&blocked| blocked != tid),
+        }
+        let thread = self.all.remove(&tid).expect("only live threads are named");
+        let executed = thread.executed;
+        (thread, executed)
+    }
+
+    /// Starts the hart's thread afresh, as `execve` does: it takes the process's id.
+    pub fn replace(&mut self, core: &mut Core, hart: HartId, space: SpaceId, registers: Registers) {
+        let Some(tid) = self.on(hart) else { return };
+        let executed = self.executed(core, tid);
+        let mut thread = self.all.remove(&tid).expect("only live threads are named");
+        (thread.space, thread.registers, thread.executed) = (space, registers, executed);
+        let pid = thread.pid;
+        self.all.insert(pid, thread);
+        self.switch_in(core, hart, pid);
+    }
+
+    /// Lets the blocked threads that `is_due` picks try their calls again.
+    pub fn wake_where(&mut self, core: &mut Core, is_due: impl Fn(&Thread, &Wait) -> bool) {
+        let due = (self.sleepers()).filter(|&(tid, sleep)| is_due(self.get(tid), &sleep.wait));
+        for tid in due.map(|(tid, _)| tid).collect::<Vec<_>>() {
+            self.wake(core, tid);
         }
     }
 

@@ -2,17 +2,24 @@
 
 mod timers;
 
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 pub use timers::Timers;
 
 use super::call::{Call, Reply};
 use super::errno::*;
+use super::kernel::Kernel;
+use super::process::Pid;
 use super::task::{Tid, Wait};
+use crate::machine::Core;
 
 pub const SECOND: u64 = 1_000_000_000;
+/// The unit of `times` and `/proc`.
+pub const TICK: u64 = SECOND / 100;
 /// The guest starts at midnight UTC on 1 January 2026.
 pub const EPOCH_SECONDS: u64 = 1_767_225_600;
 /// The monotonic clock at the start. Some runtimes take 0 to mean "never".
-const UPTIME: u64 = 1000 * SECOND;
+pub const UPTIME: u64 = 1000 * SECOND;
 /// A deadline after this, in about 146 years, never comes.
 const END_OF_TIME: u64 = 1 << 62;
 /// What reading a clock or yielding takes, so that a loop that waits this way soon gets there.
@@ -22,24 +29,52 @@ const POLLING_NANOS: u64 = 1000;
 pub enum Clock {
     Real,
     Monotonic,
-    /// CPU time: a nanosecond for each instruction.
-    Process,
+    /// CPU time: a nanosecond for each instruction, and the time skipped while spinning.
+    Process(Pid),
     Thread(Tid),
 }
 
-pub fn timespec(nanos: u64) -> [u64; 2] {
-    [nanos / SECOND, nanos % SECOND]
+/// Seconds, and a fraction of one in units of `UNIT` nanoseconds.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C, packed)]
+pub struct Time<const UNIT: u64> {
+    pub seconds: u64,
+    pub fraction: u64,
 }
 
-/// Reads a `timespec`, or a `timeval` if a fraction has 1000 nanoseconds.
-fn to_nanos([seconds, fraction]: [u64; 2], nanos_per_fraction: u64) -> Result<u64, Errno> {
-    require(
-        seconds as i64 >= 0 && fraction < SECOND / nanos_per_fraction,
-        EINVAL,
-    )?;
-    Ok(seconds
-        .saturating_mul(SECOND)
-        .saturating_add(fraction * nanos_per_fraction))
+pub type Timespec = Time<1>;
+pub type Timeval = Time<1000>;
+
+impl<const UNIT: u64> From<u64> for Time<UNIT> {
+    fn from(nanos: u64) -> Self {
+        Self {
+            seconds: nanos / SECOND,
+            fraction: nanos % SECOND / UNIT,
+        }
+    }
+}
+
+impl<const UNIT: u64> Time<UNIT> {
+    pub fn nanos(self) -> Result<u64, Errno> {
+        require(
+            self.seconds as i64 >= 0 && self.fraction < SECOND / UNIT,
+            EINVAL,
+        )?;
+        Ok((self.seconds.saturating_mul(SECOND)).saturating_add(self.fraction * UNIT))
+    }
+}
+
+impl Kernel {
+    pub fn now(&self, core: &Core, clock: Clock) -> u64 {
+        match clock {
+            Clock::Real => EPOCH_SECONDS * SECOND + core.nanos(),
+            Clock::Monotonic => UPTIME + core.nanos(),
+            Clock::Process(pid) => self.usage(core, pid).nanos,
+            Clock::Thread(tid) => {
+                (self.threads.find(tid)).map_or(0, |_| self.threads.executed(core, tid))
+            }
+        }
+    }
 }
 
 impl Call<'_> {
@@ -48,25 +83,19 @@ impl Call<'_> {
         Ok(match id {
             0 | 5 | 8 | 11 => Clock::Real,
             1 | 4 | 6 | 7 | 9 => Clock::Monotonic,
-            2 => Clock::Process,
+            2 => Clock::Process(self.pid),
             3 => Clock::Thread(self.tid),
             // `pthread_getcpuclockid` and `clock_getcpuclockid` put an id in the upper bits.
-            ..0 if id & PER_THREAD == 0 => Clock::Process,
+            ..0 if id & PER_THREAD == 0 => {
+                Clock::Process(self.target_process(!(id >> 3) as Pid).map_err(|_| EINVAL)?)
+            }
             ..0 => Clock::Thread(self.target(!(id >> 3) as Tid).map_err(|_| EINVAL)?),
             _ => return Err(EINVAL),
         })
     }
 
     pub fn now(&self, clock: Clock) -> u64 {
-        let threads = &self.kernel.threads;
-        match clock {
-            Clock::Real => EPOCH_SECONDS * SECOND + self.core.nanos(),
-            Clock::Monotonic => UPTIME + self.core.nanos(),
-            Clock::Process => self.core.harts.iter().map(|hart| hart.retired).sum(),
-            Clock::Thread(tid) => threads
-                .find(tid)
-                .map_or(0, |_| threads.executed(self.core, tid)),
-        }
+        self.kernel.now(self.core, clock)
     }
 
     pub fn real_time(&self) -> u64 {
@@ -103,7 +132,7 @@ impl Call<'_> {
             Some(sleep) => sleep.deadline,
             None if timeout == 0 => None,
             None => {
-                let nanos = to_nanos(self.read_words(timeout)?, 1)?;
+                let nanos = self.get::<Timespec>(timeout)?.nanos()?;
                 self.instant(nanos, absolute)
             }
         })
@@ -113,8 +142,8 @@ impl Call<'_> {
         deadline.is_some_and(|deadline| deadline <= self.core.nanos())
     }
 
-    pub fn time_left(&self, deadline: Option<u64>) -> [u64; 2] {
-        timespec(
+    pub fn time_left(&self, deadline: Option<u64>) -> Timespec {
+        Timespec::from(
             deadline
                 .unwrap_or(END_OF_TIME)
                 .saturating_sub(self.core.nanos()),
@@ -124,29 +153,21 @@ impl Call<'_> {
     pub fn clock_gettime(&mut self, id: i32, address: u64) -> Reply {
         let clock = self.clock(id)?;
         self.spend_polling_time();
-        self.write_words(address, &timespec(self.now(clock)))?;
+        self.put(address, Timespec::from(self.now(clock)))?;
         Ok(0)
     }
 
     pub fn clock_getres(&mut self, id: i32, address: u64) -> Reply {
         self.clock(id)?;
-        self.write_words_if_wanted(address, &timespec(1))?;
+        self.put_if_wanted(address, Timespec::from(1))?;
         Ok(0)
     }
 
     pub fn gettimeofday(&mut self, address: u64, zone: u64) -> Reply {
         self.spend_polling_time();
-        let [seconds, nanos] = timespec(self.real_time());
-        self.write_words_if_wanted(address, &[seconds, nanos / 1000])?;
-        self.write_words_if_wanted(zone, &[0])?;
+        self.put_if_wanted(address, Timeval::from(self.real_time()))?;
+        self.put_if_wanted(zone, [0_i32; 2])?;
         Ok(0)
-    }
-
-    pub fn times(&mut self, address: u64) -> Reply {
-        const TICK: u64 = SECOND / 100;
-        self.spend_polling_time();
-        self.write_words_if_wanted(address, &[self.now(Clock::Process) / TICK, 0, 0, 0])?;
-        Ok(self.now(Clock::Monotonic) / TICK)
     }
 
     pub fn nanosleep(&mut self, request: u64, remaining: u64) -> Reply {
@@ -164,7 +185,7 @@ impl Call<'_> {
             return Ok(0);
         }
         if absolute.is_none() && self.interruption().is_some() {
-            self.write_words_if_wanted(remaining, &self.time_left(deadline))?;
+            self.put_if_wanted(remaining, self.time_left(deadline))?;
         }
         self.sleep(Wait::Time, deadline)
     }

@@ -32,7 +32,7 @@ static unsigned long argument(void)
 // These would end the run early, or change what the test itself relies on.
 static int is_spared(long number)
 {
-    return number == SYS_exit || number == SYS_exit_group || number == SYS_rt_sigreturn || number == SYS_clone
+    return number == SYS_exit || number == SYS_exit_group || number == SYS_rt_sigreturn || number == SYS_clone || number == SYS_clone3
         || number == SYS_rt_sigaction || number == SYS_rt_sigprocmask || number == SYS_setitimer
         || number == SYS_rt_sigsuspend;
 }

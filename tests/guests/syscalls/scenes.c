@@ -6,7 +6,6 @@
 #include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/random.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
@@ -42,8 +41,6 @@ static void refused(void)
 {
     CHECK(getrandom(&barrier, 1, 0) == 1); // From here on, each seed has a run of its own.
     for (int i = 0; i < 3; i++) {
-        CHECK_FAILS(socket(AF_UNIX, SOCK_STREAM, 0), EAFNOSUPPORT);
-        CHECK_FAILS(fork(), ENOSYS);
         CHECK_FAILS(syscall(SYS_io_uring_setup, 0, 0), ENOSYS);
         CHECK_FAILS(syscall(9999), ENOSYS);
     }

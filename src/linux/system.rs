@@ -1,35 +1,77 @@
-//! What the process can learn about itself and the machine. None of it comes from the host.
+//! What a process can learn about the machine and its user. None of it comes from the host.
 
-use super::{Tid, USER};
+use zerocopy::{Immutable, IntoBytes};
+
+use super::call::{Call, Reply};
+use super::errno::*;
+use super::task::USER;
+use super::time::{Clock, SECOND};
 use crate::hart::Intent;
 use crate::isa::Extension;
-use crate::linux::call::{Call, Reply};
-use crate::linux::errno::*;
-use crate::linux::mm::STACK_SIZE;
-use crate::linux::time::{Clock, SECOND};
 
-/// The hard limit on descriptors.
-const MAX_DESCRIPTORS: u64 = 65_536;
-const RLIMIT_STACK: u32 = 3;
-const RLIMIT_CORE: u32 = 4;
-const RLIMIT_NOFILE: u32 = 7;
+pub const HOST_NAME: &str = "rvwmo-emu";
+pub const RELEASE: &str = "6.6.0";
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct SysInfo {
+    uptime: u64,
+    loads: [u64; 3],
+    total_ram: u64,
+    free_ram: u64,
+    shared_buffer_and_swap: [u64; 4],
+    /// A 16-bit field and its padding.
+    threads: u64,
+    high_memory: [u64; 2],
+    /// A 32-bit field and its padding.
+    unit: u64,
+}
 
 impl Call<'_> {
     pub fn uname(&mut self, address: u64) -> Reply {
-        let fields = ["Linux", "rvwmo-emu", "6.6.0", "#1 SMP", "riscv64", "(none)"];
+        let fields = ["Linux", HOST_NAME, RELEASE, "#1 SMP", "riscv64", "(none)"];
         let padded: String = fields.map(|field| format!("{field:\0<65}")).concat();
         self.write_bytes(address, padded.as_bytes())?;
         Ok(0)
     }
 
     pub fn sysinfo(&mut self, address: u64) -> Reply {
-        let total = self.kernel.process.options.memory;
-        let mut words = [0; 14];
-        words[0] = self.now(Clock::Monotonic) / SECOND;
-        words[4..6].copy_from_slice(&[total, total.saturating_sub(self.kernel.space.resident())]);
-        words[10] = self.kernel.threads.count() as u64;
-        words[13] = 1;
-        self.write_words(address, &words)?;
+        let total_ram = self.kernel.options.memory;
+        let info = SysInfo {
+            uptime: self.now(Clock::Monotonic) / SECOND,
+            total_ram,
+            free_ram: total_ram.saturating_sub(self.kernel.memory.resident()),
+            threads: self.kernel.threads.count() as u64,
+            unit: 1,
+            ..SysInfo::default()
+        };
+        self.put(address, info)?;
+        Ok(0)
+    }
+
+    /// The user is in one group.
+    pub fn getgroups(&mut self, size: i32, list: u64) -> Reply {
+        require(size >= 0, EINVAL)?;
+        if size > 0 {
+            self.put(list, USER)?;
+        }
+        Ok(1)
+    }
+
+    /// The user has no capabilities.
+    pub fn capget(&mut self, header: u64, data: u64) -> Reply {
+        const VERSIONS: [u32; 3] = [0x1998_0330, 0x2007_1026, 0x2008_0522];
+        match VERSIONS
+            .iter()
+            .position(|&known| Ok(known) == self.get(header))
+        {
+            Some(0) => self.put_if_wanted(data, [0_u32; 3])?,
+            Some(_) => self.put_if_wanted(data, [0_u32; 6])?,
+            None => {
+                self.put(header, VERSIONS[2])?;
+                require(data == 0, EINVAL)?;
+            }
+        }
         Ok(0)
     }
 
@@ -54,60 +96,8 @@ impl Call<'_> {
 
     pub fn getresuid(&mut self, real: u64, effective: u64, saved: u64) -> Reply {
         for address in [real, effective, saved] {
-            self.write_u32(address, USER)?;
+            self.put(address, USER)?;
         }
-        Ok(0)
-    }
-
-    pub fn getrlimit(&mut self, resource: u32, address: u64) -> Reply {
-        require(address != 0, EFAULT)?;
-        self.prlimit64(0, resource, 0, address)
-    }
-
-    pub fn setrlimit(&mut self, resource: u32, address: u64) -> Reply {
-        require(address != 0, EFAULT)?;
-        self.prlimit64(0, resource, address, 0)
-    }
-
-    /// Limits are remembered, but only that on descriptors is enforced.
-    pub fn prlimit64(&mut self, pid: Tid, resource: u32, new: u64, old: u64) -> Reply {
-        require(resource < 16, EINVAL)?;
-        self.target(pid)?;
-        let current = match (
-            self.kernel.limits.iter().find(|limit| limit.0 == resource),
-            resource,
-        ) {
-            (Some(&(_, set)), _) => set,
-            (None, RLIMIT_STACK) => [STACK_SIZE, u64::MAX],
-            (None, RLIMIT_CORE) => [0, u64::MAX],
-            (None, RLIMIT_NOFILE) => [self.kernel.files.limit, MAX_DESCRIPTORS],
-            (None, _) => [u64::MAX; 2],
-        };
-        if new != 0 {
-            let [soft, hard] = self.read_words(new)?;
-            require(soft <= hard, EINVAL)?;
-            require(hard <= current[1], EPERM)?;
-            self.kernel.limits.retain(|limit| limit.0 != resource);
-            self.kernel.limits.push((resource, [soft, hard]));
-            if resource == RLIMIT_NOFILE {
-                self.kernel.files.limit = soft;
-            }
-        }
-        self.write_words_if_wanted(old, &current)?;
-        Ok(0)
-    }
-
-    pub fn getrusage(&mut self, who: i32, address: u64) -> Reply {
-        let nanos = match who {
-            0 => self.now(Clock::Process),
-            1 => self.now(Clock::Thread(self.tid)),
-            -1 => 0,
-            _ => return Err(EINVAL.into()),
-        };
-        let mut words = [0; 18];
-        words[..2].copy_from_slice(&[nanos / SECOND, nanos % SECOND / 1000]);
-        words[4] = self.kernel.space.resident() >> 10;
-        self.write_words(address, &words)?;
         Ok(0)
     }
 
@@ -162,7 +152,7 @@ impl Call<'_> {
         let isa = self.core.settings().isa;
         for index in 0..count {
             let address = pairs.wrapping_add(16 * index);
-            let [key] = self.read_words(address)?;
+            let key: u64 = self.get(address)?;
             let pair = match key {
                 // The vendor, architecture and implementation ids.
                 0..=2 => [key, 0],
@@ -176,7 +166,7 @@ impl Call<'_> {
                 5 | 9 => [key, MISALIGNED_FAST],
                 _ => [u64::MAX, 0],
             };
-            self.write_words(address, &pair)?;
+            self.put(address, pair)?;
         }
         Ok(0)
     }

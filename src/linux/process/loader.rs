@@ -1,51 +1,92 @@
-//! What `execve` does: map the program and its loader, and lay out the first stack.
+//! Makes the address space of a new program: it, its loader, and the first stack.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use super::BootError;
-use super::fs::Content;
-use super::kernel::Process;
-use super::mm::{AddressSpace, Area, Backing, MappedFile, PAGE, Protection, STACK_SIZE, STACK_TOP};
-use super::signal::{TRAMPOLINE, TRAMPOLINE_CODE};
-use super::task::{Registers, USER};
+use super::Program;
 use crate::elf::{Elf, Segment};
 use crate::isa::{Extension, Isa, Reg};
+use crate::linux::BootError;
+use crate::linux::fs::Content;
+use crate::linux::kernel::Kernel;
+use crate::linux::mm::{
+    AddressSpace, Area, AreaFlags, Backing, MMAP_TOP, MappedFile, PAGE, Protection, STACK_SIZE,
+    STACK_TOP, SpaceId,
+};
+use crate::linux::signal::{FRAME_SIZE, TRAMPOLINE, TRAMPOLINE_CODE};
+use crate::linux::task::{Registers, USER};
 use crate::machine::Core;
 
 /// Linux allows a quarter of the stack.
 pub const MAX_STRINGS: u64 = STACK_SIZE / 4;
+/// Any more would reach the trampoline.
+const MAX_STACK_SIZE: u64 = 120 << 20;
 const FIRST_STACK_ALIGNMENT: u64 = 64 << 10;
 const PIE_BASE: u64 = 0x5555_0000_0000;
 const INTERPRETER_BASE: u64 = 0x7fff_f100_0000;
+/// Programs other than the first are moved by one of this many steps.
+const SHIFTS: u64 = 1000;
+const SHIFT_STEP: u64 = 16 << 30;
 
-/// Returns the first thread's registers.
+/// An ELF that the kernel maps itself.
+pub struct Executable {
+    pub elf: Arc<Elf>,
+    pub file: Arc<MappedFile>,
+}
+
+/// What to load, and how.
+pub struct Layout {
+    pub program: Executable,
+    pub interpreter: Option<Executable>,
+    /// How far below their usual places the program and its libraries go.
+    pub shift: u64,
+    /// `RLIMIT_STACK`.
+    pub stack_limit: u64,
+}
+
+/// Gives each program addresses of its own, so that an address in a report or in `--fence` names
+/// one line of code whichever process ran it. It depends on nothing but the file's name.
+pub fn shift_for(program: &Program) -> u64 {
+    let name = program.executable.file_name().unwrap_or_default();
+    (1 + rustc_hash::FxBuildHasher.hash_one(name.as_encoded_bytes()) % SHIFTS) * SHIFT_STEP
+}
+
+/// Returns the new space and its thread's registers.
 pub fn load(
-    space: &mut AddressSpace,
+    kernel: &mut Kernel,
     core: &mut Core,
-    process: &Process,
-    program: &Arc<Elf>,
-    interpreter: Option<&Arc<Elf>>,
-) -> Result<Registers, BootError> {
-    let bias = map_image(space, program, &process.executable, PIE_BASE)?;
-    let end = space
-        .areas()
-        .iter()
-        .last()
-        .map_or(PAGE, |area| area.range.end);
+    process: &mut Program,
+    layout: &Layout,
+) -> Result<(SpaceId, Registers), BootError> {
+    let program = &layout.program.elf;
+    let mut space = AddressSpace::default();
+    space.mmap_top = MMAP_TOP - layout.shift;
+    let bias = map_image(&mut space, &layout.program, PIE_BASE - layout.shift)?;
+    let last = space.areas().iter().last();
+    let end = last.map_or(PAGE, |area| area.range.end);
     space.heap = end..end;
     let entry = program.entry().wrapping_add(bias);
     let (mut pc, mut interpreter_bias) = (entry, 0);
-    if let Some(interpreter) = interpreter {
-        interpreter_bias = map_image(space, interpreter, interpreter.path(), INTERPRETER_BASE)?;
-        pc = interpreter.entry().wrapping_add(interpreter_bias);
+    if let Some(interpreter) = &layout.interpreter {
+        interpreter_bias = map_image(&mut space, interpreter, INTERPRETER_BASE - layout.shift)?;
+        pc = interpreter.elf.entry().wrapping_add(interpreter_bias);
     }
     let too_large = || BootError::TooLarge(program.path().into());
-    if space.areas().charged() > process.options.memory {
+    if space.areas().charged() > kernel.options.memory {
         return Err(too_large());
     }
-    map_trampoline(space);
+    let code = Content::Fixed(TRAMPOLINE_CODE.map(u32::to_le_bytes).as_flattened().into());
+    space.insert(Area {
+        backing: Some(Backing::new(
+            kernel.memory.new_object("[sigreturn]", code),
+            0,
+        )),
+        ..Area::anonymous(
+            TRAMPOLINE..TRAMPOLINE + PAGE,
+            Protection::READ | Protection::EXECUTE,
+        )
+    });
 
     let (offset, header_size, header_count) = program.program_headers();
     let holds_headers =
@@ -69,18 +110,29 @@ pub fn load(
         [16, hardware_capabilities(core.settings().isa)], // AT_HWCAP
         [17, 100],                                        // AT_CLKTCK
         [23, 0],                                          // AT_SECURE
+        [51, FRAME_SIZE],                                 // AT_MINSIGSTKSZ
     ];
-    let (sp, stack) = first_stack(process, program.path(), auxiliary.as_flattened())?;
-    let area = Area::anonymous(STACK_TOP - STACK_SIZE..STACK_TOP, stack_protection(program));
+    let (sp, stack) = first_stack(process, auxiliary.as_flattened())?;
+    let stack_size = match layout.stack_limit {
+        u64::MAX => STACK_SIZE,
+        limit => limit
+            .clamp(STACK_SIZE, MAX_STACK_SIZE)
+            .next_multiple_of(PAGE),
+    };
     space.insert(Area {
-        reserved: false,
-        ..area
+        flags: AreaFlags::empty(),
+        ..Area::anonymous(STACK_TOP - stack_size..STACK_TOP, stack_protection(program))
     });
+    let space = kernel.memory.add_space(space);
     for (address, page) in (sp..)
         .step_by(PAGE as usize)
         .zip(stack.chunks(PAGE as usize))
     {
-        space.fill(core, address, page).map_err(|_| too_large())?;
+        let is_empty = page.iter().all(|&byte| byte == 0);
+        if !is_empty && kernel.memory.fill(core, space, address, page).is_err() {
+            kernel.memory.remove_space(space);
+            return Err(too_large());
+        }
     }
     let mut registers = Registers {
         values: [0; 64],
@@ -88,14 +140,13 @@ pub fn load(
         fcsr: 0,
     };
     registers.values[Reg::SP.index()] = sp;
-    Ok(registers)
+    Ok((space, registers))
 }
 
 /// Maps an ELF's segments, at `base` if it can be moved, and returns how far it was.
 fn map_image(
     space: &mut AddressSpace,
-    elf: &Arc<Elf>,
-    path: &Path,
+    Executable { elf, file }: &Executable,
     base: u64,
 ) -> Result<u64, BootError> {
     let bias = if elf.is_position_independent() {
@@ -103,7 +154,6 @@ fn map_image(
     } else {
         0
     };
-    let file = MappedFile::new(path.into(), Content::Program(elf.clone()), (0, 0), false);
     for segment in elf
         .segments()
         .iter()
@@ -138,29 +188,15 @@ fn map_image(
             },
         };
         let from_file = whole.clipped(&(0..(start + segment.file_size).next_multiple_of(PAGE)));
+        let mut flags = from_file.flags;
+        flags.set(AreaFlags::CACHED, !segment.writable && !has_bss);
         space.insert(Area {
             backing: Some(backing),
+            flags,
             ..from_file
         });
     }
     Ok(bias)
-}
-
-fn map_trampoline(space: &mut AddressSpace) {
-    let code = Content::Fixed(TRAMPOLINE_CODE.map(u32::to_le_bytes).as_flattened().into());
-    let file = MappedFile::new(Path::new("[sigreturn]").into(), code, (0, 0), false);
-    let area = Area::anonymous(
-        TRAMPOLINE..TRAMPOLINE + PAGE,
-        Protection::READ | Protection::EXECUTE,
-    );
-    space.insert(Area {
-        backing: Some(Backing {
-            file,
-            offset: 0,
-            zero_from: u64::MAX,
-        }),
-        ..area
-    });
 }
 
 /// GCC's nested functions run on the stack, and say so in `PT_GNU_STACK`.
@@ -190,21 +226,16 @@ fn hardware_capabilities(isa: Isa) -> u64 {
 }
 
 /// The stack pointer, and the whole pages that end at the top of the stack.
-fn first_stack(
-    process: &Process,
-    name: &Path,
-    auxiliary: &[u64],
-) -> Result<(u64, Vec<u8>), BootError> {
+fn first_stack(process: &mut Program, auxiliary: &[u64]) -> Result<(u64, Vec<u8>), BootError> {
     const AT_RANDOM: u64 = 25;
     const AT_EXECFN: u64 = 31;
     // The seed is not known yet, so these are the same in every run.
     const RANDOM_BYTES: &[u8; 16] =
         b"\x9e\x37\x79\xb9\x7f\x4a\x7c\x15\xf3\x9c\xc0\x60\x5c\xed\xc8\x34";
-    let options = &process.options;
     let lists = [
-        &options.arguments[..],
-        &options.environment,
-        &[OsString::from(name)],
+        &process.arguments[..],
+        &process.environment,
+        &[OsString::from(&process.name)],
     ];
     let size = |list: &[OsString]| {
         list.iter()
@@ -228,14 +259,14 @@ fn first_stack(
         list.iter().map(place).collect::<Vec<u64>>()
     });
     let last = [AT_RANDOM, start, AT_EXECFN, name[0], 0, 0];
+    process.auxiliary = [auxiliary, &last].concat();
     let words = [
         &[arguments.len() as u64],
         &arguments[..],
         &[0],
         &environment,
         &[0],
-        auxiliary,
-        &last,
+        &process.auxiliary,
     ]
     .concat();
     // A longer environment then rarely moves the stack, and a seed stays the same run.

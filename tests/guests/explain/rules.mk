@@ -1,2 +1,0 @@
-# llvm has dwp, which packs split DWARF.
-PACKAGES += llvm patch
