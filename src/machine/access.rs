@@ -42,7 +42,8 @@ impl Env for Stepper<'_> {
     #[inline(always)]
     fn plan(&mut self, request: &Request, inst: &Inst, data: u64) -> Plan {
         let is_ram = request.place.device.is_none();
-        let is_logged = self.cpu.bus.output.log.is_some() && is_ram && self.log(*request, inst);
+        let is_logged =
+            self.cpu.bus.output.log.is_some() && is_ram && self.log(*request, inst, data);
         let interest = (is_ram && !self.cpu.is_tracked())
             .then(|| self.interest(request.pc, request.op.class()));
         let direct =
@@ -182,7 +183,7 @@ impl Stepper<'_> {
 
     /// Logs the access if it is wanted, and tells whether all those of its page are.
     #[cold]
-    fn log(&mut self, request: Request, inst: &Inst) -> bool {
+    fn log(&mut self, request: Request, inst: &Inst, data: u64) -> bool {
         let (pc, kind, physical) = (request.pc, request.kind, request.place.physical);
         let (is_warm, trust) = (
             self.interest(pc, request.op.class()).is_warm,
@@ -194,6 +195,8 @@ impl Stepper<'_> {
         };
         let is_watched = log.pages.contains(&page_of(physical));
         if is_watched || !is_warm {
+            let old = bus.memory.read(physical & !7) >> (physical % 8 * 8);
+            let changed = (old ^ data) << (64 - 8 * request.size.min(8));
             log.entries.push(Logged::Access(LoggedAccess {
                 step: bus.state.clock.steps(),
                 nanos: bus.state.clock.nanos(),
@@ -204,6 +207,7 @@ impl Stepper<'_> {
                 kind,
                 physical,
                 size: request.size,
+                is_silent: kind == AccessKind::Store && changed == 0,
                 annotation: Annotation::of(inst, kind, &bus.config) | trust.extra(kind),
                 fences: hart.buffer.fences,
             }));

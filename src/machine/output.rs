@@ -73,6 +73,8 @@ pub struct LoggedAccess {
     pub kind: AccessKind,
     pub physical: u64,
     pub size: u8,
+    /// It is a plain store of what memory holds already.
+    pub is_silent: bool,
     /// With what the model and any allowance add.
     pub annotation: Annotation,
     /// Its hart's.

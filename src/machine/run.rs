@@ -187,10 +187,7 @@ impl Machine {
                     return Ok(());
                 }
                 rounds = rounds.wrapping_add(1);
-                self.check_host(
-                    hooks,
-                    started.filter(|_| rounds.is_multiple_of(CLOCK_INTERVAL)),
-                )?;
+                self.check_host(hooks, started.filter(|_| rounds % CLOCK_INTERVAL == 1))?;
                 self.begin_slice()?;
             }
             if self.core.bus.state.turns.is_in_slice {

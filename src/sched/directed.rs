@@ -12,7 +12,7 @@ use super::{
 };
 use crate::event::{AccessId, AccessKind, HartId};
 use crate::isa::Class;
-use crate::memory::{Handover, PAGE_SIZE};
+use crate::memory::Handover;
 use crate::rvwmo::{Slots, Time, slots};
 use std::sync::Arc;
 
@@ -175,8 +175,8 @@ impl Directed {
     fn observe(&mut self, view: &View) -> bool {
         if let Some((target, before)) = self.early.take() {
             let later = (target + 1..self.stages.len()).map(|it| (it, self.directive.targets[it]));
-            let offset = self.directive.targets[target].offset;
-            let mut stores = later.filter(|(_, it)| !it.is_load && it.offset == offset);
+            let word = self.directive.targets[target].physical / 8;
+            let mut stores = later.filter(|(_, it)| !it.is_load && it.physical / 8 == word);
             self.fates[target] = match stores.any(|(it, _)| self.fates[it] == Fate::Placed) {
                 _ if view.stale_loads > before => Fate::Placed,
                 true => Fate::Refused,
@@ -362,8 +362,7 @@ impl Directed {
                 && matches!(self.stages[it], Stage::Awaited | Stage::Passed(_))
         });
         let (number, target) = open.min_by_key(|(_, target)| target.position)?;
-        let offset = access.physical % PAGE_SIZE;
-        (target.site == access.site && u64::from(target.offset) == offset).then_some(number)
+        (target.site == access.site && target.is_at(access.physical)).then_some(number)
     }
 
     fn load_time(&self, load: AccessId) -> Option<Time> {

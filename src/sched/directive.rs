@@ -1,6 +1,7 @@
 //! What a directed trial sets out to do.
 
 use super::Effort;
+use crate::memory::PAGE_SIZE;
 use crate::site::Site;
 use serde::{Deserialize, Serialize};
 
@@ -28,9 +29,19 @@ pub struct Target {
     /// Grows in program order.
     pub position: u64,
     pub site: Site,
-    /// The address within its page. Another schedule may be given other pages.
-    pub offset: u16,
+    pub physical: u64,
+    /// Its page is handed out after the start, and another schedule may be given another one.
+    pub may_move: bool,
     pub is_load: bool,
+}
+
+impl Target {
+    pub(super) fn is_at(&self, physical: u64) -> bool {
+        match self.may_move {
+            true => physical % PAGE_SIZE == self.physical % PAGE_SIZE,
+            false => physical == self.physical,
+        }
+    }
 }
 
 /// What became of a target.

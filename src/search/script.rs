@@ -10,7 +10,7 @@ pub struct Script {
     /// Decides the guest's own randomness too.
     pub seed: u64,
     pub effort: Effort,
-    /// Each starts after the one before has ended.
+    /// In the order of their starts. Each ends the one before.
     pub directives: Vec<Directive>,
 }
 
