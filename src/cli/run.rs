@@ -9,6 +9,7 @@ use crate::causality::RaceReport;
 use crate::explain::{Saved, Trial};
 use crate::machine::Hooks;
 use crate::run::{Ending, Guest, Outcome, Runner};
+use crate::search::seed;
 use crate::stress::{Campaign, Verdict};
 use serde_json::{Value, json};
 use std::ffi::OsString;
@@ -143,6 +144,10 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
             Trial::plain(options.seed.map_or_else(fresh_seed, Ok)?),
         ),
     };
+    if seed::is_directed(trial.seed) {
+        // Its survey reads the input first.
+        guest = guest.on_linux(|options| options.input.record());
+    }
     guest.settings.capture = options.json;
     guest
         .settings
@@ -175,7 +180,8 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
 
 /// A seed that nobody chose.
 pub fn fresh_seed() -> Result<u64, Box<dyn std::error::Error>> {
-    Ok(rand::TryRng::try_next_u64(&mut rand::rngs::SysRng)?)
+    let any = rand::TryRng::try_next_u64(&mut rand::rngs::SysRng)?;
+    Ok(seed::plain(any))
 }
 
 /// Passes on any output that was kept, and says how to replay a run that failed.

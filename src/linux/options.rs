@@ -51,6 +51,13 @@ impl Input {
         Self::recording(Vec::new(), false)
     }
 
+    /// Keeps from now on what is read from the host.
+    pub fn record(&mut self) {
+        if self.0.is_none() {
+            *self = Self::recorded();
+        }
+    }
+
     /// These bytes and no more.
     pub fn fixed(bytes: Vec<u8>) -> Self {
         Self::recording(bytes, true)

@@ -7,6 +7,8 @@ mod guest;
 mod hang;
 mod outcome;
 mod runner;
+pub(crate) mod survey;
+mod waypoints;
 
 pub use error::Error;
 pub use failure::{Failure, Judgement};
@@ -15,3 +17,4 @@ pub(crate) use guest::Kind;
 pub use hang::DEFAULT_MAX_STEPS;
 pub use outcome::{Ending, Outcome};
 pub use runner::{Runner, Start};
+pub use waypoints::Waypoint;

@@ -2,12 +2,15 @@
 
 use super::failure::{Failure, Judgement, first_difference};
 use super::hang::{DEFAULT_MAX_STEPS, HangLimit};
-use super::{Error, Guest, Outcome};
+use super::{Error, Guest, Outcome, Waypoint, survey};
 use crate::check::Checker;
 use crate::machine::{End, Hooks, Machine, Snapshot, Stats, Stream, Until};
 use crate::sched::{Policy, Progress};
-use crate::search::Script;
+use crate::search::{Script, Subject};
 use std::sync::Arc;
+
+/// How many instructions run between two reports to a meter.
+const METERED_STEPS: u64 = 1 << 19;
 
 /// The part of a guest's runs that all seeds share. Any number of runners can go on from it.
 pub struct Start {
@@ -20,6 +23,8 @@ pub struct Start {
 pub struct Runner<'g> {
     guest: &'g Guest,
     pub machine: Machine,
+    /// Hears the [`Stats::cost`] of the work every so often, and may block.
+    pub meter: Option<&'g dyn Fn(u64)>,
     /// Without it the machine is at the guest's first instruction, and can run only once.
     start: Option<Arc<Start>>,
     checker: Option<Checker>,
@@ -44,6 +49,7 @@ impl<'g> Runner<'g> {
             guest,
             resumed: machine.stats(),
             machine,
+            meter: None,
             start,
             checker: None,
         }
@@ -94,9 +100,44 @@ impl<'g> Runner<'g> {
         }
     }
 
-    /// The choices that a seed stands for.
-    pub fn script(&mut self, seed: u64, _hooks: &Hooks) -> Result<Script, End> {
-        Ok(Script::plain(seed))
+    /// The choices that a seed stands for. For a directed seed that takes a survey or two, of the
+    /// guest with its own fences alone.
+    pub fn script(&mut self, seed: u64, hooks: &Hooks) -> Result<Script, End> {
+        let Some(name) = Subject::of(seed) else {
+            return Ok(Script::plain(seed));
+        };
+        let hooks = &mut Hooks {
+            stop: hooks.stop,
+            ..Hooks::default()
+        };
+        let (guest, failed) = (self.guest.for_survey(), |it: Error| End::Error(it.to_string()));
+        let mut runner = match &self.start {
+            Some(start) => Runner::from_start(&guest, start),
+            None => Runner::new(&guest),
+        }
+        .map_err(failed)?;
+        match runner.prepare(hooks).map_err(failed)?.end {
+            Some(End::Interrupted) => Err(End::Interrupted),
+            Some(_) => Ok(name.0.base()),
+            None => survey::script(&mut runner, name, hooks),
+        }
+    }
+
+    /// Begins a script, or goes on with it from a waypoint before its further directives.
+    pub fn enter(
+        &mut self,
+        script: &Script,
+        from: Option<&Waypoint>,
+        hooks: &mut Hooks,
+    ) -> Result<(), End> {
+        let Some(from) = from else {
+            return self.begin(script.seed, |start| script.policy(start), hooks);
+        };
+        self.resume(&from.snapshot);
+        if from.directives < script.directives.len() {
+            (self.machine).change_policy(|policy| script.wrap(policy, from.directives));
+        }
+        Ok(())
     }
 
     /// Brings the machine to where it is seeded. `Err` if the guest ends before that.
@@ -132,6 +173,28 @@ impl<'g> Runner<'g> {
 
     /// Goes on with the run. `None` if it has only paused.
     pub fn advance(&mut self, until: Until, hooks: &mut Hooks) -> Option<End> {
+        while self.meter.is_some() {
+            let (before, pause) = (self.machine.stats(), self.machine.steps() + METERED_STEPS);
+            let next = match until {
+                Until::Step(step) | Until::After(step) | Until::Drained(step) if step <= pause => {
+                    until
+                }
+                _ => Until::Step(pause),
+            };
+            let end = self.advance_unmetered(next, hooks);
+            self.charge(self.machine.stats().since(before).cost());
+            if end.is_some() || next == until {
+                return end;
+            }
+        }
+        self.advance_unmetered(until, hooks)
+    }
+
+    pub(super) fn charge(&self, cost: u64) {
+        self.meter.inspect(|meter| meter(cost));
+    }
+
+    fn advance_unmetered(&mut self, until: Until, hooks: &mut Hooks) -> Option<End> {
         let (guest, start) = (self.guest, self.start.clone());
         let limit = (start.as_ref()).filter(|_| guest.settings.max_steps.is_none());
         self.with_own_hooks(hooks, |machine, hooks| {
@@ -198,6 +261,16 @@ impl<'g> Runner<'g> {
             let path = self.guest.elf.path().display();
             Error::new(format!("{path}: seed {seed}: {message}"))
         })
+    }
+
+    /// The step at which a prepared guest is seeded.
+    pub fn seeded_at(&self) -> u64 {
+        self.start_snapshot().stats().instructions
+    }
+
+    pub(super) fn start_snapshot(&self) -> Arc<Snapshot> {
+        let start = self.start.as_ref().expect("the runner has been prepared");
+        start.snapshot.clone()
     }
 
     fn hang_limit(&self) -> Option<&HangLimit> {

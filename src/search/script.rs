@@ -33,8 +33,12 @@ impl Script {
 
     /// For a machine that is seeded at this progress.
     pub fn policy(&self, start: Progress) -> Box<dyn Policy> {
-        let random: Box<dyn Policy> = Box::new(Random::new(self.seed, self.effort, start));
-        (self.directives.iter()).fold(random, |before, directive| {
+        self.wrap(Box::new(Random::new(self.seed, self.effort, start)), 0)
+    }
+
+    /// Adds the other directives to a policy that has this many.
+    pub fn wrap(&self, policy: Box<dyn Policy>, directives: usize) -> Box<dyn Policy> {
+        (self.directives[directives..].iter()).fold(policy, |before, directive| {
             Box::new(Directed::new(before, Arc::new(directive.clone())))
         })
     }
