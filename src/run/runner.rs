@@ -24,7 +24,7 @@ pub struct Runner<'g> {
     guest: &'g Guest,
     pub machine: Machine,
     /// Hears the [`Stats::cost`] of the work every so often, and may block.
-    pub meter: Option<&'g dyn Fn(u64)>,
+    pub meter: Option<&'g (dyn Fn(u64) + Sync)>,
     /// Without it the machine is at the guest's first instruction, and can run only once.
     start: Option<Arc<Start>>,
     checker: Option<Checker>,

@@ -66,10 +66,13 @@ fn horizon(stage: u8) -> u64 {
 
 /// The steps that a survey looks at, in a guest that is seeded at step `seeded`.
 pub fn range(subject: Subject, script: &Script, seeded: u64) -> Range<u64> {
-    match (script.directives.last(), subject.stage) {
-        (Some(it), _) => it.start.saturating_sub(CHUNK).max(seeded)..it.start + FOLLOW_UP,
-        (None, 0) => seeded..seeded + FIRST_STAGE,
-        (None, stage) => seeded + horizon(stage - 1) - OVERLAP..seeded + horizon(stage),
+    let start = match subject.stage {
+        0 => seeded,
+        stage => seeded + horizon(stage - 1) - OVERLAP,
+    };
+    match script.directives.last() {
+        Some(it) => it.start.saturating_sub(CHUNK).max(start)..it.start + FOLLOW_UP,
+        None => start..seeded + horizon(subject.stage),
     }
 }
 

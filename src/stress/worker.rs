@@ -1,185 +1,231 @@
 //! One host thread of a campaign.
 
+use super::board::{Board, Seat};
+use super::ledger::{Done, Ending};
+use super::planner::{SurveyTask, TAIL, Task, TrialTask};
 use super::verdict::Reach;
 use super::{Campaign, Failure};
 use crate::allowance::{self, InForce};
-use crate::machine::{Coverage, End, Hooks, Stats, Stream};
+use crate::elf::Image;
+use crate::machine::{Coverage, End, Hooks, Stream, Until};
 use crate::run::{Error, Guest, Judgement, Outcome, Runner};
+use crate::sched::{Directed, Fate};
+use crate::search::Pair;
 use rustc_hash::FxHashSet;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// A worker keeps the output of the first run of this many causes, so memory stays bounded.
 const MAX_KEPT_OUTCOMES: usize = 8;
 
-/// What the workers share. A *turn* is a seed's position in the shard.
-pub(super) struct Board {
-    next: AtomicU64,
-    /// No turn from this one on is wanted.
-    end: AtomicU64,
-    finished: AtomicU64,
-    posts: Vec<Post>,
-}
+/// What starting a task costs, in the units of [`crate::Stats::cost`].
+const TASK_COST: u64 = 1 << 13;
 
-/// On a cache line of its own: a worker reads `stop` all the time.
-#[derive(Default)]
-#[repr(align(128))]
-struct Post {
-    turn: AtomicU64,
-    stop: AtomicBool,
-}
-
-impl Board {
-    pub fn new(turns: u64, jobs: usize) -> Self {
-        Self {
-            next: AtomicU64::new(0),
-            end: AtomicU64::new(turns),
-            finished: AtomicU64::new(0),
-            posts: (0..jobs).map(|_| Post::default()).collect(),
-        }
-    }
-
-    pub fn jobs(&self) -> usize {
-        self.posts.len()
-    }
-
-    pub fn finished(&self) -> u64 {
-        self.finished.load(SeqCst)
-    }
-
-    /// Gives up this turn and all later ones, even those under way.
-    pub fn stop_from(&self, turn: u64) {
-        self.end.fetch_min(turn, SeqCst);
-        for post in &self.posts {
-            if post.turn.load(SeqCst) >= turn {
-                post.stop.store(true, SeqCst);
-            }
-        }
-    }
-
-    fn take_turn(&self, job: usize) -> Option<u64> {
-        let turn = self.next.fetch_add(1, SeqCst);
-        self.posts[job].turn.store(turn, SeqCst);
-        (turn < self.end.load(SeqCst)).then_some(turn)
-    }
-}
-
-/// What one worker saw.
+/// What one worker saw, apart from the results of its runs.
 #[derive(Default)]
 pub(super) struct Tally {
-    pub runs: u64,
-    pub failures: Vec<(u64, Failure)>,
-    /// The turns that ran out of host time.
-    pub timeouts: Vec<u64>,
-    /// How many runs reached their cut.
-    pub cut: u64,
     /// The furthest that a run had come when its time ran out.
     pub furthest: Option<Reach>,
-    /// This worker's first run that did not run out of time, and its turn.
+    /// Its first run that came to an end, and how early that is in the campaign.
     pub first: Option<(u64, Outcome)>,
-    pub stats: Stats,
     pub hang_limit: Option<u64>,
     pub coverage: Coverage,
     pub allowances: Vec<InForce>,
+    pub images: Vec<Image>,
 }
 
 pub(super) struct Worker<'a> {
     campaign: &'a Campaign,
     guest: &'a Guest,
-    board: &'a Board,
-    job: usize,
+    board: &'a Board<'a>,
+    seat: Seat,
     tally: Tally,
     causes: FxHashSet<String>,
 }
 
+/// Lets the other workers end, however this one does.
+struct Leaving<'a> {
+    board: &'a Board<'a>,
+    seat: Seat,
+    has_core: bool,
+}
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        if self.has_core {
+            self.board.stop();
+            self.board.take(self.seat, true);
+        }
+    }
+}
+
 impl<'a> Worker<'a> {
-    pub fn new(campaign: &'a Campaign, guest: &'a Guest, board: &'a Board, job: usize) -> Self {
+    pub fn new(campaign: &'a Campaign, guest: &'a Guest, board: &'a Board, seat: Seat) -> Self {
         Self {
             campaign,
             guest,
             board,
-            job,
+            seat,
             tally: Tally::default(),
             causes: FxHashSet::default(),
         }
     }
 
-    pub fn work(mut self) -> Result<Tally, Error> {
-        self.take_turns().inspect_err(|_| self.board.stop_from(0))?;
+    /// `runner` is called once there is a task.
+    pub fn work(
+        mut self,
+        runner: impl FnOnce() -> Result<Runner<'a>, Error>,
+    ) -> Result<Tally, Error> {
+        let (board, seat) = (self.board, self.seat);
+        let mut task = board.take(seat, false);
+        let mut leaving = Leaving {
+            board,
+            seat,
+            has_core: task.is_some(),
+        };
+        if task.is_none() {
+            return Ok(self.tally);
+        }
+        let meter = move |cost| board.charge(seat, cost);
+        let mut runner: Runner = runner()?;
+        runner.meter = Some(&meter);
+        let hooks = &mut Hooks {
+            stop: Some(board.stop_flag(seat)),
+            ..Hooks::default()
+        };
+        while let Some(next) = task {
+            meter(TASK_COST);
+            let done = match next {
+                Task::Plain(seed) => {
+                    let end = runner.run(seed, hooks);
+                    self.judge(&runner, seed, Some(end), None)?
+                }
+                Task::Trial(trial) => self.try_out(&mut runner, *trial, hooks)?,
+                Task::Survey(survey) => self.survey(&mut runner, *survey, hooks),
+            };
+            done.into_iter().for_each(|done| board.finish(seat, done));
+            task = board.take(seat, true);
+        }
+        leaving.has_core = false;
+        self.tally.coverage = runner.machine.coverage().clone();
+        self.note_code(&runner);
         Ok(self.tally)
     }
 
-    fn take_turns(&mut self) -> Result<(), Error> {
-        let mut hooks = Hooks {
-            stop: Some(&self.board.posts[self.job].stop),
-            ..Hooks::default()
-        };
-        let mut runner = Runner::new(self.guest)?;
-        runner.prepare(&mut hooks)?;
-        if self.campaign.length() != Some(0) {
-            self.note_reach(&runner);
-        }
-        while let Some(turn) = self.board.take_turn(self.job) {
-            let seed = self.campaign.seed(turn);
-            let end = runner.run(seed, &mut hooks);
-            if matches!(end, End::Interrupted | End::Timeout) {
-                self.note_reach(&runner);
-            }
-            if end == End::Interrupted {
-                break;
-            }
-            self.judge(&runner, turn, end)?;
-            self.board.finished.fetch_add(1, SeqCst);
-        }
-        let (machine, tally) = (&runner.machine, &mut self.tally);
-        tally.coverage = machine.coverage().clone();
+    fn note_code(&mut self, runner: &Runner) {
+        let platform = &runner.machine.platform;
+        self.tally.images = platform.images();
         if allowance::apply_to(&self.guest.settings) {
-            tally.allowances = machine.platform.allowances();
+            self.tally.allowances = platform.allowances();
         }
-        Ok(())
     }
 
-    fn note_reach(&mut self, runner: &Runner) {
+    fn survey(&mut self, runner: &mut Runner, task: SurveyTask, hooks: &mut Hooks) -> Option<Done> {
+        let survey = runner.survey(task.subject, task.script, task.from.as_ref(), hooks);
+        if matches!(survey, Err(End::Interrupted)) {
+            self.tally.note_reach(runner);
+            return None;
+        }
+        self.board.plan(task.subject, survey.as_ref().ok());
+        Some(Done::Survey(
+            survey.map(|it| it.candidates).unwrap_or_default(),
+        ))
+    }
+
+    fn try_out(
+        &mut self,
+        runner: &mut Runner,
+        trial: TrialTask,
+        hooks: &mut Hooks,
+    ) -> Result<Option<Done>, Error> {
+        // The checker has to see a run from its seed on.
+        let from = Some(trial.from).filter(|_| !self.guest.check);
+        let mut end = runner.enter(&trial.script, from.as_ref(), hooks).err();
+        drop(from);
+        while end.is_none() {
+            let (steps, directed) = (runner.machine.steps(), directed(runner));
+            let stop = match directed.and_then(Directed::ended_at) {
+                _ if trial.runs_to_end => u64::MAX,
+                Some(ended) => ended + TAIL,
+                None => steps + TAIL,
+            };
+            if steps >= stop {
+                break;
+            }
+            end = runner.advance(Until::Step(stop), hooks);
+        }
+        let fates = directed(runner).map_or(&[][..], Directed::fates);
+        let settled = trial.candidate.and_then(|pair| match fates {
+            [Fate::Placed, Fate::Placed, .., Fate::Placed] => Some((pair, true)),
+            [Fate::Refused, ..] => Some((pair, false)),
+            _ => None,
+        });
+        self.judge(runner, trial.seed, end, settled)
+    }
+
+    /// `end` is `None` for a trial that was stopped early.
+    fn judge(
+        &mut self,
+        runner: &Runner,
+        seed: u64,
+        end: Option<End>,
+        settled: Option<(Pair, bool)>,
+    ) -> Result<Option<Done>, Error> {
+        let ending = match end {
+            None => Ending::Partial,
+            Some(End::Interrupted) => {
+                self.tally.note_reach(runner);
+                return Ok(None);
+            }
+            Some(End::Timeout) => {
+                self.tally.note_reach(runner);
+                Ending::Timeout
+            }
+            Some(end) => self.judge_end(runner, seed, end)?,
+        };
+        Ok(Some(Done::Run {
+            seed,
+            ending,
+            stats: runner.work(),
+            settled,
+        }))
+    }
+
+    fn judge_end(&mut self, runner: &Runner, seed: u64, end: End) -> Result<Ending, Error> {
+        if self.tally.first.is_none() {
+            let place = seed.wrapping_sub(self.campaign.first_seed);
+            self.tally.first = Some((place, runner.brief_outcome(seed, end.clone())?));
+        }
+        let judgement = runner.judge(seed, &end, self.campaign.expected_output.as_deref())?;
+        let Judgement::Failed(mut failure) = judgement else {
+            let output = runner.machine.core.console().kept(Stream::Out);
+            return Ok(match &self.campaign.listener {
+                _ if end == End::Cut => Ending::Cut,
+                Some(listener) if !listener.0(seed, output) => Ending::Enough,
+                _ => Ending::Passed,
+            });
+        };
+        if end == End::StepLimit {
+            self.tally.hang_limit = self.tally.hang_limit.max(Some(runner.machine.steps()));
+        }
+        let is_kept =
+            self.causes.len() < MAX_KEPT_OUTCOMES && self.causes.insert(failure.cause.clone());
+        *failure = Failure {
+            outcome: is_kept.then(|| runner.outcome(seed, end)).transpose()?,
+            ..*failure
+        };
+        Ok(Ending::Failed(failure))
+    }
+}
+
+impl Tally {
+    pub fn note_reach(&mut self, runner: &Runner) {
         let reach = Reach {
             instructions: runner.machine.stats().instructions,
             seeded_instructions: runner.machine.seeded_steps(),
         };
-        self.tally.furthest = self.tally.furthest.max(Some(reach));
+        self.furthest = self.furthest.max(Some(reach));
     }
+}
 
-    fn judge(&mut self, runner: &Runner, turn: u64, end: End) -> Result<(), Error> {
-        let seed = self.campaign.seed(turn);
-        self.tally.runs += 1;
-        self.tally.stats = self.tally.stats.plus(runner.work());
-        let judgement = runner.judge(seed, &end, self.campaign.expected_output.as_deref())?;
-        if end == End::Timeout {
-            self.tally.timeouts.push(turn);
-            return Ok(());
-        } else if end == End::Cut {
-            self.tally.cut += 1;
-        } else if let Judgement::Failed(failure) = judgement {
-            let mut failure = Failure {
-                outcome: Some(runner.outcome(seed, end.clone())?),
-                ..*failure
-            };
-            if end == End::StepLimit {
-                self.tally.hang_limit = self.tally.hang_limit.max(Some(runner.machine.steps()));
-            }
-            if self.causes.len() >= MAX_KEPT_OUTCOMES || !self.causes.insert(failure.cause.clone())
-            {
-                failure.outcome = None;
-            }
-            self.tally.failures.push((turn, failure));
-            if !self.campaign.keep_going {
-                self.board.stop_from(turn + 1);
-            }
-        } else if let Some(listener) = &self.campaign.listener
-            && !listener.0(seed, runner.machine.core.console().kept(Stream::Out))
-        {
-            self.board.stop_from(turn + 1);
-        }
-        if self.tally.first.is_none() {
-            self.tally.first = Some((turn, runner.brief_outcome(seed, end)?));
-        }
-        Ok(())
-    }
+fn directed<'r>(runner: &'r Runner) -> Option<&'r Directed> {
+    runner.machine.policy().downcast()
 }
