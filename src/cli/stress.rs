@@ -25,6 +25,8 @@ const SHOWN_COLUMNS: usize = 400;
 const SHOWN_GROUPS: usize = 20;
 const SHOWN_SEEDS: usize = 10;
 
+const SHOWN_UNTRIED: usize = 8;
+
 /// Run many seeds, to find one that makes a program fail
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -211,6 +213,9 @@ pub fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io:
             "reordered_pairs": report.reordered_pairs,
             "shares_memory": report.shares_memory,
             "instructions": report.stats.instructions,
+            "candidates": report.candidates,
+            "forced": report.forced,
+            "untried": report.untried.lines(),
         })
     });
     let is_inconclusive = report.verdict() == Verdict::Inconclusive;
@@ -220,6 +225,7 @@ pub fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io:
         "furthest": report.furthest.filter(|_| is_inconclusive),
         "runs": report.runs,
         "cut": report.cut,
+        "partial": report.partial,
         "failures": report.failures.iter().map(failure).collect::<Vec<_>>(),
         "causes": report.groups().iter().map(group).collect::<Vec<_>>(),
         "timeouts": report.timeouts,
@@ -265,12 +271,7 @@ fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::R
             if let Some(warning) = report.cut_warning() {
                 writeln!(out, "{warning}")?;
             }
-            let sites = counted(report.shared_sites as u64, "shared site");
-            writeln!(
-                out,
-                "covered {sites}, and reordered {} of them",
-                counted(report.reordered_pairs as u64, "pair")
-            )
+            print_coverage(out, report)
         }
         (1, _) => writeln!(out, "1 failure in {runs} ({pace})"),
         (failures, causes) => writeln!(
@@ -279,6 +280,34 @@ fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::R
             counted(failures, "failure"),
             counted(causes, "cause")
         ),
+    }
+}
+
+fn print_coverage(out: &mut impl Write, report: &Report) -> io::Result<()> {
+    if report.partial != 0 {
+        let trials = counted(report.partial, "directed trial");
+        writeln!(
+            out,
+            "{trials} stopped soon after the reordering, far from the program's end"
+        )?;
+    }
+    let sites = counted(report.shared_sites as u64, "shared site");
+    let pairs = counted(report.reordered_pairs as u64, "pair");
+    writeln!(out, "covered {sites}, and reordered {pairs} of them")?;
+    if report.candidates != 0 {
+        let (forced, all) = (report.forced, report.candidates as u64);
+        let all = counted(all, "candidate pair");
+        writeln!(out, "forced {forced} of {all}, with another thread looking")?;
+    }
+    let lines = report.untried.lines();
+    for line in lines.iter().take(SHOWN_UNTRIED) {
+        let pairs = counted(line.pairs as u64, "pair");
+        let place = text::one_line(&line.to_string());
+        writeln!(out, "  untried: {place} ({pairs})")?;
+    }
+    match lines.len().saturating_sub(SHOWN_UNTRIED) {
+        0 => Ok(()),
+        more => writeln!(out, "  and {more} more, which --json lists"),
     }
 }
 

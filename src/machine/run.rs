@@ -137,10 +137,6 @@ impl Machine {
         std::mem::replace(&mut self.core.bus.output.log, log)
     }
 
-    pub fn log(&mut self) -> Option<&mut AccessLog> {
-        self.core.bus.output.log.as_mut()
-    }
-
     /// The next hooks have seen nothing of this run.
     pub(super) fn restart_hooks(&mut self) {
         self.elapsed = Duration::ZERO;

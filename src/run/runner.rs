@@ -110,7 +110,9 @@ impl<'g> Runner<'g> {
             stop: hooks.stop,
             ..Hooks::default()
         };
-        let (guest, failed) = (self.guest.for_survey(), |it: Error| End::Error(it.to_string()));
+        let (guest, failed) = (self.guest.for_survey(), |it: Error| {
+            End::Error(it.to_string())
+        });
         let mut runner = match &self.start {
             Some(start) => Runner::from_start(&guest, start),
             None => Runner::new(&guest),

@@ -255,14 +255,19 @@ impl SecondPass<'_> {
     ) -> Result<(), End> {
         let (mut next, mut log) = (None, AccessLog::default());
         for (chunk, &want) in wants.iter().enumerate() {
-            let is_logged = |it: &Want| *it == Want::Log || *it == Want::Window && self.entries != 0;
+            let is_logged =
+                |it: &Want| *it == Want::Log || *it == Want::Window && self.entries != 0;
             if want == Want::Skip || !wants[chunk..].iter().take(WINDOW).any(is_logged) {
                 continue;
             }
             let start = survey.steps.start + chunk as u64 * CHUNK;
             if next.replace(chunk + 1) != Some(chunk) {
                 self.predict();
-                runner.enter(&survey.script, Some(survey.waypoints.before(start + 1)), hooks)?;
+                runner.enter(
+                    &survey.script,
+                    Some(survey.waypoints.before(start + 1)),
+                    hooks,
+                )?;
                 runner.go_to(start, hooks)?;
             }
             log.pages = self.pages_for(want);

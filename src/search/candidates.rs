@@ -100,5 +100,9 @@ fn circumstance(graph: &Graph, id: NodeId) -> u64 {
         1 << (mix(other.site.bits(), other.is_silent.into()) % 63)
     };
     let own = u64::from(graph.at(id).is_silent) << 63;
-    graph.races(id).iter().map(bit).fold(own, |all, it| all | it)
+    graph
+        .races(id)
+        .iter()
+        .map(bit)
+        .fold(own, |all, it| all | it)
 }

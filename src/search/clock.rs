@@ -106,9 +106,9 @@ impl ThreadOrder {
     pub fn arrive(&mut self, access: &LoggedAccess) -> Bound {
         match self.latest.replace((access.hart, access.fences)) {
             Some((hart, counts)) if hart == access.hart && counts == access.fences => {}
-            Some((hart, counts)) if hart == access.hart => self.fence_where(access.step, |a, b| {
-                access.fences.orders_since(counts, a, b)
-            }),
+            Some((hart, counts)) if hart == access.hart => {
+                self.fence_where(access.step, |a, b| access.fences.orders_since(counts, a, b))
+            }
             _ => self.fence_where(access.step, |_, _| true),
         }
         if is_release(access.annotation) {

@@ -173,8 +173,8 @@ impl Prediction {
             let at = self.dice.below(cycles.len());
             let near = (at + self.dice.magnitude(0, 4) as usize) % cycles.len();
             let two = [&cycles[at], &cycles[near]];
-            let merged = (ends(two[0]) != ends(two[1]))
-                .then(|| orders::merge(graph, two, &mut self.dice));
+            let merged =
+                (ends(two[0]) != ends(two[1])).then(|| orders::merge(graph, two, &mut self.dice));
             if let Some(order) = merged.flatten() {
                 self.push(graph, Kind::Merge, &order, round / 16);
             }
@@ -202,14 +202,21 @@ impl Prediction {
     }
 
     fn push(&mut self, graph: &Graph, kind: Kind, order: &[NodeId], round: usize) -> &mut Trial {
-        let by_step = || order.iter().map(|&it| (graph.at(it).step, graph.at(it).nanos));
+        let by_step = || {
+            order
+                .iter()
+                .map(|&it| (graph.at(it).step, graph.at(it).nanos))
+        };
         let (start, end) = (by_step().min(), by_step().max());
         let (start, end) = (start.unwrap_or_default(), end.unwrap_or_default());
         let directive = Directive {
             start: start.0,
             targets: order.iter().map(|&it| graph.target(it, start.0)).collect(),
             patience: 2 * (end.0 - start.0) + SPARE_STEPS,
-            skip: ((end.1 - start.1).saturating_mul(2).saturating_add(SPARE_NANOS)).min(MAX_SKIP),
+            skip: ((end.1 - start.1)
+                .saturating_mul(2)
+                .saturating_add(SPARE_NANOS))
+            .min(MAX_SKIP),
             seed: self.dice.bits(),
             effort: Effort::Light,
         };

@@ -109,9 +109,12 @@ impl<'a> Board<'a> {
         });
     }
 
-    pub fn close(self) -> Totals {
-        let state = self.state.into_inner();
-        state.unwrap_or_else(PoisonError::into_inner).ledger.close()
+    pub fn close(&self) -> Totals {
+        self.lock().ledger.close()
+    }
+
+    pub fn seats(&self) -> impl Iterator<Item = Seat> {
+        (0..self.jobs).flat_map(|job| [(Stream::Plain, job), (Stream::Directed, job)])
     }
 
     /// How many runs have ended.

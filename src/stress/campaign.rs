@@ -1,8 +1,12 @@
 //! Which seeds to run, and the thread that oversees the workers.
 
 use super::Report;
-use super::worker::{Board, Worker};
-use crate::run::{Error, Guest};
+use super::board::{Board, Seat};
+use super::ledger::Stream;
+use super::worker::{Tally, Worker};
+use crate::machine::Hooks;
+use crate::run::{Error, Guest, Runner};
+use std::io;
 use std::num::NonZeroUsize;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
@@ -16,6 +20,9 @@ const TICK: Duration = Duration::from_millis(20);
 
 const DEFAULT_RUNS: u64 = 1000;
 
+/// Beyond this many runs, every other one is directed.
+const FIRST_PLAIN_RUNS: u64 = 16;
+
 /// More host threads than this are refused.
 const MAX_JOBS: usize = 1024;
 
@@ -28,7 +35,8 @@ pub(crate) fn host_cores() -> usize {
 
 /// A search through many seeds for one that fails.
 ///
-/// What it finds does not depend on [`Self::jobs`]. Each run is the one that [`Guest::run`] gives
+/// Half of the runs are random. The others are directed: each forces a reordering that a survey of
+/// some run has predicted. What it finds does not depend on [`Self::jobs`]. Each run is the one that [`Guest::run`] gives
 /// for that seed.
 #[derive(Clone, Debug, Default)]
 pub struct Campaign {
@@ -54,12 +62,12 @@ impl std::fmt::Debug for Listener {
 }
 
 impl Campaign {
-    /// Seeds 0 to 999 on all host cores, up to the first that fails.
+    /// A thousand runs on all host cores, up to the first that fails.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The first seed. The others follow it.
+    /// The first seed. The other random ones follow it, and it picks the runs that are surveyed.
     pub fn first_seed(mut self, seed: u64) -> Self {
         self.first_seed = seed;
         self
@@ -116,17 +124,33 @@ impl Campaign {
         self.run_watched(guest, &AtomicBool::new(false), |_| {})
     }
 
-    /// How many seeds this shard has; `None` if only time limits it.
-    pub(crate) fn length(&self) -> Option<u64> {
-        let (number, count) = self.shard.unwrap_or((1, 1));
-        let runs = self.runs.or(self.time.is_none().then_some(DEFAULT_RUNS))?;
-        Some(
-            runs.saturating_sub(number.saturating_sub(1))
-                .div_ceil(count.max(1)),
-        )
+    /// How many runs all shards have; `None` if only time limits them.
+    pub(super) fn total(&self) -> Option<u64> {
+        self.runs.or(self.time.is_none().then_some(DEFAULT_RUNS))
     }
 
-    /// This shard's `turn`th seed.
+    /// How many of those are plain. A guest that is never seeded has nothing to direct.
+    pub(super) fn plain_runs(&self, is_seeded: bool) -> Option<u64> {
+        let directed = |runs: u64| runs.saturating_sub(FIRST_PLAIN_RUNS) / 2 * u64::from(is_seeded);
+        self.total().map(|runs| runs - directed(runs))
+    }
+
+    /// How many runs this shard has; `None` if only time limits it.
+    pub(crate) fn length(&self) -> Option<u64> {
+        self.total().map(|runs| self.share_of(runs))
+    }
+
+    /// How many of the first so many runs are this shard's.
+    pub(super) fn share_of(&self, runs: u64) -> u64 {
+        let (number, count) = self.shard.unwrap_or((1, 1));
+        (runs.saturating_sub(number.saturating_sub(1))).div_ceil(count.max(1))
+    }
+
+    pub(super) fn has_share(&self, run: u64) -> bool {
+        (self.shard).is_none_or(|(number, count)| run % count == number - 1)
+    }
+
+    /// This shard's `turn`th plain seed.
     pub(super) fn seed(&self, turn: u64) -> u64 {
         let (number, count) = self.shard.unwrap_or((1, 1));
         (self.first_seed)
@@ -141,38 +165,49 @@ impl Campaign {
         interrupt: &AtomicBool,
         mut progress: impl FnMut(u64),
     ) -> Result<Report, Error> {
-        let board = Board::new(self.length().unwrap_or(u64::MAX), self.worker_count()?);
+        let board = &Board::new(self, self.worker_count()?);
         let (started, (done, finished)) = (Instant::now(), mpsc::channel::<()>());
         let tallies = thread::scope(|scope| {
-            let spawn = |job| {
-                let (done, worker) = (done.clone(), Worker::new(self, guest, &board, job));
-                thread::Builder::new().spawn_scoped(scope, move || (worker.work(), drop(done)).0)
-            };
-            let workers: Vec<_> = (0..board.jobs()).map(spawn).collect();
-            drop(done);
+            let work = move || (self.work(guest, board), drop(done)).0;
+            let first = thread::Builder::new().spawn_scoped(scope, work);
             while finished.recv_timeout(TICK) != Err(RecvTimeoutError::Disconnected) {
-                if interrupt.load(Relaxed)
-                    || self.time.is_some_and(|time| started.elapsed() >= time)
-                {
-                    board.stop_from(0);
+                let is_late = self.time.is_some_and(|time| started.elapsed() >= time);
+                if interrupt.load(Relaxed) || is_late {
+                    board.stop();
                 }
                 progress(board.finished());
             }
-            let join = |worker: std::io::Result<thread::ScopedJoinHandle<_>>| {
-                let worker =
-                    worker.map_err(|error| Error::new(format!("cannot start a job: {error}")))?;
-                worker
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            };
-            workers.into_iter().map(join).collect::<Result<Vec<_>, _>>()
+            join(first)
         })?;
-        Ok(Report::new(
-            self,
-            tallies,
-            started.elapsed(),
-            interrupt.load(Relaxed),
-        ))
+        let (elapsed, interrupted) = (started.elapsed(), interrupt.load(Relaxed));
+        Ok(Report::new(board.close(), tallies, elapsed, interrupted))
+    }
+
+    /// Runs the start that all seeds share, and then all workers.
+    fn work(&self, guest: &Guest, board: &Board) -> Result<Vec<Tally>, Error> {
+        const FIRST: Seat = (Stream::Plain, 0);
+        let (mut runner, mut prepared) = (Runner::new(guest)?, Tally::default());
+        let start = &runner.prepare(&mut Hooks {
+            stop: Some(board.stop_flag(FIRST)),
+            ..Hooks::default()
+        })?;
+        if self.length() != Some(0) {
+            prepared.note_reach(&runner);
+        }
+        prepared.note_code(guest, &runner);
+        board.open(start.end.is_none().then(|| runner.seeded_at()));
+        thread::scope(|scope| {
+            let spawn = |seat| {
+                let worker = Worker::new(self, guest, board, seat);
+                let work = move || worker.work(|| Runner::from_start(guest, start));
+                let spawned = thread::Builder::new().spawn_scoped(scope, work);
+                spawned.inspect_err(|_| board.stop())
+            };
+            let others: Vec<_> = board.seats().filter(|&it| it != FIRST).map(spawn).collect();
+            let own = Worker::new(self, guest, board, FIRST).work(|| Ok(runner));
+            let tallies = others.into_iter().map(join).chain([own, Ok(prepared)]);
+            tallies.collect()
+        })
     }
 
     fn worker_count(&self) -> Result<usize, Error> {
@@ -189,4 +224,9 @@ impl Campaign {
             _ => Err(Error::new(format!("there must be 1 to {MAX_JOBS} jobs"))),
         }
     }
+}
+
+fn join<T>(job: io::Result<thread::ScopedJoinHandle<Result<T, Error>>>) -> Result<T, Error> {
+    let job = job.map_err(|error| Error::new(format!("cannot start a job: {error}")))?;
+    (job.join()).unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

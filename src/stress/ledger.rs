@@ -136,14 +136,14 @@ impl Ledger {
     }
 
     /// If time has run out, results that were still waiting for their turn count too.
-    pub fn close(mut self) -> Totals {
+    pub fn close(&mut self) -> Totals {
         while let Some(line) = self.earliest().filter(|_| !self.is_closed) {
             match self.lines[line].open.is_empty() {
                 true => self.lines[line].length = Some(0),
                 false => self.count_next(line),
             }
         }
-        self.totals
+        std::mem::take(&mut self.totals)
     }
 
     fn earliest(&self) -> Option<usize> {

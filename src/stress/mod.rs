@@ -1,8 +1,12 @@
 //! Campaigns: many seeds of one guest, on all host cores, each run from a snapshot.
 
+mod board;
 mod campaign;
 mod junit;
+mod ledger;
+mod planner;
 mod report;
+mod untried;
 mod verdict;
 mod worker;
 

@@ -194,7 +194,9 @@ impl Planner {
     }
 
     fn trial(&mut self, survey: &Survey, rank: u16) -> Task {
-        let trial = rank.checked_sub(1).map(|at| &survey.trials[usize::from(at)]);
+        let trial = rank
+            .checked_sub(1)
+            .map(|at| &survey.trials[usize::from(at)]);
         let start = trial.map_or(survey.steps.end, |it| it.directive.start);
         let end = (survey.is_last.then_some(survey.steps.end)).or(self.end);
         let left = end.map_or(u64::MAX, |end| end.saturating_sub(start));
@@ -224,7 +226,10 @@ impl Planner {
         ranks.retain(|&it| matches!(trial(it).kind, Kind::Reversal | Kind::Cycle));
         ranks.sort_by_key(|&it| (times(&self.followed, it), trial(it).kind != Kind::Reversal));
         let is_short = survey.is_last && survey.subject.stage == 0;
-        for parent in ranks.into_iter().take(if is_short { FOLLOW_UPS } else { 1 }) {
+        for parent in ranks
+            .into_iter()
+            .take(if is_short { FOLLOW_UPS } else { 1 })
+        {
             *self.followed.entry(trial(parent).signature).or_default() += 1;
             let subject = Subject {
                 parent,

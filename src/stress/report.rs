@@ -1,26 +1,36 @@
 //! What a campaign found.
 
-use super::Campaign;
+use super::ledger::Totals;
+use super::untried::Untried;
 use super::verdict::Reach;
 use super::worker::Tally;
 use crate::allowance::InForce;
-use crate::machine::{Coverage, Stats};
+use crate::machine::Stats;
 use crate::run::{Failure, Outcome};
+use crate::search::Pair;
 use rustc_hash::FxHashMap;
 use std::time::Duration;
 
-/// The result of a [`Campaign`].
+/// The result of a [`Campaign`](super::Campaign).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Report {
     /// How many seeds ran. If the campaign stopped at a failure, those up to and including it.
     pub runs: u64,
-    /// In the order of their seeds. Without `keep_going`, only the first.
+    /// In the campaign's order. Without `keep_going`, only the first.
     pub failures: Vec<Failure>,
     /// The seeds that ran out of host time. They neither passed nor failed.
     pub timeouts: Vec<u64>,
     /// How many runs ended at [`Guest::cut`](crate::Guest::cut), before the program's own end.
     pub cut: u64,
+    /// How many trials of a long run were stopped soon after their reordering. They did not fail
+    /// until then, and do not count as passed.
+    pub partial: u64,
+    /// How many pairs of the program's own accesses race with other threads, with nothing to keep
+    /// them in order.
+    pub candidates: usize,
+    /// How many of those were made to take effect out of order, with another thread looking.
+    pub forced: usize,
     /// How many instructions were seen to carry a value from one hart to another, or overwrite one.
     pub shared_sites: usize,
     /// How many pairs of those took effect out of program order.
@@ -31,6 +41,7 @@ pub struct Report {
     pub stats: Stats,
     /// How long it took on the host.
     pub elapsed: Duration,
+    pub(crate) untried: Untried,
     /// Sorted.
     pub(crate) allowances: Vec<InForce>,
     pub(crate) interrupted: bool,
@@ -44,55 +55,42 @@ pub struct Report {
 
 impl Report {
     pub(super) fn new(
-        campaign: &Campaign,
+        totals: Totals,
         tallies: Vec<Tally>,
         elapsed: Duration,
         interrupted: bool,
     ) -> Self {
-        let (mut all, mut coverage) = (Tally::default(), Coverage::default());
+        let mut all = Tally::default();
         for tally in tallies {
-            all.runs += tally.runs;
-            all.failures.extend(tally.failures);
-            all.timeouts.extend(tally.timeouts);
-            all.cut += tally.cut;
             all.hang_limit = all.hang_limit.max(tally.hang_limit);
             all.furthest = all.furthest.max(tally.furthest);
             all.first = (all.first.into_iter().chain(tally.first)).min_by_key(|&(turn, _)| turn);
-            all.stats = all.stats.plus(tally.stats);
             all.allowances.extend(tally.allowances);
-            coverage.merge(&tally.coverage);
+            all.coverage.merge(&tally.coverage);
+            all.images.extend(tally.images);
         }
-        all.failures.sort_unstable_by_key(|&(turn, _)| turn);
-        all.timeouts.sort_unstable();
         all.allowances.sort_unstable();
         all.allowances.dedup();
-        if let Some(&(turn, _)) = all.failures.first().filter(|_| !campaign.keep_going) {
-            all.runs = all.runs.min(turn + 1);
-            all.failures.truncate(1);
-            all.timeouts.retain(|&timeout| timeout < turn);
-            all.cut = (all.cut).min((all.runs - 1).saturating_sub(all.timeouts.len() as u64));
-        }
+        let is_settled = |it: &&Pair| totals.forced.contains(it) || totals.refused.contains(it);
+        let untried = totals.candidates.iter().filter(|it| !is_settled(it));
+        let untried = Untried::new(untried.copied().collect(), all.images);
         Self {
-            runs: all.runs,
-            failures: all
-                .failures
-                .into_iter()
-                .map(|(_, failure)| failure)
-                .collect(),
-            timeouts: all
-                .timeouts
-                .into_iter()
-                .map(|turn| campaign.seed(turn))
-                .collect(),
-            shared_sites: coverage.shared_sites.len(),
-            reordered_pairs: coverage.reordered_pairs.len(),
-            shares_memory: coverage.program_shares,
-            stats: all.stats,
+            runs: totals.runs,
+            failures: totals.failures,
+            timeouts: totals.timeouts,
+            cut: totals.cut,
+            partial: totals.partial,
+            candidates: totals.forced.len() + untried.pairs(),
+            forced: totals.forced.len(),
+            untried,
+            shared_sites: all.coverage.shared_sites.len(),
+            reordered_pairs: all.coverage.reordered_pairs.len(),
+            shares_memory: all.coverage.program_shares,
+            stats: totals.stats,
             elapsed,
             allowances: all.allowances,
             interrupted,
             hang_limit: all.hang_limit,
-            cut: all.cut,
             furthest: all.furthest,
             first: all.first.map(|(_, outcome)| outcome),
         }

@@ -42,7 +42,7 @@ impl Report {
     /// How many runs reached their end or their cut without failing.
     pub(crate) fn passed(&self) -> u64 {
         let others = self.failures.len() + self.timeouts.len();
-        self.runs.saturating_sub(others as u64)
+        self.runs.saturating_sub(others as u64 + self.partial)
     }
 
     /// How far the runs got, and what to do about it.

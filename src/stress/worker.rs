@@ -106,16 +106,8 @@ impl<'a> Worker<'a> {
         }
         leaving.has_core = false;
         self.tally.coverage = runner.machine.coverage().clone();
-        self.note_code(&runner);
+        self.tally.note_code(self.guest, &runner);
         Ok(self.tally)
-    }
-
-    fn note_code(&mut self, runner: &Runner) {
-        let platform = &runner.machine.platform;
-        self.tally.images = platform.images();
-        if allowance::apply_to(&self.guest.settings) {
-            self.tally.allowances = platform.allowances();
-        }
     }
 
     fn survey(&mut self, runner: &mut Runner, task: SurveyTask, hooks: &mut Hooks) -> Option<Done> {
@@ -123,6 +115,11 @@ impl<'a> Worker<'a> {
         if matches!(survey, Err(End::Interrupted)) {
             self.tally.note_reach(runner);
             return None;
+        }
+        if let Ok(it) = &survey {
+            let (pairs, trials) = (it.candidates.len(), it.trials.len());
+            let (seed, steps) = (it.subject.seed(0), &it.steps);
+            log::debug!("survey of seed {seed}, steps {steps:?}: {pairs} pairs, {trials} trials");
         }
         self.board.plan(task.subject, survey.as_ref().ok());
         Some(Done::Survey(
@@ -137,6 +134,7 @@ impl<'a> Worker<'a> {
         hooks: &mut Hooks,
     ) -> Result<Option<Done>, Error> {
         // The checker has to see a run from its seed on.
+        log::trace!("seed {}: {:x?}", trial.seed, trial.script.directives.last());
         let from = Some(trial.from).filter(|_| !self.guest.check);
         let mut end = runner.enter(&trial.script, from.as_ref(), hooks).err();
         drop(from);
@@ -153,6 +151,7 @@ impl<'a> Worker<'a> {
             end = runner.advance(Until::Step(stop), hooks);
         }
         let fates = directed(runner).map_or(&[][..], Directed::fates);
+        log::debug!("seed {}: {fates:?}, then {end:?}", trial.seed);
         let settled = trial.candidate.and_then(|pair| match fates {
             [Fate::Placed, Fate::Placed, .., Fate::Placed] => Some((pair, true)),
             [Fate::Refused, ..] => Some((pair, false)),
@@ -217,6 +216,13 @@ impl<'a> Worker<'a> {
 }
 
 impl Tally {
+    pub fn note_code(&mut self, guest: &Guest, runner: &Runner) {
+        self.images = runner.machine.platform.images();
+        if allowance::apply_to(&guest.settings) {
+            self.allowances = runner.machine.platform.allowances();
+        }
+    }
+
     pub fn note_reach(&mut self, runner: &Runner) {
         let reach = Reach {
             instructions: runner.machine.stats().instructions,
