@@ -158,6 +158,11 @@ impl Campaign {
             .wrapping_add(number - 1)
     }
 
+    /// Sorts seeds as they are counted up from the first.
+    pub(super) fn place(&self, seed: u64) -> u64 {
+        seed.wrapping_sub(self.first_seed)
+    }
+
     /// As [`Self::run`], until `interrupt` is set. `progress` hears how many runs have ended.
     pub(crate) fn run_watched(
         &self,
@@ -180,7 +185,10 @@ impl Campaign {
             join(first)
         })?;
         let (elapsed, interrupted) = (started.elapsed(), interrupt.load(Relaxed));
-        Ok(Report::new(board.close(), tallies, elapsed, interrupted))
+        let mut totals = board.close();
+        totals.failures.sort_by_key(|it| self.place(it.seed));
+        totals.timeouts.sort_by_key(|&seed| self.place(seed));
+        Ok(Report::new(totals, tallies, elapsed, interrupted))
     }
 
     /// Runs the start that all seeds share, and then all workers.

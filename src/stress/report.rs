@@ -17,7 +17,7 @@ use std::time::Duration;
 pub struct Report {
     /// How many seeds ran. If the campaign stopped at a failure, those up to and including it.
     pub runs: u64,
-    /// In the campaign's order. Without `keep_going`, only the first.
+    /// In the order of their seeds. Without `keep_going`, only the first.
     pub failures: Vec<Failure>,
     /// The seeds that ran out of host time. They neither passed nor failed.
     pub timeouts: Vec<u64>,

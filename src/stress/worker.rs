@@ -11,7 +11,7 @@ use crate::machine::{Coverage, End, Hooks, Stream, Until};
 use crate::run::{Error, Guest, Judgement, Outcome, Runner};
 use crate::sched::{Directed, Fate};
 use crate::search::Pair;
-use rustc_hash::FxHashSet;
+use rustc_hash::FxHashMap;
 
 /// A worker keeps the output of the first run of this many causes, so memory stays bounded.
 const MAX_KEPT_OUTCOMES: usize = 8;
@@ -38,7 +38,8 @@ pub(super) struct Worker<'a> {
     board: &'a Board<'a>,
     seat: Seat,
     tally: Tally,
-    causes: FxHashSet<String>,
+    /// With the place of the earliest seed of each.
+    causes: FxHashMap<String, u64>,
 }
 
 /// Lets the other workers end, however this one does.
@@ -65,7 +66,7 @@ impl<'a> Worker<'a> {
             board,
             seat,
             tally: Tally::default(),
-            causes: FxHashSet::default(),
+            causes: FxHashMap::default(),
         }
     }
 
@@ -189,8 +190,8 @@ impl<'a> Worker<'a> {
     }
 
     fn judge_end(&mut self, runner: &Runner, seed: u64, end: End) -> Result<Ending, Error> {
+        let place = self.campaign.place(seed);
         if self.tally.first.is_none() {
-            let place = seed.wrapping_sub(self.campaign.first_seed);
             self.tally.first = Some((place, runner.brief_outcome(seed, end.clone())?));
         }
         let judgement = runner.judge(seed, &end, self.campaign.expected_output.as_deref())?;
@@ -205,8 +206,11 @@ impl<'a> Worker<'a> {
         if end == End::StepLimit {
             self.tally.hang_limit = self.tally.hang_limit.max(Some(runner.machine.steps()));
         }
-        let is_kept =
-            self.causes.len() < MAX_KEPT_OUTCOMES && self.causes.insert(failure.cause.clone());
+        let has_room = self.causes.len() < MAX_KEPT_OUTCOMES;
+        let is_kept = (self.causes.get(&failure.cause)).map_or(has_room, |&it| place < it);
+        if is_kept {
+            self.causes.insert(failure.cause.clone(), place);
+        }
         *failure = Failure {
             outcome: is_kept.then(|| runner.outcome(seed, end)).transpose()?,
             ..*failure
