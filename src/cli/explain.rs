@@ -1,18 +1,23 @@
 //! `rvwmo-emu explain`, and the replay of what it saves.
 
 use super::guest::{GuestArgs, Runs};
-use super::{Exit, output, replay, stress, values};
-use crate::explain::{Answer, Explainer, Saved, Stage, Trial};
+use super::{Exit, interrupt, output, replay, stress, values};
+use crate::explain::{Answer, Explainer, Explanation, Saved, Stage, Trial};
 use crate::run::{Error, Guest, Kind};
 use crate::stress::host_cores;
 use crate::text::{ReportFile, TextError};
 use serde_json::json;
+use std::cell::RefCell;
 use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 
 const SPINNER_TICK: Duration = Duration::from_millis(100);
+
+/// With no terminal, each test of a fix gets a line, and after this long every stage does.
+const QUIET_TIME: Duration = Duration::from_secs(1);
 
 /// Say why a seed fails, and find and test the fence that mends it
 #[derive(Debug, clap::Args)]
@@ -33,7 +38,7 @@ pub struct Args {
     /// Explain the run in this file, which --save wrote
     #[arg(long, value_name = "FILE")]
     replay: Option<PathBuf>,
-    /// How many seeds test the fix [default: 1000, or fewer if runs are long]
+    /// Test the fix with this many whole runs [default: up to 1000, cut short if they are long]
     #[arg(long, value_name = "N", value_parser = values::positive)]
     runs: Option<u64>,
     /// How many host threads [default: one for each core]
@@ -83,37 +88,99 @@ pub fn run(args: Args) -> Exit {
     let (html, dot) = (create(&args.html)?, create(&args.dot)?);
     let save = args.save.as_deref().map(ReportFile::private).transpose()?;
 
-    let spinner = indicatif::ProgressBar::new_spinner();
-    spinner.enable_steady_tick(SPINNER_TICK);
+    let display = Display::new(args.json);
     let explainer = Explainer {
         guest: &guest,
         expected_output: (expected.as_deref()).or(saved.as_ref().and_then(Saved::expected_output)),
         jobs,
         runs: args.runs,
-        progress: &|stage| {
-            spinner.set_message(match stage {
-                Stage::Reproducing => "reproducing the failure",
-                Stage::Shrinking => "shrinking a failing run",
-                Stage::Verifying => "testing a fix",
-            });
-        },
+        progress: &|stage| display.show(stage),
+        stop: &interrupt::REQUESTED,
     };
     let seed = trial.seed;
-    let answer = explainer.explain(trial);
-    spinner.finish_and_clear();
+    let answer = interrupt::during(|| explainer.explain(trial));
+    display.spinner.finish_and_clear();
     let (explanation, shrunk) = match answer? {
         Answer::Fails(found) => *found,
         Answer::Passes => return no_failure(&args, seed, "does not fail"),
         Answer::TimesOut => return no_failure(&args, seed, "reached --timeout before it failed"),
+        Answer::Interrupted(reason) => return interrupted(&args, seed, reason),
     };
     write(html, || explanation.html())?;
     write(dot, || explanation.dot())?;
     write(save, || shrunk.json())?;
+    let quote = |word: &str| replay::quote(word.as_ref());
     match args.json {
         true => output::json(&explanation.json()),
-        false => explanation.write_text(&mut output::report(), &|it| replay::quote(it.as_ref())),
+        false => {
+            let written = display.written.take();
+            explanation.write_text(&mut output::report(), written.as_ref(), &quote)
+        }
     }?;
-    Ok(0)
+    Ok(match interrupt::REQUESTED.load(SeqCst) {
+        true => interrupt::exit_code(),
+        false => 0,
+    })
+}
+
+/// Shows the diagnosis as soon as it is known, and meanwhile what is being done.
+struct Display {
+    is_json: bool,
+    spinner: indicatif::ProgressBar,
+    started: Instant,
+    written: RefCell<Option<Explanation>>,
+}
+
+impl Display {
+    fn new(is_json: bool) -> Self {
+        let spinner = indicatif::ProgressBar::new_spinner();
+        spinner.enable_steady_tick(SPINNER_TICK);
+        Self {
+            is_json,
+            spinner,
+            started: Instant::now(),
+            written: RefCell::default(),
+        }
+    }
+
+    fn show(&self, stage: Stage) {
+        let message = match stage {
+            Stage::Reproducing => "reproducing the failure".into(),
+            Stage::Shrinking => "shrinking a failing run".into(),
+            Stage::Verifying([fix]) => format!("testing a fix: {}", fix.title()),
+            Stage::Verifying(fixes) => format!("testing {} fixes", fixes.len()),
+            Stage::Diagnosed(_) if self.is_json => return,
+            Stage::Diagnosed(diagnosis) => {
+                // If nobody reads this, the rest of the report will fail too.
+                let write = || diagnosis.write_diagnosis(&mut output::report());
+                let is_written = self.spinner.suspend(write).is_ok();
+                self.written.replace(is_written.then(|| diagnosis.clone()));
+                return;
+            }
+        };
+        let is_news = matches!(stage, Stage::Verifying(_)) || self.started.elapsed() > QUIET_TIME;
+        if self.spinner.is_hidden() && is_news {
+            output::note(&message);
+        }
+        self.spinner.set_message(crate::text::one_line(&message));
+    }
+}
+
+fn interrupted(args: &Args, seed: u64, reason: Option<String>) -> Exit {
+    match (args.json, &reason) {
+        (true, _) => output::json(&json!({
+            "seed": seed,
+            "fails": reason.is_some().then_some(true),
+            "reason": reason,
+            "interrupted": true,
+            "reorderings": [],
+            "fixes": [],
+        }))?,
+        (false, Some(reason)) => writeln!(output::report(), "seed {seed} fails: {reason}")?,
+        (false, None) => {}
+    }
+    output::note("interrupted before there was a diagnosis");
+    Ok(interrupt::exit_code())
 }
 
 fn no_failure(args: &Args, seed: u64, what: &str) -> Exit {

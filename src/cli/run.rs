@@ -161,7 +161,7 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
     watch.attach(&mut hooks);
     inspection.attach(&mut hooks);
     let end = match saved {
-        Some(_) => runner.run_wrapped(seed, |policy| trial.narrow(policy), &mut hooks),
+        Some(_) => trial.run(&mut runner, &mut hooks),
         None => runner.run(seed, &mut hooks),
     };
     inspection.finish(&mut runner.machine, &end)?;

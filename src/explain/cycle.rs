@@ -60,16 +60,20 @@ pub struct Pair<'a> {
     /// The thread's last accesses between the two, and its last fences.
     pub between: Vec<&'a Access>,
     pub fences: Vec<&'a Fence>,
+    /// All the accesses that `later` had to overtake.
+    pub overtaken: Vec<&'a Access>,
 }
 
 impl<'a> Pair<'a> {
     fn new(execution: &'a Execution, earlier: &'a Access, later: &'a Access) -> Self {
-        let between = execution.later_accesses(earlier);
+        let between = || (execution.later_accesses(earlier)).take_while(|it| it.node < later.node);
+        let overtaken = between().filter(|it| later.place() < it.place());
         Self {
             earlier,
             later,
             path: Vec::new(),
-            between: last_few(between.take_while(|it| it.node < later.node)),
+            between: last_few(between()),
+            overtaken: std::iter::once(earlier).chain(overtaken).collect(),
             fences: last_few(execution.fences_between(earlier, later)),
         }
     }
@@ -88,13 +92,6 @@ impl<'a> Pair<'a> {
             set(self.earlier, self.earlier.kind.writes() && !is_read),
             set(self.later, self.later.kind.writes()),
         )
-    }
-
-    /// The accesses that `later` had to overtake.
-    pub fn overtaken(&self) -> impl Iterator<Item = &'a Access> {
-        let between = self.between.iter().copied();
-        let between = between.filter(|it| self.later.place() < it.place());
-        std::iter::once(self.earlier).chain(between)
     }
 }
 

@@ -3,7 +3,6 @@
 use super::cycle::Pair;
 use super::narrator::{Code, EXCERPT_LINES, Narrator};
 use super::place::{Place, is_earlier_the_flag, places};
-use super::shrink::Aim;
 use crate::causality::Missing;
 use crate::elf::Image;
 use crate::event::AccessKind;
@@ -42,7 +41,8 @@ pub struct Fix {
     pub fault: Fault,
     pub excerpt: Vec<(u32, String)>,
     pub symbol: String,
-    pub(super) aim: Aim,
+    /// How a run failed without it, while all the other fixes were in place.
+    pub needed_for: Option<String>,
     needs_seq_cst: bool,
     /// The access that synchronises, whether it is the earlier one, and what it accesses.
     flag: Access,
@@ -72,7 +72,7 @@ impl Fix {
             predecessors,
             successors,
             fault: fault.clone(),
-            aim: Aim::at(pair),
+            needed_for: None,
             needs_seq_cst: missing == Missing::SeqCstFence,
             flag: flag.clone(),
             is_flag_earlier,
@@ -89,11 +89,14 @@ impl Fix {
             && self.successors.contains(other.successors)
     }
 
+    pub(super) fn is_at(&self, other: &Self) -> bool {
+        self.place.points == other.place.points
+    }
+
     pub(super) fn widen(&mut self, other: &Self) {
         self.predecessors |= other.predecessors;
         self.successors |= other.successors;
         self.needs_seq_cst |= other.needs_seq_cst;
-        self.aim.join(&other.aim);
     }
 
     pub(super) fn injected(&self) -> impl Iterator<Item = InjectedFence> {

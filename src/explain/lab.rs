@@ -3,21 +3,29 @@
 //! Effort is counted in instructions, never in host time, and a search answers as if it had tried
 //! its trials one by one. So an explanation does not depend on the host or on `--jobs`.
 
-use super::trial::{Instance, Trial};
-use crate::event::Observer;
-use crate::machine::{End, Hooks, InjectedFence, Platform, Until};
+use super::trial::{Grant, Trial};
+use crate::machine::{End, Hooks, InjectedFence, Machine, Platform, Until};
 use crate::run::{Error, Guest, Judgement, Runner};
 use crate::sched::Replay;
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// What a run costs before its first instruction, and what one that goes through the engine costs,
+/// What a run costs before its first instruction, and what an access through the engine costs,
 /// both in instructions of the fast interpreter.
 const RUN_COST: u64 = 50_000;
-const ENGINE_COST: u64 = 25;
+const ENGINE_COST: u64 = 40;
 
-/// A search looks at its budget after batches of trials that double up to this size.
-const MAX_BATCH: u64 = 128;
+/// Why the work ended early.
+pub enum Stop {
+    Interrupted,
+    Error(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
 
 /// How a run failed. Two failures are the same if their causes are.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,18 +40,27 @@ pub struct Run {
     pub trial: Trial,
     pub end: End,
     pub failure: Option<Failure>,
+    /// The step at which it ended, counted from the guest's first instruction.
     pub instructions: u64,
     pub cost: u64,
     /// How many accesses the trial's sites made, and how many of those it let be overtaken.
     pub positions: u64,
     pub granted: u64,
     /// The latest of those, unless the trial permits everything.
-    pub grants: Vec<Instance>,
+    pub grants: Vec<Grant>,
 }
 
 impl Run {
+    pub fn fails(&self) -> bool {
+        self.failure.is_some()
+    }
+
     pub fn fails_as(&self, cause: &str) -> bool {
         self.failure.as_ref().is_some_and(|it| it.cause == cause)
+    }
+
+    pub fn cause(&self) -> &str {
+        self.failure.as_ref().map_or("", |it| &it.cause)
     }
 
     pub fn reason(&self) -> String {
@@ -56,8 +73,11 @@ impl Run {
 pub struct Search {
     /// How many trials came before the hit, or how many there were.
     pub misses: u64,
-    /// How many of those passed.
+    /// How many of those did not fail, and how many of these were cut short.
     pub passes: u64,
+    pub cut: u64,
+    /// The instructions that those ran.
+    pub instructions: u64,
     pub hit: Option<Run>,
 }
 
@@ -67,17 +87,19 @@ pub struct Conditions<'g> {
     pub expected_output: Option<&'g [u8]>,
     /// With the guest's own.
     pub fences: Vec<InjectedFence>,
-    pub max_steps: u64,
+    pub stop: &'g AtomicBool,
 }
 
 pub struct Lab<'g> {
     pub conditions: Conditions<'g>,
     runner: Runner<'g>,
-    /// The machines of the other host threads, each booted when first needed.
+    /// The machines of the other host threads, each made when first needed.
     helpers: Vec<Option<Runner<'g>>>,
+    /// The step at which runs are seeded.
+    pub start: u64,
     /// The cost of all runs so far.
     pub spent: u64,
-    /// The instructions of the longest run that passed.
+    /// The instructions of the longest run that passed to its end.
     pub longest_pass: u64,
 }
 
@@ -86,15 +108,19 @@ impl<'g> Lab<'g> {
         guest: &'g Guest,
         expected_output: Option<&'g [u8]>,
         jobs: usize,
+        stop: &'g AtomicBool,
     ) -> Result<Self, Error> {
         let conditions = Conditions {
             guest,
             expected_output,
             fences: guest.fences.clone(),
-            max_steps: guest.settings.max_steps.unwrap_or(u64::MAX),
+            stop,
         };
+        let mut runner = Runner::new(guest)?;
+        runner.prepare(&mut conditions.hooks())?;
         Ok(Self {
-            runner: conditions.boot()?,
+            start: runner.machine.steps(),
+            runner,
             conditions,
             helpers: (1..jobs).map(|_| None).collect(),
             spent: 0,
@@ -107,98 +133,133 @@ impl<'g> Lab<'g> {
         &*self.runner.machine.platform
     }
 
-    pub fn run(&mut self, trial: Trial) -> Result<Run, Error> {
-        let run = self.conditions.run(&mut self.runner, trial)?;
+    /// The step at which a trial's own work begins.
+    pub fn origin(&self, trial: &Trial) -> u64 {
+        (trial.checkpoint.as_ref()).map_or(self.start, |it| it.step())
+    }
+
+    pub fn run(&mut self, trial: Trial) -> Result<Run, Stop> {
+        self.run_pausing(trial, |_| u64::MAX)
+    }
+
+    /// `pause` gets the machine at first, and then soon after each step that it names.
+    pub fn run_pausing(
+        &mut self,
+        trial: Trial,
+        pause: impl FnMut(&mut Machine) -> u64,
+    ) -> Result<Run, Stop> {
+        let run = self.conditions.run(&mut self.runner, trial, pause)?;
         self.count(&run);
         Ok(run)
     }
 
-    /// Runs a trial under an observer, until it ends or `stop` is set. `look` sees its policy now
-    /// and then, and at the end.
-    pub fn observe(
+    /// Runs a trial until its buffers are empty from step `from` on. `watch` then takes it further,
+    /// with observers of its own.
+    pub fn join<T>(
         &mut self,
         trial: &Trial,
-        observer: &mut dyn Observer,
-        stop: &AtomicBool,
-        mut look: impl FnMut(&Replay, bool),
-    ) -> Result<(), Error> {
-        let hooks = &mut Hooks {
-            observers: vec![observer],
-            fences: &self.conditions.fences,
-            stop: Some(stop),
-            ..Hooks::default()
-        };
-        let runner = &mut self.runner;
-        runner.machine.core.limit_steps(self.conditions.max_steps);
-        let mut end = (runner.script(trial.seed, hooks))
-            .and_then(|it| runner.begin(it.seed, |start| trial.narrow(it.policy(start)), hooks))
-            .err();
-        loop {
-            if let Some(replay) = runner.machine.policy().downcast() {
-                look(replay, end.is_some());
-            }
-            if let Some(end) = end {
-                return runner.brief_outcome(trial.seed, end).map(drop);
-            }
-            end = runner.advance(Until::After(runner.machine.steps() + 1), hooks);
+        from: u64,
+        watch: impl FnOnce(&mut Runner, Hooks) -> T,
+    ) -> Result<Option<T>, Stop> {
+        let (runner, mut hooks) = (&mut self.runner, self.conditions.hooks());
+        let script = trial.script(runner, &hooks);
+        let end = (script
+            .and_then(|it| trial.begin(&it, runner, &mut hooks))
+            .err())
+        .or_else(|| runner.advance(Until::Drained(from), &mut hooks));
+        let watched = end.is_none().then(|| watch(runner, hooks));
+        self.spent = self.spent.saturating_add(runner.work().cost());
+        match self.conditions.stop.load(SeqCst) {
+            true => Err(Stop::Interrupted),
+            false => Ok(watched),
         }
     }
 
-    /// The first of `count` trials whose run is `wanted`. It gives up once `spent` reaches `budget`.
+    /// The first of `count` trials whose run is `wanted`. It gives up once they have cost `budget`.
     pub fn search(
         &mut self,
+        extent: (u64, u64),
+        trial: impl Fn(u64) -> Trial + Sync,
+        wanted: impl Fn(&Run) -> bool + Sync,
+    ) -> Result<Search, Stop> {
+        let mut search = Search::default();
+        self.search_into(&mut search, extent, trial, wanted)?;
+        Ok(search)
+    }
+
+    /// The same for a caller who wants the counts even if it is interrupted.
+    pub fn search_into(
+        &mut self,
+        search: &mut Search,
         (count, budget): (u64, u64),
         trial: impl Fn(u64) -> Trial + Sync,
         wanted: impl Fn(&Run) -> bool + Sync,
-    ) -> Result<Search, Error> {
-        let mut search = Search::default();
-        while search.misses < count && self.spent < budget {
-            let batch = (search.misses.clamp(2, MAX_BATCH)).min(count - search.misses);
-            for run in self.run_batch(search.misses, batch, &trial, &wanted) {
+    ) -> Result<(), Stop> {
+        const MAX_BATCH: u64 = 256;
+        let (limit, mut turn) = (self.spent.saturating_add(budget), 0);
+        while turn < count && self.spent < limit {
+            let turns = turn..count.min(turn + MAX_BATCH);
+            turn = turns.end;
+            for run in self.run_batch(turns, limit - self.spent, &trial, &wanted)? {
+                if self.spent >= limit {
+                    break;
+                }
                 let run = run?;
                 self.count(&run);
                 if wanted(&run) {
                     search.hit = Some(run);
-                    return Ok(search);
+                    return Ok(());
                 }
                 search.misses += 1;
-                search.passes += u64::from(run.failure.is_none() && run.end != End::Timeout);
+                if !run.fails() && run.end != End::Timeout {
+                    search.passes += 1;
+                    search.cut += u64::from(run.end == End::Cut);
+                    search.instructions += run.instructions.saturating_sub(self.origin(&run.trial));
+                }
             }
         }
-        Ok(search)
+        Ok(())
     }
 
-    /// The runs in order, at least as far as the first that is wanted.
+    /// The runs in order, at least as far as the first that is wanted or that uses up the budget.
     fn run_batch(
         &mut self,
-        first: u64,
-        count: u64,
+        turns: std::ops::Range<u64>,
+        budget: u64,
         trial: &(impl Fn(u64) -> Trial + Sync),
         wanted: &(impl Fn(&Run) -> bool + Sync),
-    ) -> Vec<Result<Run, Error>> {
-        let (next, end) = (AtomicU64::new(first), AtomicU64::new(first + count));
+    ) -> Result<Vec<Result<Run, Stop>>, Error> {
+        let [next, end, spent] = [turns.start, turns.end, 0].map(AtomicU64::new);
         let conditions = &self.conditions;
         let work = |runner: &mut Runner| {
-            let turn = || Some(next.fetch_add(1, SeqCst)).filter(|&it| it < end.load(SeqCst));
+            let turn = || {
+                let turn = (spent.load(SeqCst) < budget).then(|| next.fetch_add(1, SeqCst));
+                turn.filter(|&it| it < end.load(SeqCst))
+            };
             let take = |turn| {
-                let mut run = conditions.run(runner, trial(turn));
+                let mut run = conditions.run(runner, trial(turn), |_| u64::MAX);
                 match &mut run {
-                    Ok(run) if !wanted(run) => run.grants = Vec::new(),
-                    _ => drop(end.fetch_min(turn, SeqCst)),
-                }
+                    Ok(run) if !wanted(run) => {
+                        run.grants = Vec::new();
+                        spent.fetch_add(run.cost, SeqCst)
+                    }
+                    _ => end.fetch_min(turn, SeqCst),
+                };
                 (turn, run)
             };
             std::iter::from_fn(turn).map(take).collect::<Vec<_>>()
         };
+        let start = &self.runner.prepare(&mut Hooks::default())?;
         let mut runs = std::thread::scope(|scope| {
             // A helper that cannot start leaves its share to the others.
-            let start = |helper: &mut Option<Runner<'g>>| {
-                *helper = helper.take().or_else(|| conditions.boot().ok());
+            let help = |helper: &mut Option<Runner<'g>>| {
+                let new = || Runner::from_start(conditions.guest, start).ok();
+                *helper = helper.take().or_else(new);
                 helper.as_mut().map(work).unwrap_or_default()
             };
-            let helpers = self.helpers.iter_mut().take(count as usize - 1);
+            let helpers = self.helpers.iter_mut().take(turns.count() - 1);
             let threads: Vec<_> = helpers
-                .flat_map(|it| std::thread::Builder::new().spawn_scoped(scope, move || start(it)))
+                .flat_map(|it| std::thread::Builder::new().spawn_scoped(scope, move || help(it)))
                 .collect();
             let mut runs = work(&mut self.runner);
             for thread in threads {
@@ -207,44 +268,61 @@ impl<'g> Lab<'g> {
             runs
         });
         runs.sort_by_key(|&(turn, _)| turn);
-        runs.into_iter().map(|(_, run)| run).collect()
+        Ok(runs.into_iter().map(|(_, run)| run).collect())
     }
 
     fn count(&mut self, run: &Run) {
         self.spent = self.spent.saturating_add(run.cost);
-        if run.failure.is_none() {
+        if !run.fails() && run.end == End::Exit(0) {
             self.longest_pass = self.longest_pass.max(run.instructions);
         }
     }
 }
 
-impl<'g> Conditions<'g> {
-    fn boot(&self) -> Result<Runner<'g>, Error> {
-        let mut runner = Runner::new(self.guest)?;
-        runner.prepare(&mut Hooks::default())?;
-        Ok(runner)
+impl Conditions<'_> {
+    fn hooks(&self) -> Hooks<'_> {
+        Hooks {
+            fences: &self.fences,
+            stop: Some(self.stop),
+            ..Hooks::default()
+        }
     }
 
-    fn run(&self, runner: &mut Runner, trial: Trial) -> Result<Run, Error> {
-        let mut hooks = Hooks {
-            fences: &self.fences,
-            ..Hooks::default()
+    fn run(
+        &self,
+        runner: &mut Runner,
+        mut trial: Trial,
+        mut pause: impl FnMut(&mut Machine) -> u64,
+    ) -> Result<Run, Stop> {
+        let (hooks, horizon) = (&mut self.hooks(), trial.horizon);
+        let begun = trial.script(runner, hooks).and_then(|script| {
+            trial.begin(&script, runner, hooks)?;
+            trial.script = Some(script);
+            Ok(())
+        });
+        let mut end = begun.err();
+        let end = loop {
+            match end {
+                Some(End::Interrupted) => return Err(Stop::Interrupted),
+                Some(end) => break end,
+                None if runner.machine.steps() >= horizon.step() => break horizon.end(),
+                None => {}
+            }
+            let until = pause(&mut runner.machine).min(horizon.step());
+            end = runner.advance(Until::After(until), hooks);
         };
-        runner.machine.core.limit_steps(self.max_steps);
-        let end = runner.run_wrapped(trial.seed, |policy| trial.narrow(policy), &mut hooks);
         let replay = runner.machine.policy().downcast::<Replay>();
-        let seeded = runner.work();
-        let slow = seeded.tracked_instructions + replay.map_or(0, |it| it.questions);
-        let grants = replay.iter().flat_map(|it| &it.grants);
         Ok(Run {
             failure: self.judge(runner, trial.seed, &end)?,
             trial,
             end,
-            instructions: runner.machine.stats().instructions,
-            cost: RUN_COST + seeded.instructions + ENGINE_COST * slow,
+            instructions: runner.machine.steps(),
+            cost: RUN_COST
+                + runner.work().cost()
+                + ENGINE_COST * replay.map_or(0, |it| it.questions),
             positions: replay.map_or(0, |it| it.position),
             granted: replay.map_or(0, |it| it.granted),
-            grants: grants.map(|&(instance, _)| instance).collect(),
+            grants: replay.iter().flat_map(|it| &it.grants).copied().collect(),
         })
     }
 
@@ -255,7 +333,7 @@ impl<'g> Conditions<'g> {
         Ok(Some(Failure {
             reason: match end {
                 End::StepLimit => {
-                    let steps = indicatif::HumanCount(self.max_steps);
+                    let steps = indicatif::HumanCount(runner.machine.steps());
                     format!("hang: still running after {steps} instructions")
                 }
                 _ => failure.reason,

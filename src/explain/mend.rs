@@ -1,262 +1,297 @@
 //! Adds a fence for each failure in turn, until the set of fences holds or cannot be helped.
+//!
+//! A fence stays only if a run fails without it while all the others are in place.
 
 use super::Stage;
-use super::context::contexts;
-use super::cycle::{Pair, is_sequential, visible_pairs};
+use super::aim::Aim;
+use super::examine::{Findings, examine};
 use super::fix::Fix;
-use super::lab::{Lab, Run, Search};
-use super::narrator::{Code, Narrator};
-use super::record::record;
+use super::lab::{Lab, Run, Search, Stop};
+use super::narrator::Code;
 use super::report::{Reordering, Verification};
-use super::rules::why_unordered;
-use super::shrink::{Aim, Limits, shrink};
-use super::trial::{Permits, Trial};
-use crate::causality::Causality;
-use crate::isa::FenceSet;
-use crate::run::Error;
-use crate::trace::Access;
-use rustc_hash::FxHashSet;
+use super::shrink::shrink;
+use super::trial::{Horizon, Trial};
+use crate::machine::End;
 
-const MAX_ROUNDS: usize = 10;
+const MAX_ROUNDS: usize = 16;
 
-/// How many reorderings of one run are reported.
-const MAX_PAIRS: usize = 3;
+/// No further fence is looked for after this much effort.
+const TOTAL_BUDGET: u64 = 12_000_000_000;
 
-const AIMED_RUNS: u64 = 200;
-const AIMED_BUDGET: u64 = 600_000_000;
+/// Runs aimed at the known reorderings: how many, and at what cost.
+const AIMED: (u64, u64) = (200, 400_000_000);
 
-const DEFAULT_RUNS: u64 = 1000;
-const VERIFICATION_BUDGET: u64 = 60_000_000_000;
+/// Those that look for a failure without one of the fences.
+const WITHOUT_ONE: (u64, u64) = (400, 400_000_000);
 
-/// The reorderings of one failing run, and the fences that would undo the first of them.
-#[derive(Default)]
-pub struct Findings {
-    pub reorderings: Vec<Reordering>,
-    pub candidates: Vec<Fix>,
-    pub aim: Aim,
-    /// Whether the run reads just what one with no reordering could.
-    pub is_sequential: bool,
-}
+/// Plain seeds: a first look for further bugs, and then the test proper.
+const QUICK: (u64, u64) = (200, 300_000_000);
+const THOROUGH: (u64, u64) = (1000, 2_000_000_000);
 
-pub fn examine(lab: &mut Lab, code: &Code, run: &Run) -> Result<Findings, Error> {
-    let recording = record(lab, run)?;
-    let mut findings = Findings::default();
-    let (mut pairs, mut lines) = (visible_pairs(&recording), FxHashSet::default());
-    pairs.retain(|it| lines.insert(code.place(it.earlier.pc)));
-    pairs.truncate(MAX_PAIRS);
-    if pairs.is_empty() {
-        findings.is_sequential =
-            (recording.is_whole || run.granted == 0) && is_sequential(&recording.execution);
-        return Ok(findings);
-    }
-    let wanted = pairs
-        .iter()
-        .flat_map(|it| seen_by(it).chain(it.between.iter().copied()));
-    let ends: Vec<_> = pairs
-        .iter()
-        .flat_map(|it| [it.earlier.id, it.later.id])
-        .collect();
-    let wanted = wanted.filter(|it| !it.is_by_host()).map(|it| it.id);
-    let contexts = contexts(lab, &run.trial, wanted.chain(ends.clone()).collect(), ends)?;
-    let narrator = Narrator { code, contexts };
-    // Undoing any one loses the failure. A fence from stores to loads costs the most, and a load
-    // that a branch tests is the likeliest flag.
-    pairs.sort_by_key(|it| {
-        (
-            it.sets() == (FenceSet::W, FenceSet::R),
-            !narrator.branches_between(it),
-        )
-    });
-    let is_trusted = |pc| !lab.conditions.guest.settings.strict && code.platform.is_trusted(pc);
-    let causality = Causality::new(&recording.execution, &code.symbolizer, &is_trusted);
-    for pair in &pairs {
-        let diagnosis = causality.diagnose(pair.earlier, pair.later);
-        if findings.candidates.is_empty() {
-            findings.candidates = Fix::candidates(pair, &narrator, diagnosis.missing);
-        }
-        let in_memory = pair.earlier.device.or(pair.later.device).is_none();
-        findings.aim.join(&Aim::at(pair));
-        findings.reorderings.push(Reordering {
-            hart: pair.earlier.id.hart,
-            earlier: narrator.sighting(pair.earlier),
-            later: narrator.sighting(pair.later),
-            seen_by: seen_by(pair).map(|it| narrator.sighting(it)).collect(),
-            why: why_unordered(pair, &narrator),
-            missing: diagnosis.missing,
-            missing_edge: in_memory.then_some(diagnosis.sentence),
-            fixes_before: 0,
-            reason: run.reason(),
-            scene: narrator.pair_scene(pair),
-        });
-    }
-    Ok(findings)
-}
+/// A plain seed is cut after this many times the instructions of the latest failure, and at least
+/// so many. Every second one gets twice that, every fourth four times, up to so many doublings.
+const CUT_FACTOR: u64 = 2;
+const LEAST_CUT: u64 = 2_000_000;
+const MAX_DOUBLINGS: u32 = 4;
 
-/// The other threads' accesses on a pair's cycle.
-fn seen_by<'a>(pair: &Pair<'a>) -> impl Iterator<Item = &'a Access> + use<'a> {
-    let ends = pair.path.iter().flat_map(|link| [link.from, link.to]);
-    let mut others: Vec<_> = ends.filter(|it| it.thread != pair.earlier.thread).collect();
-    others.dedup_by_key(|access| access.node);
-    others.into_iter()
-}
+/// Where runs are known to hang, one does so at this many times the usual length, or this.
+const HANG_FACTOR: u64 = 50;
+const LEAST_HANG: u64 = 100_000_000;
 
-/// A fix, with the reorderings of later runs that called for it.
+/// A fix, with the failures that called for it.
 struct Entry {
     fix: Fix,
     reorderings: Vec<Reordering>,
-    /// A run was seen to fail without it, with the other fixes in place.
-    is_needed: bool,
+    aims: Vec<Aim>,
 }
 
 pub struct Mender<'a, 'g> {
-    pub lab: &'a mut Lab<'g>,
-    pub code: &'a Code,
-    pub limits: Limits,
-    /// The seed that the user saw fail.
-    pub seed: u64,
-    pub runs: Option<u64>,
-    pub progress: &'a dyn Fn(Stage),
+    lab: &'a mut Lab<'g>,
+    code: &'a Code,
+    /// The run that the user saw fail.
+    own: &'a Run,
+    runs: Option<u64>,
+    progress: &'a dyn Fn(Stage),
+    entries: Vec<Entry>,
+    /// Of all reorderings so far, even those whose fences were dropped.
+    aims: Vec<Aim>,
+    /// The step of the latest failure, and whether any was a hang.
+    furthest: u64,
+    has_hung: bool,
+    verification: Verification,
+    /// A run that failed in spite of the fixes, and needs no reordering for that.
+    race: Option<Run>,
 }
 
 pub struct Mending {
     pub fixes: Vec<Fix>,
-    /// Those that showed only once a fix was in place.
-    pub further: Vec<Reordering>,
+    /// Those that called for the fixes.
+    pub reorderings: Vec<Reordering>,
     pub verification: Verification,
-    /// A run that failed in spite of the fixes, and needs no reordering for that.
     pub race: Option<Run>,
 }
 
-impl Mender<'_, '_> {
-    pub fn mend(&mut self, mut findings: Findings) -> Result<Mending, Error> {
-        let (mut entries, mut aim) = (Vec::<Entry>::new(), Aim::default());
-        let (mut verification, mut race) = (Verification::default(), None);
-        let mut dropped: Vec<Fix> = Vec::new();
-        findings.reorderings.clear();
-        for round in 1..=MAX_ROUNDS {
-            aim.join(&findings.aim);
-            if !add(&mut entries, findings, &dropped) {
-                break;
-            }
-            (self.progress)(Stage::Verifying);
-            self.install(entries.iter());
-            let mut search = self.aimed_search(&aim)?;
-            if search.hit.is_none() {
-                dropped.extend(self.prune(&mut entries)?);
-                verification.aimed_runs = search.passes;
-                search = self.plain_search()?;
-            }
-            verification.runs = search.passes;
-            verification.trouble = search.hit.as_ref().map(still_fails);
-            let Some(run) = search.hit.filter(|_| round < MAX_ROUNDS) else {
-                break;
-            };
-            (self.progress)(Stage::Shrinking);
-            let shrunk = shrink(self.lab, run, self.limits)?.run;
-            findings = examine(self.lab, self.code, &shrunk)?;
-            if findings.reorderings.is_empty() {
-                let is_race = findings.is_sequential;
-                if let Some(trouble) = verification.trouble.as_mut().filter(|_| is_race) {
-                    *trouble += "; that needs no reordering, so there is an ordinary race too";
-                    race = Some(shrunk);
-                }
-                break;
-            }
-            findings.reorderings.truncate(1);
-            findings.reorderings[0].fixes_before = round;
+impl<'a, 'g> Mender<'a, 'g> {
+    pub fn new(
+        lab: &'a mut Lab<'g>,
+        code: &'a Code,
+        own: &'a Run,
+        runs: Option<u64>,
+        progress: &'a dyn Fn(Stage),
+    ) -> Self {
+        Self {
+            lab,
+            code,
+            own,
+            runs,
+            progress,
+            entries: Vec::new(),
+            aims: Vec::new(),
+            furthest: own.instructions,
+            has_hung: own.end == End::StepLimit,
+            verification: Verification::default(),
+            race: None,
         }
+    }
+
+    /// If it is interrupted, the result is what is known by then.
+    pub fn mend(mut self, findings: Findings) -> Result<Mending, Stop> {
+        match self.go_round(findings) {
+            Err(Stop::Interrupted) => self.verification.is_interrupted = true,
+            other => other?,
+        }
+        let shown = |entry: &Entry| {
+            let first = entry.reorderings[0].fixes_before;
+            let own = entry.reorderings.iter();
+            Vec::from_iter(own.filter(|it| it.fixes_before == first).cloned())
+        };
         Ok(Mending {
-            further: entries
-                .iter()
-                .flat_map(|it| it.reorderings.first().cloned())
-                .collect(),
-            fixes: entries.into_iter().map(|entry| entry.fix).collect(),
-            verification,
-            race,
+            reorderings: self.entries.iter().flat_map(shown).collect(),
+            fixes: self.entries.into_iter().map(|entry| entry.fix).collect(),
+            verification: self.verification,
+            race: self.race,
         })
     }
 
-    fn install<'e>(&mut self, entries: impl Iterator<Item = &'e Entry>) {
-        let conditions = &mut self.lab.conditions;
-        conditions.fences.clone_from(&conditions.guest.fences);
-        (conditions.fences).extend(entries.flat_map(|entry| entry.fix.injected()));
-        conditions.max_steps = self.limits.hang;
+    fn go_round(&mut self, findings: Findings) -> Result<(), Stop> {
+        let limit = self.lab.spent.saturating_add(TOTAL_BUDGET);
+        if !self.add(findings) {
+            return Ok(());
+        }
+        for round in 1..=MAX_ROUNDS {
+            let Some(run) = self.test()? else {
+                break;
+            };
+            log::debug!("{}; {} spent", still_fails(&run), self.lab.spent);
+            self.verification.trouble = Some(still_fails(&run));
+            if round == MAX_ROUNDS || self.lab.spent > limit {
+                break;
+            }
+            (self.progress)(Stage::Shrinking);
+            self.furthest = self.furthest.max(run.instructions);
+            self.has_hung |= run.end == End::StepLimit;
+            let from = run.trial.checkpoint.clone();
+            let shrunk = shrink(self.lab, run, None)?;
+            let mut findings = examine(self.lab, self.code, &shrunk)?;
+            findings.reorderings.truncate(1);
+            match findings.reorderings.first_mut() {
+                Some(reordering) => reordering.fixes_before = round,
+                // The harm may have been done before the checkpoint, where there were no fences.
+                None if from.is_some() => {
+                    self.aims.retain(|aim| aim.trial.checkpoint != from);
+                    continue;
+                }
+                None if findings.is_sequential => {
+                    let more = "; that needs no reordering, so there is an ordinary race too";
+                    self.verification
+                        .trouble
+                        .iter_mut()
+                        .for_each(|it| *it += more);
+                    self.race = Some(shrunk.run);
+                }
+                None => {}
+            }
+            if !self.add(findings) {
+                break;
+            }
+        }
+        Ok(())
     }
 
-    /// Seeds that may reorder anything, with storms at the suspect instructions.
-    fn aimed_search(&mut self, aim: &Aim) -> Result<Search, Error> {
-        let trial = |seed| Trial::aimed(seed, Permits::ALL, &aim.provoked);
-        let budget = self.lab.spent.saturating_add(AIMED_BUDGET);
-        self.lab.search((AIMED_RUNS, budget), trial, fails)
+    /// Takes the best candidate that is new, and tells whether there was one.
+    fn add(&mut self, findings: Findings) -> bool {
+        let entries = &mut self.entries;
+        let is_new = |fix: &Fix| !entries.iter().any(|entry| entry.fix.covers(fix));
+        let Some(fix) = findings.candidates.into_iter().find(is_new) else {
+            return false;
+        };
+        log::debug!("adding {}", fix.title());
+        let at = entries.iter().position(|it| it.fix.is_at(&fix));
+        // Their failures came without the new fence.
+        entries.iter_mut().for_each(|it| it.fix.needed_for = None);
+        let at = at.unwrap_or_else(|| {
+            entries.push(Entry {
+                fix: fix.clone(),
+                reorderings: Vec::new(),
+                aims: Vec::new(),
+            });
+            entries.len() - 1
+        });
+        let entry = &mut entries[at];
+        entry.fix.widen(&fix);
+        entry.fix.needed_for = findings.reorderings.first().map(|it| it.reason.clone());
+        entry.reorderings.extend(findings.reorderings);
+        entry.aims.extend(findings.aims.iter().cloned());
+        self.aims.extend(findings.aims);
+        true
+    }
+
+    /// A run that fails in spite of the fixes.
+    fn test(&mut self) -> Result<Option<Run>, Stop> {
+        let fixes: Vec<_> = self.entries.iter().map(|it| it.fix.clone()).collect();
+        (self.progress)(Stage::Verifying(&fixes));
+        self.verification = Verification::default();
+        self.install(None);
+        if let Some(run) = self.aimed_search()? {
+            return Ok(Some(run));
+        }
+        if self.entries.len() > 1 {
+            if let Some(run) = self.plain_search(QUICK, true)? {
+                return Ok(Some(run));
+            }
+            if self.prune()?
+                && let Some(run) = self.aimed_search()?
+            {
+                return Ok(Some(run));
+            }
+        }
+        match self.runs {
+            Some(runs) => self.plain_search((runs, u64::MAX), false),
+            None => self.plain_search(THOROUGH, true),
+        }
+    }
+
+    fn install(&mut self, except: Option<usize>) {
+        let conditions = &mut self.lab.conditions;
+        conditions.fences.clone_from(&conditions.guest.fences);
+        let entries = (self.entries.iter().enumerate()).filter(|it| Some(it.0) != except);
+        (conditions.fences).extend(entries.flat_map(|(_, entry)| entry.fix.injected()));
+    }
+
+    /// Only a run that lasts far longer than any that passed counts as hanging here.
+    fn hang(&self) -> Horizon {
+        match self.lab.longest_pass.saturating_sub(self.lab.start) {
+            0 => Horizon::None,
+            usual => {
+                let length = usual.saturating_mul(HANG_FACTOR).max(LEAST_HANG);
+                Horizon::Hang(self.lab.start.saturating_add(length))
+            }
+        }
+    }
+
+    /// Takes turns among the aims, the latest first.
+    fn search_aims(&mut self, aims: &[Aim], extent: (u64, u64)) -> Result<Search, Stop> {
+        let (count, hang) = (aims.len() as u64, self.hang());
+        let trial = |turn: u64| {
+            let trial = aims[(count - 1 - turn % count) as usize].among_others(turn / count);
+            match trial.horizon {
+                Horizon::Hang(_) => trial.until(hang),
+                _ => trial,
+            }
+        };
+        let runs = if aims.is_empty() { 0 } else { extent.0 };
+        self.lab.search((runs, extent.1), trial, Run::fails)
+    }
+
+    fn aimed_search(&mut self) -> Result<Option<Run>, Stop> {
+        let search = self.search_aims(&self.aims.clone(), AIMED)?;
+        self.verification.aimed_runs = search.passes;
+        Ok(search.hit)
     }
 
     /// The user's seed, and then those that `stress` starts with.
-    fn plain_search(&mut self) -> Result<Search, Error> {
-        let extent = match self.runs {
-            Some(runs) => (runs, u64::MAX),
-            None => (
-                DEFAULT_RUNS,
-                self.lab.spent.saturating_add(VERIFICATION_BUDGET),
-            ),
+    fn plain_search(&mut self, extent: (u64, u64), cuts: bool) -> Result<Option<Run>, Stop> {
+        let (own, start) = (&self.own.trial, self.lab.start);
+        let hang = self.has_hung.then(|| self.hang());
+        let shortest = ((self.furthest - start) * CUT_FACTOR).max(LEAST_CUT);
+        // A run may be long because it fails late, and must still fit the budget.
+        let longest = (extent.1 / 8).max(self.furthest - start + LEAST_CUT);
+        let trial = |turn: u64| {
+            let length = shortest << (turn + 1).trailing_zeros().min(MAX_DOUBLINGS);
+            let cut = cuts.then(|| Horizon::Cut(start + length.min(longest)));
+            let mut trial = Trial::plain(own_seed_first(own.seed, turn));
+            trial.script = own.script.clone().filter(|_| turn == 0);
+            trial.until(hang.or(cut).unwrap_or_default())
         };
-        let own = self.seed;
-        self.lab.search(
-            extent,
-            |turn| Trial::plain(own_seed_first(own, turn)),
-            fails,
-        )
+        let mut search = Search::default();
+        let outcome = self.lab.search_into(&mut search, extent, trial, Run::fails);
+        let verification = &mut self.verification;
+        (verification.runs, verification.cut_runs) = (search.passes, search.cut);
+        verification.instructions = search.instructions;
+        outcome.map(|()| search.hit)
     }
 
-    /// Drops each fix whose reordering does no harm with the others in place. The last one
-    /// answers a run that failed with all the others.
-    fn prune(&mut self, entries: &mut Vec<Entry>) -> Result<Vec<Fix>, Error> {
-        let mut dropped = Vec::new();
-        for index in (0..entries.len() - 1).rev() {
-            if entries[index].is_needed {
+    /// Drops each fix without which no run fails, and tells whether there was one.
+    fn prune(&mut self) -> Result<bool, Stop> {
+        let count = self.entries.len();
+        for index in (0..count).rev() {
+            if self.entries[index].fix.needed_for.is_some() {
                 continue;
             }
-            self.install(entries[..index].iter().chain(&entries[index + 1..]));
-            self.lab.conditions.max_steps = self.limits.trial;
-            let aim = &entries[index].fix.aim;
-            let trial = |turn| match turn % 2 {
-                0 => aim.trial(turn),
-                _ => Trial::aimed(turn, Permits::ALL, &aim.provoked),
-            };
-            let budget = self.lab.spent.saturating_add(2 * AIMED_BUDGET);
-            let search = self.lab.search((2 * AIMED_RUNS, budget), trial, fails)?;
-            if search.hit.is_none() && search.passes >= AIMED_RUNS / 2 {
-                dropped.push(entries.remove(index).fix);
+            self.install(Some(index));
+            let aims = self.entries[index].aims.clone();
+            match self.search_aims(&aims, WITHOUT_ONE)?.hit {
+                Some(run) => self.entries[index].fix.needed_for = Some(run.reason()),
+                None => {
+                    log::debug!("dropping {}", self.entries[index].fix.title());
+                    self.entries.remove(index);
+                    self.verification = Verification::default();
+                }
             }
         }
-        self.install(entries.iter());
-        Ok(dropped)
+        self.install(None);
+        Ok(self.entries.len() < count)
     }
-}
-
-/// Puts the best candidate that is new among the entries, and tells whether there was one.
-fn add(entries: &mut Vec<Entry>, findings: Findings, dropped: &[Fix]) -> bool {
-    let is_new = |fix: &Fix| !entries.iter().any(|entry| entry.fix.covers(fix));
-    let Some(fix) = findings.candidates.into_iter().find(is_new) else {
-        return false;
-    };
-    let same_place = entries
-        .iter()
-        .position(|it| it.fix.place.points == fix.place.points);
-    let entry = match same_place {
-        Some(index) => {
-            let mut entry = entries.remove(index);
-            entry.fix.widen(&fix);
-            entry.reorderings.extend(findings.reorderings);
-            entry
-        }
-        None => Entry {
-            is_needed: dropped.iter().any(|it| it.place.points == fix.place.points),
-            reorderings: findings.reorderings,
-            fix,
-        },
-    };
-    entries.push(entry);
-    true
 }
 
 /// `own`, and then every other seed from 0.
@@ -267,13 +302,10 @@ pub fn own_seed_first(own: u64, turn: u64) -> u64 {
     }
 }
 
-fn fails(run: &Run) -> bool {
-    run.failure.is_some()
-}
-
 fn still_fails(run: &Run) -> String {
-    match run.trial.provoked.is_empty() {
-        true => format!("seed {} still fails: {}", run.trial.seed, run.reason()),
+    let Trial { seed, .. } = run.trial;
+    match run.trial.is_seed_alone() {
+        true => format!("seed {seed} still fails: {}", run.reason()),
         false => format!("a run aimed at these lines still fails: {}", run.reason()),
     }
 }

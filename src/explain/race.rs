@@ -6,13 +6,13 @@
 
 use super::context::contexts;
 use super::cycle::{Bond, Link, links, shared_words};
-use super::lab::{Lab, Run};
+use super::lab::{Lab, Run, Stop};
 use super::narrator::{Code, Narrator};
 use super::record::record;
 use super::report::Switch;
-use super::trial::Trial;
+use super::shrink::horizon;
+use super::trial::{Permits, Trial};
 use crate::event::AccessKind;
-use crate::run::Error;
 use crate::trace::{Access, Execution};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cmp::Reverse;
@@ -24,6 +24,9 @@ const PASSING_RUNS: usize = 8;
 const PASSING_INSTRUCTIONS: u64 = 10_000_000;
 const PASSING_SEEDS: u64 = 64;
 const BUDGET: u64 = 500_000_000;
+
+/// How many steps at the end of each run are examined.
+const REACH: u64 = 1 << 23;
 
 /// The more suspect, the lower.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,9 +52,9 @@ impl<'a> Conflict<'a> {
     }
 }
 
-pub fn switches(lab: &mut Lab, code: &Code, run: &Run) -> Result<Vec<Switch>, Error> {
-    let harmless = harmless_conflicts(lab, &run.trial)?;
-    let recording = record(lab, run)?;
+pub fn switches(lab: &mut Lab, code: &Code, run: &Run) -> Result<Vec<Switch>, Stop> {
+    let harmless = harmless_conflicts(lab, run)?;
+    let recording = record(lab, run, REACH)?;
     let mut conflicts = conflicts(&recording.execution);
     let rank = |it: &Conflict| {
         let in_runtime = it
@@ -69,7 +72,7 @@ pub fn switches(lab: &mut Lab, code: &Code, run: &Run) -> Result<Vec<Switch>, Er
         .filter(|it| !it.is_by_host())
         .map(|it| it.id)
         .collect();
-    let contexts = contexts(lab, &run.trial, wanted, Vec::new())?;
+    let contexts = contexts(lab, code, (run, &recording), wanted, Vec::new())?;
     let narrator = Narrator { code, contexts };
     let switch = |conflict: &Conflict| {
         let scene = narrator.scene(Vec::new(), &conflict.links);
@@ -91,20 +94,19 @@ pub fn switches(lab: &mut Lab, code: &Code, run: &Run) -> Result<Vec<Switch>, Er
 }
 
 /// The sites of the conflicts in some runs that pass.
-fn harmless_conflicts(lab: &mut Lab, like: &Trial) -> Result<FxHashSet<Vec<u64>>, Error> {
+fn harmless_conflicts(lab: &mut Lab, like: &Run) -> Result<FxHashSet<Vec<u64>>, Stop> {
     let (mut harmless, mut runs, mut instructions) = (FxHashSet::default(), 0, 0);
     let budget = lab.spent.saturating_add(BUDGET);
     for seed in 0..PASSING_SEEDS {
         if runs == PASSING_RUNS || instructions > PASSING_INSTRUCTIONS || lab.spent > budget {
             break;
         }
-        let run = lab.run(Trial {
-            seed,
-            ..like.clone()
-        })?;
+        let trial: Trial = like.trial.afresh(seed).with(Permits::NONE);
+        let origin = lab.origin(&trial);
+        let run = lab.run(trial.until(horizon(like, origin)))?;
         if run.failure.is_none() {
-            (runs, instructions) = (runs + 1, instructions + run.instructions);
-            let recording = record(lab, &run)?;
+            (runs, instructions) = (runs + 1, instructions + run.instructions - origin);
+            let recording = record(lab, &run, REACH)?;
             harmless.extend(conflicts(&recording.execution).iter().map(Conflict::sites));
         }
     }

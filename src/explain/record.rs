@@ -1,86 +1,103 @@
-//! Records the part of a run that lies around its reorderings, in bounded memory.
+//! Records the part of a run that lies around its last reorderings, in bounded memory.
 
-use super::lab::{Lab, Run};
+use super::lab::{Lab, Run, Stop};
 use super::trial::Instance;
 use crate::event::{AccessId, Event, Observer};
-use crate::run::Error;
+use crate::machine::Until;
+use crate::sched::Replay;
 use crate::trace::{Execution, Recorder, Step};
 use rustc_hash::FxHashMap;
-use std::cell::Cell;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::collections::VecDeque;
 
-/// How many accesses a recording keeps, which take about 200 MiB, and how many of those may
-/// follow the last one that could be overtaken.
-const MAX_ACCESSES: u64 = 1_500_000;
-const MAX_ACCESSES_AFTER: u64 = 700_000;
+/// How many accesses a recording keeps, which take about 120 MiB.
+const MAX_ACCESSES: usize = 800_000;
 
-/// With no such access to wait for, recording ends after this many.
-const MAX_ACCESSES_IN_ORDER: u64 = 30_000_000;
+/// For how many steps after the last access that could be overtaken it may still be held.
+const MAX_HOLD: u64 = 1 << 24;
 
+#[derive(Default)]
 pub struct Recording {
     pub execution: Execution,
     /// The accesses that could be overtaken.
     pub permitted: FxHashMap<AccessId, Instance>,
+    /// The step at which the observer joined the run, to be given to [`Lab::join`] again.
+    pub from: u64,
     /// Whether it holds the whole of the seeded run.
     pub is_whole: bool,
+    /// About when each access was issued.
+    steps: VecDeque<(AccessId, u64)>,
 }
 
-pub fn record(lab: &mut Lab, run: &Run) -> Result<Recording, Error> {
-    let (all_granted, stop) = (Cell::new(false), AtomicBool::new(false));
-    let mut window = Window {
-        recorder: Recorder::default(),
-        issued: 0,
-        kept: 0,
-        last: match run.granted {
-            0 => MAX_ACCESSES_IN_ORDER,
-            _ => u64::MAX,
-        },
-        all_granted: &all_granted,
-        stop: &stop,
-    };
-    let (mut permitted, mut waits) = (FxHashMap::default(), run.granted != 0);
-    lab.observe(&run.trial, &mut window, &stop, |replay, has_ended| {
-        if waits && replay.granted >= run.granted {
-            all_granted.set(std::mem::take(&mut waits));
+impl Recording {
+    pub fn step_of(&self, id: AccessId) -> Option<u64> {
+        Some(self.steps.iter().rfind(|it| it.0 == id)?.1)
+    }
+}
+
+/// It starts `reach` steps before the last access that could be overtaken, or before the end, and
+/// goes on for as many accesses after that.
+pub fn record(lab: &mut Lab, run: &Run, reach: u64) -> Result<Recording, Stop> {
+    let pivot = run.grants.last().map_or(run.instructions, |it| it.step);
+    let from = pivot.saturating_sub(reach).max(lab.origin(&run.trial));
+    let (start, last) = (lab.start, pivot + MAX_HOLD);
+    let recording = lab.join(&run.trial, from, |runner, mut hooks| {
+        let joined = runner.machine.steps();
+        let mut window = Window::default();
+        let (mut left, mut has_ended) = (reach.min(MAX_ACCESSES as u64 / 2), false);
+        while !has_ended && left != 0 && runner.machine.steps() < last {
+            let (now, issued) = (runner.machine.steps(), window.issued);
+            window.step = now;
+            let mut hooks = hooks.reborrow();
+            hooks.observers.push(&mut window);
+            has_ended = runner.advance(Until::After(now + 1), &mut hooks).is_some()
+                || runner.machine.steps() >= run.instructions;
+            if now > pivot {
+                left = left.saturating_sub(window.issued - issued);
+            }
         }
-        if has_ended {
-            permitted.extend(replay.grants.iter().map(|&(instance, id)| (id, instance)));
+        let replay = runner.machine.policy().downcast::<Replay>();
+        let grants = replay.iter().flat_map(|it| &it.grants);
+        Recording {
+            is_whole: has_ended && joined == start && window.issued <= MAX_ACCESSES as u64,
+            execution: window.recorder.into_execution(),
+            permitted: (grants.filter(|it| it.step >= joined))
+                .map(|it| (it.id, it.instance))
+                .collect(),
+            from,
+            steps: window.steps,
         }
     })?;
-    Ok(Recording {
-        is_whole: window.kept == window.issued && !stop.load(Relaxed),
-        execution: window.recorder.into_execution(),
-        permitted,
-    })
+    Ok(recording.unwrap_or_default())
 }
 
-struct Window<'a> {
+#[derive(Default)]
+struct Window {
     recorder: Recorder,
+    step: u64,
     issued: u64,
-    kept: u64,
-    /// The run stops once this many accesses have been issued.
-    last: u64,
-    all_granted: &'a Cell<bool>,
-    stop: &'a AtomicBool,
+    kept: usize,
+    steps: VecDeque<(AccessId, u64)>,
 }
 
-impl Observer for Window<'_> {
+impl Observer for Window {
     fn observe(&mut self, event: &Event) -> Result<(), String> {
         self.recorder.record(event);
+        match *event {
+            Event::Execute { .. } => self.step += 1,
+            Event::Issue { id, .. } => self.steps.push_back((id, self.step.saturating_sub(1))),
+            _ => {}
+        }
         if !matches!(event, Event::Issue { .. } | Event::HostStore { .. }) {
             return Ok(());
         }
         (self.issued, self.kept) = (self.issued + 1, self.kept + 1);
-        if self.all_granted.take() {
-            self.last = self.issued + MAX_ACCESSES_AFTER;
-        }
-        if self.issued >= self.last {
-            self.stop.store(true, Relaxed);
+        if self.steps.len() > MAX_ACCESSES {
+            self.steps.pop_front();
         }
         while self.kept > MAX_ACCESSES
             && let Some((_, step)) = self.recorder.take_settled()
         {
-            self.kept -= u64::from(matches!(step, Step::Access(_) | Step::FailedSc));
+            self.kept -= usize::from(matches!(step, Step::Access(_) | Step::FailedSc));
         }
         Ok(())
     }

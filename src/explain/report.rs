@@ -194,6 +194,10 @@ pub struct Verification {
     /// How many plain seeds passed, and how many runs that were aimed at the reordered lines.
     pub runs: u64,
     pub aimed_runs: u64,
+    /// How many of the plain ones were ended early, and the instructions of them all.
+    pub cut_runs: u64,
+    pub instructions: u64,
+    pub is_interrupted: bool,
     /// Why they do not hold.
     pub trouble: Option<String>,
 }
@@ -237,6 +241,8 @@ impl Explanation {
                 false => String::new(),
             };
             format!("{kind}: it also fails with no reordering{how}.")
+        } else if count == 0 && !self.reorderings.is_empty() {
+            return "It needs weak memory.".into();
         } else if count == 0 {
             return "It was seen only with weak memory, but no reordered pair explains it.".into();
         } else if seed != self.seed || self.is_shown_aimed {
@@ -261,26 +267,51 @@ impl Explanation {
         let Verification {
             runs,
             aimed_runs,
+            cut_runs,
+            instructions,
+            is_interrupted,
             trouble,
         } = &self.verification;
         let (these, hold) = match self.fixes.len() {
             1 => ("this fence", "does"),
             _ => ("these fences", "do"),
         };
-        let (runs, aimed_runs) = (
-            indicatif::HumanCount(*runs),
-            indicatif::HumanCount(*aimed_runs),
-        );
-        match trouble {
-            Some(trouble) => format!("{these} {hold} not hold: {trouble}"),
-            None => format!(
-                "no failure in {runs} runs with {these}, nor in {aimed_runs} more aimed at these lines"
-            ),
+        if let Some(trouble) = trouble {
+            return format!("{these} {hold} not hold: {trouble}");
         }
+        let count = |&number: &u64| indicatif::HumanCount(number);
+        let mut outcome = format!(
+            "{}no failure in {} run{} with {these}, nor in {} more aimed at these lines",
+            if *is_interrupted {
+                "interrupted; so far "
+            } else {
+                ""
+            },
+            count(runs),
+            if *runs == 1 { "" } else { "s" },
+            count(aimed_runs),
+        );
+        if *cut_runs != 0 {
+            outcome += &format!(
+                "\n{} of those runs had not finished when cut; they made {} million instructions in all. \
+                 --runs N tests whole runs.",
+                count(cut_runs),
+                count(&(instructions / 1_000_000)),
+            );
+        }
+        outcome
+    }
+
+    /// Whether it starts with the same reorderings as an earlier diagnosis.
+    pub fn confirms(&self, earlier: &Self) -> bool {
+        let pair = |it: &Reordering| (it.earlier.pc, it.later.pc, it.fixes_before);
+        let own = self.reorderings.iter().take(earlier.reorderings.len());
+        self.needs_weak_memory && own.map(pair).eq(earlier.reorderings.iter().map(pair))
     }
 
     pub fn holds(&self) -> bool {
-        !self.fixes.is_empty() && self.verification.trouble.is_none()
+        let verification = &self.verification;
+        !self.fixes.is_empty() && verification.trouble.is_none() && !verification.is_interrupted
     }
 
     /// Every picture, with its title.
@@ -302,6 +333,8 @@ impl Explanation {
                 "fence": fix.sets(),
                 "verified_runs": verified(self.verification.runs),
                 "aimed_runs": verified(self.verification.aimed_runs),
+                "cut_runs": verified(self.verification.cut_runs),
+                "needed_for": fix.needed_for,
                 "between_lines": fix.place.fits_between_lines,
                 "options": fix.specs(),
                 "annotation": fix.annotation(),
@@ -328,6 +361,7 @@ impl Explanation {
             "switches": self.switches.iter().map(switch).collect::<Vec<_>>(),
             "fixes": self.fixes.iter().map(fix).collect::<Vec<_>>(),
             "holds": self.holds(),
+            "interrupted": self.verification.is_interrupted,
             "trouble": self.verification.trouble,
         })
     }

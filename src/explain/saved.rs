@@ -3,15 +3,14 @@
 //! The file is JSON. Its exact run depends on the scheduler, which may change, so it also holds the
 //! reordered instructions and the failure. From those a later version can find the bug again.
 
-use super::lab::{Failure, Lab, Run};
-use super::shrink::Aim;
-use super::trial::{Permits, Sites, Trial};
+use super::aim::Aim;
+use super::lab::{Failure, Lab, Run, Stop};
+use super::trial::{Horizon, Permits, Sites, Trial};
 use crate::bare::ExtraImage;
 use crate::event::{MAX_HARTS, Model};
 use crate::isa::FenceSet;
 use crate::linux::Input;
 use crate::machine::{End, InjectedFence};
-use crate::run::DEFAULT_MAX_STEPS;
 use crate::run::{Error, Guest, Kind};
 use crate::text;
 use serde::{Deserialize, Serialize};
@@ -19,10 +18,15 @@ use sha2::{Digest, Sha256};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 
 const FORMAT: &str = "rvwmo-emu replay";
 const VERSION: u64 = 1;
 const MAX_FILE_SIZE: u64 = 2 << 30;
+
+/// What a saved directive may ask for.
+const MAX_PATIENCE: u64 = 1 << 48;
+const MAX_TARGETS: usize = 64;
 
 /// How many seeds, at what cost, look for a failure that the saved run no longer gives.
 const SEARCH_RUNS: u64 = 4000;
@@ -166,7 +170,7 @@ pub struct Saved {
 }
 
 impl Saved {
-    pub(super) fn new(lab: &Lab, run: &Run, aim: Aim) -> Result<Self, Error> {
+    pub(super) fn new(lab: &Lab, run: &Run, aims: &[Aim]) -> Result<Self, Error> {
         let (conditions, guest) = (&lab.conditions, lab.conditions.guest);
         let (surroundings, memory, input) = describe(&guest.kind)?;
         let fence = |fence: &InjectedFence| Fence {
@@ -189,16 +193,20 @@ impl Saved {
                 nmca_no_rule3: settings.nmca_no_rule3,
                 nmca_amo_bypass: settings.nmca_amo_bypass,
                 memory,
-                max_steps: (run.end == End::StepLimit).then_some(conditions.max_steps),
+                max_steps: (run.end == End::StepLimit).then_some(run.instructions),
                 fences: conditions.fences.iter().map(fence).collect(),
             },
             surroundings,
             input: Bytes::new(&input),
             expected_output: conditions.expected_output.map(Bytes::new),
-            run: run.trial.clone(),
+            run: Trial {
+                checkpoint: None,
+                horizon: Horizon::None,
+                ..run.trial.clone()
+            },
             failure: run.failure.clone().unwrap_or_default(),
-            overtaken_sites: aim.overtaken,
-            provoked_sites: aim.provoked,
+            overtaken_sites: aims.iter().flat_map(|it| it.overtaken.clone()).collect(),
+            provoked_sites: aims.iter().flat_map(|it| it.provoked.clone()).collect(),
         })
     }
 
@@ -225,6 +233,15 @@ impl Saved {
             Err(_) if !text.contains(FORMAT) => Err(SavedError::Foreign),
             _ => serde_json::from_str(text).map_err(damaged),
         }
+        .and_then(|saved: Self| {
+            let mut directives = saved.run.script.iter().flat_map(|it| &it.directives);
+            match directives
+                .all(|it| it.patience <= MAX_PATIENCE && it.targets.len() <= MAX_TARGETS)
+            {
+                true => Ok(saved),
+                false => Err(SavedError::Damaged("bad directive".into())),
+            }
+        })
     }
 
     pub fn program(&self) -> PathBuf {
@@ -299,21 +316,23 @@ impl Saved {
     pub fn revive(&self, guest: &Guest, jobs: usize) -> Result<Option<Trial>, Error> {
         let mut guest = guest.clone().check(false).on_linux(|it| it.strace = false);
         guest.settings.capture = true;
-        guest.settings.max_steps.get_or_insert(DEFAULT_MAX_STEPS);
-        let aim = Aim {
-            overtaken: self.overtaken_sites.clone(),
-            provoked: self.provoked_sites.clone(),
+        let trial = |turn| {
+            let permits = match turn % 2 {
+                _ if turn == 0 => return self.run.clone(),
+                _ if self.overtaken_sites.is_empty() => Permits::NONE,
+                0 => Permits::ALL,
+                _ => Permits::at(Some(self.overtaken_sites.clone())),
+            };
+            (Trial::plain(turn).with(permits)).provoking(&self.provoked_sites)
         };
-        let trial = |turn| match turn {
-            0 => self.run.clone(),
-            _ if turn % 2 == 1 => aim.trial(turn),
-            _ if aim.overtaken.is_empty() => Trial::plain(turn).with(Permits::NONE),
-            _ => Trial::aimed(turn, Permits::ALL, &aim.provoked),
-        };
-        let mut lab = Lab::new(&guest, self.expected_output(), jobs)?;
+        let never = AtomicBool::new(false);
+        let mut lab = Lab::new(&guest, self.expected_output(), jobs, &never)?;
         let fails = |run: &Run| run.fails_as(&self.failure.cause);
-        let search = lab.search((SEARCH_RUNS, SEARCH_BUDGET), trial, fails)?;
-        Ok(search.hit.map(|run| run.trial))
+        match lab.search((SEARCH_RUNS, SEARCH_BUDGET), trial, fails) {
+            Ok(search) => Ok(search.hit.map(|_| trial(search.misses))),
+            Err(Stop::Interrupted) => Ok(None),
+            Err(Stop::Error(error)) => Err(error),
+        }
     }
 }
 

@@ -20,28 +20,50 @@ const MARGIN: usize = 11;
 const MAX_PLACE_WIDTH: usize = 56;
 
 impl Explanation {
-    /// `quote` makes one word of a shell command.
-    pub fn write_text(
-        &self,
-        out: &mut dyn Write,
-        quote: &dyn Fn(&str) -> String,
-    ) -> io::Result<()> {
+    /// What is known before any fix has been tested.
+    pub fn write_diagnosis(&self, out: &mut dyn Write) -> io::Result<()> {
         writeln!(out, "{BAD}seed {} fails{BAD:#}: {}", self.seed, self.reason)?;
+        self.write_findings(out)
+    }
+
+    fn write_findings(&self, out: &mut dyn Write) -> io::Result<()> {
         for line in self.verdict().lines().flat_map(|it| wrap(it, WIDTH)) {
             writeln!(out, "{line}")?;
         }
-        for reordering in &self.reorderings {
-            write_reordering(out, reordering)?;
-        }
-        for switch in &self.switches {
-            write_switch(out, switch)?;
+        (self.reorderings.iter()).try_for_each(|it| write_reordering(out, it))?;
+        (self.switches.iter()).try_for_each(|it| write_switch(out, it))
+    }
+
+    /// The report, less the diagnosis that has been `written`. `quote` makes one word of a shell
+    /// command.
+    pub fn write_text(
+        &self,
+        out: &mut dyn Write,
+        written: Option<&Self>,
+        quote: &dyn Fn(&str) -> String,
+    ) -> io::Result<()> {
+        match written {
+            None => self.write_diagnosis(out)?,
+            Some(written) if self.confirms(written) => {
+                let mut further = self.reorderings.iter().skip(written.reorderings.len());
+                further.try_for_each(|it| write_reordering(out, it))?;
+            }
+            Some(_) => {
+                let correction = "Testing showed that a fence for the above is not what it needs.";
+                writeln!(out, "\n{STRONG}{correction}{STRONG:#}")?;
+                self.write_findings(out)?;
+            }
         }
         for fix in &self.fixes {
             write_fix(out, fix, quote)?;
         }
         if !self.fixes.is_empty() {
-            let style = if self.holds() { GOOD } else { BAD };
-            writeln!(out, "\n{style}{}{style:#}", self.outcome())?;
+            let (style, outcome) = (if self.holds() { GOOD } else { BAD }, self.outcome());
+            let (result, extent) = outcome.split_once('\n').unwrap_or((&outcome, ""));
+            writeln!(out, "\n{style}{result}{style:#}")?;
+            for line in wrap(extent, WIDTH).iter().filter(|it| !it.is_empty()) {
+                writeln!(out, "{line}")?;
+            }
         }
         Ok(())
     }

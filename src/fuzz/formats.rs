@@ -190,7 +190,7 @@ pub fn replay(data: &[u8]) {
         }
         let (guest, trial) = (guest.max_steps(200), saved.trial());
         let run = |mut runner: Runner| {
-            let end = runner.run_wrapped(trial.seed, |it| trial.narrow(it), &mut Hooks::default());
+            let end = trial.run(&mut runner, &mut Hooks::default());
             runner.outcome(trial.seed, end)
         };
         accepted(Runner::new(&guest).and_then(run));

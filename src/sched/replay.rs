@@ -54,9 +54,19 @@ impl Permits {
     }
 }
 
+/// An access that could be overtaken.
+#[derive(Clone, Copy, Debug)]
+pub struct Grant {
+    pub instance: Instance,
+    pub id: AccessId,
+    pub step: u64,
+}
+
 #[derive(Clone)]
 pub struct Replay {
     pub inner: Box<dyn Policy>,
+    /// Before this step the run is `inner`'s own.
+    since: u64,
     sites: Option<FxHashSet<u64>>,
     span: Range<u64>,
     instances: Option<FxHashSet<Instance>>,
@@ -69,12 +79,12 @@ pub struct Replay {
     pub position: u64,
     /// How many of those could be overtaken, and the latest ones unless all could.
     pub granted: u64,
-    pub grants: VecDeque<(Instance, AccessId)>,
+    pub grants: VecDeque<Grant>,
 }
 
 impl Replay {
     /// The `provoked` sites start a burst whatever `inner` would do.
-    pub fn new(inner: Box<dyn Policy>, permits: &Permits, provoked: &Sites) -> Self {
+    pub fn new(inner: Box<dyn Policy>, since: u64, permits: &Permits, provoked: &Sites) -> Self {
         let (sites, span, instances) = match permits {
             Permits::Span { sites, span } => {
                 let sites = sites.as_ref().map(|sites| sites.iter().copied().collect());
@@ -88,6 +98,7 @@ impl Replay {
         };
         Self {
             inner,
+            since,
             keeps_grants: *permits != Permits::ALL,
             sites,
             span,
@@ -101,8 +112,11 @@ impl Replay {
         }
     }
 
-    fn may_be_overtaken(&mut self, id: AccessId, pc: u64) -> bool {
+    fn may_be_overtaken(&mut self, id: AccessId, pc: u64, step: u64) -> bool {
         self.questions += 1;
+        if step < self.since {
+            return true;
+        }
         if self.sites.as_ref().is_some_and(|it| !it.contains(&pc)) {
             return false;
         }
@@ -125,15 +139,15 @@ impl Replay {
                 self.grants.pop_front();
             }
             self.granted += 1;
-            self.grants.push_back((instance, id));
+            self.grants.push_back(Grant { instance, id, step });
         }
         granted
     }
 
     fn provoke(&mut self, access: &Access) -> Option<Tracking> {
         let count = self.provocations.get_mut(&access.pc);
-        *count.filter(|count| **count < MAX_PROVOCATIONS)? += 1;
         let occasion = access.progress.steps;
+        *count.filter(|count| **count < MAX_PROVOCATIONS && occasion >= self.since)? += 1;
         let steps = self.inner.choose(Choice::Burst(occasion)) as u32;
         let undo = (super::mix(access.pc, occasion) % (MAX_UNDO + 1)) as usize;
         (steps != 0).then_some(Tracking { steps, undo })
@@ -164,8 +178,9 @@ impl Policy for Replay {
 
     fn plan(&mut self, access: &Access) -> Delay {
         let delay = self.inner.plan(access);
+        let is_free = self.may_be_overtaken(access.id, access.pc, access.progress.steps);
         Delay {
-            keeps_order: !self.may_be_overtaken(access.id, access.pc) || delay.keeps_order,
+            keeps_order: !is_free || delay.keeps_order,
             ..delay
         }
     }
@@ -185,9 +200,9 @@ mod tests {
     use crate::sched::Random;
 
     fn answers(permits: Permits) -> Vec<bool> {
-        let mut replay = Replay::new(Box::new(Random::in_order()), &permits, &Sites::new());
+        let mut replay = Replay::new(Box::new(Random::in_order()), 0, &permits, &Sites::new());
         let questions = [(0, 8), (1, 8), (0, 4), (0, 8)];
-        let ask = |(hart, pc)| replay.may_be_overtaken(AccessId { hart, index: 0 }, pc);
+        let ask = |(hart, pc)| replay.may_be_overtaken(AccessId { hart, index: 0 }, pc, 0);
         questions.map(ask).into()
     }
 

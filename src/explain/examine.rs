@@ -1,0 +1,91 @@
+//! Describes the reorderings of a shrunk run.
+
+use super::aim::Aim;
+use super::context::contexts;
+use super::cycle::{Pair, is_sequential, visible_pairs};
+use super::fix::Fix;
+use super::lab::{Lab, Stop};
+use super::narrator::{Code, Narrator};
+use super::report::Reordering;
+use super::rules::why_unordered;
+use super::shrink::Shrunk;
+use crate::causality::Causality;
+use crate::isa::FenceSet;
+use crate::trace::Access;
+use rustc_hash::FxHashSet;
+
+/// How many reorderings of one run are reported.
+const MAX_PAIRS: usize = 3;
+
+/// The reorderings of one failing run, and the fences that would undo the first of them.
+#[derive(Default)]
+pub struct Findings {
+    pub reorderings: Vec<Reordering>,
+    pub aims: Vec<Aim>,
+    pub candidates: Vec<Fix>,
+    /// Whether what was recorded of the run reads just what one with no reordering could.
+    pub is_sequential: bool,
+}
+
+pub fn examine(lab: &mut Lab, code: &Code, shrunk: &Shrunk) -> Result<Findings, Stop> {
+    let Shrunk { run, recording, .. } = shrunk;
+    let mut findings = Findings::default();
+    let (mut pairs, mut lines) = (visible_pairs(recording), FxHashSet::default());
+    pairs.retain(|it| lines.insert(code.place(it.earlier.pc)));
+    pairs.truncate(MAX_PAIRS);
+    if pairs.is_empty() {
+        findings.is_sequential = is_sequential(&recording.execution);
+        return Ok(findings);
+    }
+    let wanted = pairs
+        .iter()
+        .flat_map(|it| seen_by(it).chain(it.between.iter().copied()));
+    let ends: Vec<_> = pairs
+        .iter()
+        .flat_map(|it| [it.earlier.id, it.later.id])
+        .collect();
+    let wanted = wanted.filter(|it| !it.is_by_host()).map(|it| it.id);
+    let wanted = wanted.chain(ends.clone()).collect();
+    let contexts = contexts(lab, code, (run, recording), wanted, ends)?;
+    let narrator = Narrator { code, contexts };
+    // Undoing any one loses the failure. A fence from stores to loads costs the most, and a load
+    // that a branch tests is the likeliest flag.
+    pairs.sort_by_key(|it| {
+        (
+            it.sets() == (FenceSet::W, FenceSet::R),
+            !narrator.branches_between(it),
+        )
+    });
+    let is_trusted = |pc| !lab.conditions.guest.settings.strict && code.platform.is_trusted(pc);
+    let causality = Causality::new(&recording.execution, &code.symbolizer, &is_trusted);
+    let images = code.platform.images();
+    for pair in &pairs {
+        let diagnosis = causality.diagnose(pair.earlier, pair.later);
+        if findings.candidates.is_empty() {
+            findings.candidates = Fix::candidates(pair, &narrator, diagnosis.missing);
+        }
+        let in_memory = pair.earlier.device.or(pair.later.device).is_none();
+        (findings.aims).push(Aim::at(pair, &run.trial, recording, &images));
+        findings.reorderings.push(Reordering {
+            hart: pair.earlier.id.hart,
+            earlier: narrator.sighting(pair.earlier),
+            later: narrator.sighting(pair.later),
+            seen_by: seen_by(pair).map(|it| narrator.sighting(it)).collect(),
+            why: why_unordered(pair, &narrator),
+            missing: diagnosis.missing,
+            missing_edge: in_memory.then_some(diagnosis.sentence),
+            fixes_before: 0,
+            reason: run.reason(),
+            scene: narrator.pair_scene(pair),
+        });
+    }
+    Ok(findings)
+}
+
+/// The other threads' accesses on a pair's cycle.
+fn seen_by<'a>(pair: &Pair<'a>) -> impl Iterator<Item = &'a Access> + use<'a> {
+    let ends = pair.path.iter().flat_map(|link| [link.from, link.to]);
+    let mut others: Vec<_> = ends.filter(|it| it.thread != pair.earlier.thread).collect();
+    others.dedup_by_key(|access| access.node);
+    others.into_iter()
+}
