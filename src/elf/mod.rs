@@ -1,5 +1,6 @@
 //! Reads 64-bit little-endian RISC-V executables and shared objects.
 
+mod debug_file;
 mod error;
 mod symbols;
 #[cfg(test)]
@@ -84,7 +85,8 @@ impl Image {
 
 impl Elf {
     pub fn open(path: &Path) -> Result<Self, ElfError> {
-        let bytes = read(path).map_err(|problem| problem.in_file(path))?;
+        let is_program = |bytes: &[u8]| program_header(bytes).map(drop);
+        let bytes = read(path, is_program).map_err(|problem| problem.in_file(path))?;
         Self::parse(path, bytes)
     }
 
@@ -213,7 +215,8 @@ impl fmt::Debug for Elf {
     }
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, Problem> {
+/// `check` sees the header before the rest is read.
+fn read(path: &Path, check: fn(&[u8]) -> Result<(), Problem>) -> Result<Vec<u8>, Problem> {
     // Asked before opening, because opening a FIFO waits for a writer.
     let metadata = fs::metadata(path)?;
     if metadata.is_dir() {
@@ -225,7 +228,7 @@ fn read(path: &Path) -> Result<Vec<u8>, Problem> {
     let mut bytes = Vec::new();
     let header_size = size_of::<Header>() as u64;
     file.by_ref().take(header_size).read_to_end(&mut bytes)?;
-    identify(&bytes)?;
+    check(&bytes)?;
     if metadata.len() > MAX_FILE_SIZE {
         return Err(Problem::TooLarge);
     }
@@ -236,7 +239,7 @@ fn read(path: &Path) -> Result<Vec<u8>, Problem> {
     Ok(bytes)
 }
 
-/// Checks that the bytes start with the header of a program that we can run.
+/// Checks that the bytes start with the header of an RV64 ELF.
 fn identify(bytes: &[u8]) -> Result<&Header, Problem> {
     match bytes {
         [] => return Err(Problem::Empty),
@@ -263,7 +266,12 @@ fn identify(bytes: &[u8]) -> Result<&Header, Problem> {
     } else if bytes.len() < size_of::<Header>() {
         return Err(Problem::Truncated("the header"));
     }
-    let header = Header::parse(bytes).map_err(|_| Problem::Damaged("the header is invalid"))?;
+    Header::parse(bytes).map_err(|_| Problem::Damaged("the header is invalid"))
+}
+
+/// The header, if it is that of a program that we can run.
+fn program_header(bytes: &[u8]) -> Result<&Header, Problem> {
+    let header = identify(bytes)?;
     match header.e_type(LE) {
         elf::ET_EXEC | elf::ET_DYN => Ok(header),
         elf::ET_REL => Err(Problem::Relocatable),
@@ -274,7 +282,7 @@ fn identify(bytes: &[u8]) -> Result<&Header, Problem> {
 
 /// Everything about an ELF but its name and bytes.
 fn describe(bytes: &[u8]) -> Result<Elf, Problem> {
-    let header = identify(bytes)?;
+    let header = program_header(bytes)?;
     let count = usize::from(header.e_phnum(LE));
     let entry_size = usize::from(header.e_phentsize(LE));
     if count > MAX_PROGRAM_HEADERS {

@@ -4,7 +4,6 @@ use super::cycle::Pair;
 use super::record::Recording;
 use super::trial::{Instance, Permits, Sites, Trial};
 use crate::elf::Image;
-use crate::memory::PAGE_SIZE;
 use crate::sched::{Directive, Effort, Target};
 use crate::site::Site;
 use crate::trace::Access;
@@ -102,7 +101,8 @@ fn directive(
         thread: access.thread,
         position: access.node as u64,
         site: Site::find(images, access.pc),
-        offset: (access.physical % PAGE_SIZE) as u16,
+        physical: access.physical,
+        may_move: true,
         is_load: !access.kind.writes(),
     };
     let earliest = trial.checkpoint.as_ref().map_or(0, |it| it.step() + 1);

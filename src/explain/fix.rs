@@ -2,6 +2,7 @@
 
 use super::cycle::Pair;
 use super::narrator::{Code, EXCERPT_LINES, Narrator};
+use super::outline::Statement;
 use super::place::{Place, is_earlier_the_flag, places};
 use crate::causality::Missing;
 use crate::elf::Image;
@@ -9,7 +10,7 @@ use crate::event::AccessKind;
 use crate::isa::{FenceSet, Inst, disassemble};
 use crate::machine::InjectedFence;
 use crate::run::fence::{FenceSpec, inject};
-use crate::source::{Language, Statement};
+use crate::source::Language;
 use crate::trace::Access;
 
 /// The first GCC that orders a compare-and-swap by both of its memory orders.
@@ -240,7 +241,8 @@ impl Fix {
         self.place
             .location
             .as_ref()
-            .map_or(Language::C, Language::of)
+            .and_then(|it| Language::of_file(&it.file))
+            .unwrap_or(Language::C)
     }
 
     /// `None` for a fence that orders a device's accesses.

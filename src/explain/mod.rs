@@ -15,6 +15,7 @@ mod html;
 mod lab;
 mod mend;
 mod narrator;
+mod outline;
 mod place;
 mod race;
 mod record;

@@ -2,11 +2,12 @@
 
 use super::context::Contexts;
 use super::cycle::{Link, Pair};
+use super::outline::Outline;
 use super::report::{Arrow, Scene, Sighting};
 use crate::event::AccessKind;
 use crate::isa::{Reg, disassemble};
 use crate::machine::Platform;
-use crate::source::{Frame, Location, Outline, Symbolizer};
+use crate::source::{Frame, Location, Symbolizer};
 use crate::trace::Access;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;

@@ -7,11 +7,12 @@
 
 use super::cycle::Pair;
 use super::narrator::{Code, Narrator};
+use super::outline::{Outline, Statement};
 use crate::causality::Missing;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
 use crate::run::fence::{Points, Target, at_line};
-use crate::source::{Frame, Location, Outline, Statement, Symbolizer};
+use crate::source::{Frame, Location, Symbolizer};
 use crate::trace::Access;
 use std::path::PathBuf;
 
@@ -178,11 +179,7 @@ impl Finder<'_> {
         (!points.is_empty()).then(|| Place {
             after,
             pc,
-            location: Some(Location {
-                line,
-                column: 0,
-                file: location.file.clone(),
-            }),
+            location: Some(location.on_line(line)),
             fits_between_lines: true,
             targets: vec![Target::Line(
                 short_name(symbolizer, location),

@@ -5,7 +5,8 @@ use crate::elf::Image;
 use crate::isa::{Class, FenceSet, Inst, Reg};
 use crate::linux::Input;
 use crate::machine::{Hooks, InjectedFence};
-use crate::source::{Location, Outline, Symbolizer};
+use crate::source::outline::lines;
+use crate::source::{Location, Symbolizer};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -243,34 +244,27 @@ fn near_line(symbolizer: &Symbolizer, file: &Path, line: u32, after: bool) -> Po
     let first_below = |lines: &mut dyn Iterator<Item = u32>| {
         (lines.map(|line| at(line, false))).find(|points| !points.is_empty())
     };
-    let outline = (place..highest)
+    let location = (place..highest)
         .chain((lowest..place).rev())
         .find_map(|line| {
             let frames = symbolizer.frames(*symbolizer.addresses(file, line).first()?);
             let mut locations = frames.into_iter().filter_map(|frame| frame.location);
             locations.find(|it| it.file.file_name() == file.file_name())
         });
-    let Some(outline) = outline.as_ref().and_then(Outline::of) else {
+    let outline = location.and_then(|it| symbolizer.outline(&it));
+    let Some(outline) = outline.filter(|it| it.root().is_some()) else {
         return first_below(&mut (place..highest)).unwrap_or_default();
     };
-    let depth = outline.depth(place);
-    let in_block = |&line: &u32| line < highest && outline.stays_open(depth, place, line);
-    if let Some(points) =
-        first_below(&mut outline.from(place).take_while(in_block)).filter(|_| depth != 0)
-    {
-        return points;
-    }
-    let mut points = Points::new();
-    for line in outline.above(place).take_while(|&line| line >= lowest) {
-        if depth == 0 || outline.depth(line) < depth {
-            break;
-        }
-        points.extend(at(line, true));
-        if outline.depth(line) == depth && !points.is_empty() {
-            break;
-        }
-    }
-    points
+    let block = outline.neighbours(place).unwrap_or_default();
+    let end = block.last().map_or(0, |&last| *lines(last).end());
+    first_below(&mut (place..highest.min(end + 1))).unwrap_or_else(|| {
+        let after_statement = |&statement| {
+            let above = lines(statement).filter(|line| (lowest..place).contains(line));
+            above.flat_map(|line| at(line, true)).collect::<Points>()
+        };
+        let mut above = block.iter().rev().map(after_statement);
+        above.find(|it| !it.is_empty()).unwrap_or_default()
+    })
 }
 
 impl Guest {

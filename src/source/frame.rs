@@ -21,7 +21,8 @@ const LIBRARY_FOLDERS: [&str; 7] = [
 ];
 const GO_LIBRARY_PACKAGES: [&str; 5] = ["runtime.", "runtime/", "sync.", "sync/", "internal/"];
 
-/// A line of a source file. It displays as `ring.c:41`.
+/// A line of a source file. It displays as `ring.c:41`, or as `src/ring.c:41` if the program has
+/// another file of that name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Location {
     /// As the compiler saw it, made absolute if it recorded its working directory.
@@ -29,15 +30,36 @@ pub struct Location {
     pub line: u32,
     /// From 1, or 0 if unknown.
     pub column: u32,
+    /// How many components of the path are shown.
+    pub(super) shown: usize,
 }
 
 impl Location {
     pub(super) fn new(found: &addr2line::Location) -> Option<Self> {
-        Some(Self {
-            file: normalize(Path::new(found.file?)),
-            line: found.line.filter(|&line| line > 0)?,
-            column: found.column.unwrap_or(0),
-        })
+        let line = found.line.filter(|&line| line > 0)?;
+        Some(Self::at(found.file?, line, found.column.unwrap_or(0)))
+    }
+
+    pub fn at(file: impl AsRef<Path>, line: u32, column: u32) -> Self {
+        Self {
+            file: normalize(file.as_ref()),
+            line,
+            column,
+            shown: 1,
+        }
+    }
+
+    /// Another line of the same file.
+    pub fn on_line(&self, line: u32) -> Self {
+        let mut other = self.clone();
+        (other.line, other.column) = (line, 0);
+        other
+    }
+
+    /// Enough of the path's end to tell the file from the program's others.
+    pub fn short_path(&self) -> String {
+        let hidden = self.file.iter().count().saturating_sub(self.shown);
+        printable(&PathBuf::from_iter(self.file.iter().skip(hidden)).to_string_lossy())
     }
 
     /// The file's name without its folder.
@@ -76,7 +98,7 @@ impl Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.file_name(), self.line)
+        write!(f, "{}:{}", self.short_path(), self.line)
     }
 }
 
@@ -94,10 +116,8 @@ impl Frame {
         let Some(location) = &self.location else {
             return true;
         };
-        let file = location.file.to_string_lossy();
         let function = self.function.as_deref().unwrap_or_default();
-        (file.starts_with("/usr/") && file.contains("/include/"))
-            || LIBRARY_FOLDERS.iter().any(|folder| file.contains(folder))
+        is_library_file(&location.file)
             || GO_LIBRARY_PACKAGES.iter().any(|p| function.starts_with(p))
     }
 
@@ -136,10 +156,11 @@ pub struct Site {
 }
 
 impl Site {
-    pub(super) fn among(mut frames: Vec<Frame>) -> Self {
-        let user = frames.iter().position(|frame| !frame.is_library());
+    /// `user` is the index of the innermost frame that is the user's.
+    pub(super) fn among(mut frames: Vec<Frame>, user: Option<usize>) -> Self {
         let library = &frames[..user.unwrap_or(frames.len())];
-        let atomic_operation = library.iter().rev().find_map(Frame::atomic_operation);
+        let atomic_operation =
+            (library.iter().rev().filter(|it| it.is_library())).find_map(Frame::atomic_operation);
         frames.truncate(library.len() + 1);
         let Frame { function, location } = frames.pop().unwrap_or_default();
         Self {
@@ -149,6 +170,12 @@ impl Site {
             is_library: user.is_none(),
         }
     }
+}
+
+pub(super) fn is_library_file(file: &Path) -> bool {
+    let file = file.to_string_lossy();
+    (file.starts_with("/usr/") && file.contains("/include/") && !file.starts_with("/usr/src/"))
+        || LIBRARY_FOLDERS.iter().any(|folder| file.contains(folder))
 }
 
 /// Drops `.` and resolves `..` without asking the file system, which may lack the file.

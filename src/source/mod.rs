@@ -2,26 +2,34 @@
 //!
 //! Debug information is parsed when first needed. Whatever is missing or damaged is left out,
 //! so answers fall back to symbols and then to bare addresses.
+#![allow(dead_code, unused_imports)]
 
 mod debug_info;
 mod frame;
 mod names;
-mod outline;
+mod operands;
+pub mod outline;
+mod split;
 #[cfg(test)]
 mod tests;
 mod types;
 mod unwind;
 mod variables;
+mod wrappers;
 
-use std::cell::OnceCell;
-use std::path::Path;
+use std::cell::{OnceCell, RefCell};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use crate::elf::Image;
+use rustc_hash::FxHashMap;
+
+use crate::elf::{Elf, Image, Symbol};
 use crate::isa::Inst;
 use debug_info::{DebugInfo, instruction_at};
 pub use frame::{Frame, Location, Site};
 pub use names::demangle;
-pub use outline::{Language, Outline, Statement};
+pub use operands::{Call, Operation};
+pub use outline::{Language, Outline};
 pub use types::Variable;
 use unwind::CallFrames;
 
@@ -30,18 +38,31 @@ type Reader = gimli::EndianArcSlice<gimli::LittleEndian>;
 /// Answers questions about the addresses of one guest.
 pub struct Symbolizer {
     modules: Vec<Module>,
+    outlines: RefCell<FxHashMap<PathBuf, Option<Arc<Outline>>>>,
 }
 
 struct Module {
     image: Image,
+    debug_file: OnceCell<Option<Elf>>,
     debug_info: OnceCell<Option<DebugInfo>>,
     call_frames: OnceCell<CallFrames>,
 }
 
 impl Module {
     fn debug_info(&self) -> Option<&DebugInfo> {
-        let load = || DebugInfo::load(&self.image.elf);
+        let load = || DebugInfo::load(&self.image.elf, self.described());
         self.debug_info.get_or_init(load).as_ref()
+    }
+
+    /// The file that has the debug information and all symbols.
+    fn described(&self) -> &Elf {
+        let elf = &*self.image.elf;
+        let separate = self.debug_file.get_or_init(|| elf.debug_file());
+        separate.as_ref().unwrap_or(elf)
+    }
+
+    fn symbol_at(&self, address: u64) -> Option<&Symbol> {
+        (self.described().symbol_at(address)).or_else(|| self.image.elf.symbol_at(address))
     }
 }
 
@@ -49,11 +70,13 @@ impl Symbolizer {
     pub fn new(images: &[Image]) -> Self {
         let module = |image: &Image| Module {
             image: image.clone(),
+            debug_file: OnceCell::new(),
             debug_info: OnceCell::new(),
             call_frames: OnceCell::new(),
         };
         Self {
             modules: images.iter().map(module).collect(),
+            outlines: RefCell::default(),
         }
     }
 
@@ -68,7 +91,7 @@ impl Symbolizer {
             return Vec::new();
         };
         let mut frames = module.debug_info().map_or(Vec::new(), |d| d.frames(pc));
-        if let Some(symbol) = module.image.elf.symbol_at(pc) {
+        if let Some(symbol) = module.symbol_at(pc) {
             if frames.is_empty() {
                 frames.push(Frame::default());
             }
@@ -80,9 +103,54 @@ impl Symbolizer {
         frames
     }
 
-    /// Where `pc` is in the user's own code, looking through inlined library functions.
+    /// Where `pc` is in the user's own code, looking through inlined library functions and
+    /// through wrappers that only emit an instruction.
     pub fn site(&self, pc: u64) -> Site {
-        Site::among(self.frames(pc))
+        self.site_within(pc, &[])
+    }
+
+    /// The same for code that may not be inlined. `callers` are calls, the innermost first.
+    pub fn site_within(&self, pc: u64, callers: &[u64]) -> Site {
+        let frames = self.stack(pc, callers);
+        let user = self.innermost_user(&frames);
+        Site::among(frames, user)
+    }
+
+    /// The frames at an instruction and then at each of its callers.
+    pub fn stack(&self, pc: u64, callers: &[u64]) -> Vec<Frame> {
+        let pcs = std::iter::once(&pc).chain(callers);
+        pcs.flat_map(|&pc| self.frames(pc)).collect()
+    }
+
+    /// The index of the frame to show. If all the user's are wrappers, it is the outermost of them.
+    pub fn innermost_user(&self, frames: &[Frame]) -> Option<usize> {
+        let own = || (0..frames.len()).filter(|&at| !frames[at].is_library());
+        (own().find(|&at| !self.is_wrapper(&frames[at]))).or_else(|| own().next_back())
+    }
+
+    /// The syntax of a location's file, if that is there.
+    pub fn outline(&self, location: &Location) -> Option<Arc<Outline>> {
+        let open = || {
+            let language = Language::of_file(&location.file);
+            let outline = Outline::open(&location.file, language.unwrap_or(Language::C))?;
+            let is_cpp = ["\nnamespace ", "\nclass ", "\ntemplate", "std::"];
+            match language.is_none() && is_cpp.iter().any(|it| outline.text.contains(it)) {
+                true => Outline::open(&location.file, Language::Cpp),
+                false => Some(outline),
+            }
+        };
+        let mut outlines = self.outlines.borrow_mut();
+        let known = outlines.entry(location.file.clone());
+        known.or_insert_with(|| open().map(Arc::new)).clone()
+    }
+
+    /// The language of a location that the instruction at `pc` comes from.
+    pub fn language(&self, location: &Location, pc: u64) -> Language {
+        let of_unit = || {
+            let (module, pc) = self.find(pc)?;
+            module.debug_info()?.language(pc)
+        };
+        (Language::of_file(&location.file).or_else(of_unit)).unwrap_or(Language::C)
     }
 
     /// The static variable at a data address, down to the member or element.
@@ -90,7 +158,7 @@ impl Symbolizer {
         let (module, address) = self.find(address)?;
         let described = module.debug_info().and_then(|d| d.static_variable(address));
         described.or_else(|| {
-            let symbol = module.image.elf.symbol_at(address)?;
+            let symbol = module.symbol_at(address)?;
             let name = with_offset(demangle(&symbol.name), address - symbol.address);
             Some(Variable::untyped(name))
         })
@@ -152,7 +220,7 @@ impl Symbolizer {
             return format!("{pc:#x}");
         };
         let elf = &module.image.elf;
-        let name = match elf.symbol_at(linked) {
+        let name = match module.symbol_at(linked) {
             Some(symbol) => {
                 let start = symbol.address.wrapping_add(module.image.bias);
                 with_offset(demangle(&symbol.name), pc.wrapping_sub(start))

@@ -54,8 +54,22 @@ struct Program {
 
 impl Program {
     fn build(compiler: &[&str], name: &str, source: &str, options: &[&str]) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        fs::write(folder.path().join(name), source).unwrap();
+        Self::build_files(compiler, &[(name, source)], options, "")
+    }
+
+    /// The first file is compiled, and then `script` runs beside `prog`.
+    fn build_files(
+        compiler: &[&str],
+        files: &[(&str, &str)],
+        options: &[&str],
+        script: &str,
+    ) -> Self {
+        let (folder, name) = (tempfile::tempdir().unwrap(), files[0].0);
+        for (name, source) in files {
+            let path = folder.path().join(name);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, source).unwrap();
+        }
         let mut command = Command::new(compiler[0]);
         command
             .args(&compiler[1..])
@@ -63,9 +77,12 @@ impl Program {
             .current_dir(&folder);
         command.args(["-O2", "-static", "-nostdlib", "-o", "prog", name]);
         assert!(command.status().unwrap().success());
-        let elf = Arc::new(Elf::open(&folder.path().join("prog")).unwrap());
+        let open = || Arc::new(Elf::open(&folder.path().join("prog")).unwrap());
+        let (elf, mut shell) = (open(), Command::new("sh"));
+        shell.args(["-ec", script]).current_dir(&folder);
+        assert!(shell.status().unwrap().success());
         Self {
-            symbolizer: symbolizer(elf.clone()),
+            symbolizer: symbolizer(open()),
             elf,
             _folder: folder,
         }
@@ -179,28 +196,112 @@ fn the_site_is_the_users_line_not_the_headers() {
 }
 
 #[test]
+fn wrappers_are_skipped_and_their_users_are_not() {
+    const HEADER: &str = r#"#define OP(name, text) static inline void op_##name(long *p) { asm volatile(text ::"r"(p)); }
+OP(bump, "amoadd.d x0,x0,(%0)")
+static inline long my_load_long(const long *p) { return *(volatile long *)p; }
+static inline void my_store_long(long *p, long v) { *(volatile long *)p = v; } struct queue { long head; };
+static inline long load_head(struct queue *q) { return my_load_long(&q->head); }
+static inline void unlock(long *p) { *(volatile long *)p = 0; }
+"#;
+    const USER: &str = r#"#include "include/queue.h"
+void bump(long *p) { op_bump(p); }
+long poke(long *p) { my_store_long(p, 7); return my_load_long(p); }
+long head(struct queue *q) { return load_head(q); }
+void leave(long *p) { unlock(p); }
+void _start(void) {}
+"#;
+    let files = [("queue.h.c", USER), ("include/queue.h", HEADER)];
+    for compiler in [GCC, CLANG] {
+        let program = Program::build_files(compiler, &files, &["-g"], "");
+        for (class, function, expected) in [
+            (Class::Amo, "bump", "queue.h.c:2"),
+            (Class::Store, "poke", "queue.h.c:3"),
+            (Class::Load, "head", "queue.h:5"),
+            (Class::Store, "leave", "queue.h:6"),
+        ] {
+            let site = program.symbolizer.site(program.first(class, function).0);
+            assert_eq!(site.location.unwrap().to_string(), expected);
+        }
+    }
+}
+
+#[test]
+fn files_of_one_name_are_told_apart() {
+    let user = "#include \"../src/queue.c\"\nvoid _start(long *p) { *p = 1; }\n";
+    let files = [
+        ("tests/queue.c", user),
+        ("src/queue.c", "void push(long *p) { *p = 2; }\n"),
+    ];
+    let program = Program::build_files(GCC, &files, &["-g"], "");
+    let line = |function| program.symbolizer.describe(program.address(function));
+    assert_eq!(line("push"), "push (src/queue.c:1)");
+    assert_eq!(line("_start"), "_start (tests/queue.c:2)");
+}
+
+#[test]
+fn debug_information_is_found_in_other_files() {
+    let strip =
+        "riscv64-linux-gnu-objcopy --only-keep-debug prog kept; riscv64-linux-gnu-strip prog";
+    let link = format!("{strip}; riscv64-linux-gnu-objcopy --add-gnu-debuglink=kept prog");
+    let by_id = "usr/lib/debug/.build-id/ab";
+    let split = ["-g", "-gsplit-dwarf", "-mno-relax"];
+    for (options, script, is_found) in [
+        (&["-g"][..], link.clone(), true),
+        (
+            &["-g"],
+            format!("{link}; mkdir .debug; mv kept .debug"),
+            true,
+        ),
+        (&["-g"], format!("{link}; echo >>kept"), false),
+        (
+            &["-g", "-Wl,--build-id=0xabcdef01"],
+            format!("{strip}; mkdir -p {by_id}; mv kept {by_id}/cdef01.debug"),
+            true,
+        ),
+        (&split, String::new(), true),
+        (&split, "llvm-dwp *.dwo -o prog.dwp; rm *.dwo".into(), true),
+        (&split, "rm *.dwo".into(), false),
+    ] {
+        let program = Program::build_files(GCC, &[("ring.c", RING)], options, &script);
+        // A skeleton unit has the lines.
+        let line = program.symbolizer.describe(program.address("peek"));
+        assert_eq!(
+            line == "peek (ring.c:11)",
+            is_found || options == split,
+            "{script}: {line}"
+        );
+        let variable = program.symbolizer.variable(program.address("ring") + 56);
+        assert_eq!(
+            variable.is_some_and(|it| it.name == "ring[3].addr"),
+            is_found,
+            "{script}"
+        );
+    }
+}
+
+#[test]
 fn rust_atomics_are_named_without_their_module() {
     let frame = |function: &str, file: &str| Frame {
         function: Some(demangle(function)),
-        location: Some(Location {
-            file: file.into(),
-            line: 7,
-            column: 1,
-        }),
+        location: Some(Location::at(file, 7, 1)),
     };
     let library = "/rustc/0123/library/core/src/sync/atomic.rs";
-    let site = Site::among(vec![
-        frame(
-            "_ZN4core4sync6atomic12atomic_store17h0123456789abcdefE",
-            library,
-        ),
-        frame(
-            "_ZN4core4sync6atomic11AtomicUsize5store17h0123456789abcdefE",
-            library,
-        ),
-        frame("_ZN5queue4push17h0123456789abcdefE", "/home/me/src/lib.rs"),
-        frame("_ZN5queue4main17h0123456789abcdefE", "/home/me/src/main.rs"),
-    ]);
+    let site = Site::among(
+        vec![
+            frame(
+                "_ZN4core4sync6atomic12atomic_store17h0123456789abcdefE",
+                library,
+            ),
+            frame(
+                "_ZN4core4sync6atomic11AtomicUsize5store17h0123456789abcdefE",
+                library,
+            ),
+            frame("_ZN5queue4push17h0123456789abcdefE", "/home/me/src/lib.rs"),
+            frame("_ZN5queue4main17h0123456789abcdefE", "/home/me/src/main.rs"),
+        ],
+        Some(2),
+    );
     assert_eq!(site.function.unwrap(), "queue::push");
     assert_eq!(site.atomic_operation.unwrap(), "AtomicUsize::store");
 }

@@ -169,7 +169,11 @@ impl<'a> Entry<'a> {
             holds.then_some((member, ty, inside))
         })?;
         if let Some(field) = member.name().filter(|field| !self.hides(field)) {
-            *name += &format!(".{field}");
+            // Rust's tuples have fields `__0` and so on.
+            let index = field
+                .strip_prefix("__")
+                .filter(|it| it.parse::<u32>().is_ok());
+            *name += &format!(".{}", index.unwrap_or(&field));
         }
         *offset = inside;
         Some(ty)

@@ -9,7 +9,7 @@ use gimli::{
 };
 
 use super::debug_info::{instruction_at, section};
-use super::{Reader, Symbolizer};
+use super::{Module, Reader, Symbolizer};
 use crate::elf::Elf;
 use crate::isa::{Op, Reg};
 
@@ -54,10 +54,9 @@ impl Symbolizer {
 
     fn rule(&self, pc: u64) -> Option<Rule> {
         let (module, pc) = self.find(pc)?;
-        let elf = &module.image.elf;
-        let tables = module.call_frames.get_or_init(|| CallFrames::load(elf));
+        let tables = module.call_frames.get_or_init(|| CallFrames::load(module));
         let described = tables.eh.rule(pc).or_else(|| tables.debug.rule(pc));
-        described.or_else(|| Rule::from_prologue(elf, pc))
+        described.or_else(|| Rule::from_prologue(module, pc))
     }
 }
 
@@ -70,8 +69,8 @@ impl Rule {
         }
     }
 
-    fn from_prologue(elf: &Elf, pc: u64) -> Option<Self> {
-        let start = elf.symbol_at(pc)?.address;
+    fn from_prologue(module: &Module, pc: u64) -> Option<Self> {
+        let (elf, start) = (&module.image.elf, module.symbol_at(pc)?.address);
         let mut rule = Self::leaf();
         let mut frame_size = 0;
         let mut at = 0;
@@ -134,10 +133,10 @@ pub(super) struct CallFrames {
 }
 
 impl CallFrames {
-    fn load(elf: &Elf) -> Self {
+    fn load(module: &Module) -> Self {
         Self {
-            eh: Table::load(elf, ".eh_frame"),
-            debug: Table::load(elf, ".debug_frame"),
+            eh: Table::load(&module.image.elf, ".eh_frame"),
+            debug: Table::load(module.described(), ".debug_frame"),
         }
     }
 }

@@ -18,7 +18,7 @@ impl DebugInfo {
     pub fn static_variable(&self, address: u64) -> Option<Variable> {
         let statics = self.statics.get_or_init(|| self.find_statics());
         let found = statics[..statics.partition_point(|s| s.address <= address)].last()?;
-        let variable = Entry::at(self, self.unit_holding(found.unit)?, found.entry)?;
+        let variable = Entry::at(self, self.all_units().nth(found.unit)?, found.entry)?;
         let (ty, offset) = (variable.inner_type()?, address - found.address);
         (offset < ty.size()?).then_some(ty.part(variable.name()?, offset))
     }
@@ -53,7 +53,7 @@ impl DebugInfo {
 
     fn find_statics(&self) -> Vec<Static> {
         let mut statics = Vec::new();
-        for unit in self.units() {
+        for (index, unit) in self.all_units().enumerate() {
             let mut entries = unit.entries();
             while let Ok(Some(entry)) = entries.next_dfs() {
                 if entry.tag() == gimli::DW_TAG_variable
@@ -62,7 +62,7 @@ impl DebugInfo {
                 {
                     statics.push(Static {
                         address,
-                        unit: unit.header.offset().0,
+                        unit: index,
                         entry: entry.offset(),
                     });
                 }

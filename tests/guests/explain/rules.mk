@@ -1,0 +1,2 @@
+# llvm has dwp, which packs split DWARF.
+PACKAGES += llvm patch
