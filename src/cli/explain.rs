@@ -23,6 +23,7 @@ const QUIET_TIME: Duration = Duration::from_secs(1);
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   rvwmo-emu explain ./queue --seed 7
+  rvwmo-emu explain ./queue --seed 7 --patch fix.diff
   rvwmo-emu explain ./queue --seed 7 --html bug.html --save bug.json
   rvwmo-emu explain ./queue --replay bug.json")]
 pub struct Args {
@@ -47,6 +48,9 @@ pub struct Args {
     /// Fail a run whose standard output differs from this file
     #[arg(long, value_name = "FILE")]
     expect_output: Option<PathBuf>,
+    /// Write the fixes as a unified diff of the source
+    #[arg(long, value_name = "FILE")]
+    patch: Option<PathBuf>,
     /// Write a page with a timeline and the source
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
@@ -86,6 +90,7 @@ pub fn run(args: Args) -> Exit {
     // An unwritable path should not cost a whole search.
     let create = |path: &Option<PathBuf>| path.as_deref().map(ReportFile::create).transpose();
     let (html, dot) = (create(&args.html)?, create(&args.dot)?);
+    let patch = create(&args.patch)?;
     let save = args.save.as_deref().map(ReportFile::private).transpose()?;
 
     let display = Display::new(args.json);
@@ -109,6 +114,7 @@ pub fn run(args: Args) -> Exit {
     write(html, || explanation.html())?;
     write(dot, || explanation.dot())?;
     write(save, || shrunk.json())?;
+    let patched = patch.map(|it| write_patch(it, &explanation)).transpose()?;
     let quote = |word: &str| replay::quote(word.as_ref());
     match args.json {
         true => output::json(&explanation.json()),
@@ -117,10 +123,42 @@ pub fn run(args: Args) -> Exit {
             explanation.write_text(&mut output::report(), written.as_ref(), &quote)
         }
     }?;
+    if let Some((path, has_changes)) = args.patch.as_deref().zip(patched) {
+        describe_patch(path, has_changes, &explanation);
+    }
     Ok(match interrupt::REQUESTED.load(SeqCst) {
         true => interrupt::exit_code(),
         false => 0,
     })
+}
+
+/// Tells whether it has any change. If not, the file is empty.
+fn write_patch(mut file: ReportFile, explanation: &Explanation) -> Result<bool, TextError> {
+    let patch = explanation.patch();
+    (file.write_all(&patch.unified())).map_err(|error| file.error(error))?;
+    file.finish().map(|()| !patch.is_empty())
+}
+
+fn describe_patch(path: &Path, has_changes: bool, explanation: &Explanation) {
+    for fix in explanation.unpatched() {
+        let summary = fix.summary();
+        output::note(format_args!(
+            "the patch lacks this, which must be written by hand: {summary}"
+        ));
+    }
+    let directory = explanation.patch().directory();
+    let option = match std::env::current_dir().is_ok_and(|here| here == directory) {
+        true => String::new(),
+        false => format!(" -d {}", replay::quote(directory.as_ref())),
+    };
+    let path = replay::quote(path.as_ref());
+    output::note(match (has_changes, explanation.holds()) {
+        (false, _) => format!("{path} is empty: there is no change to make in the source"),
+        (true, true) => format!("to apply it: patch -p1{option} < {path}"),
+        (true, false) => {
+            format!("to apply it, though it is not shown to hold: patch -p1{option} < {path}")
+        }
+    });
 }
 
 /// Shows the diagnosis as soon as it is known, and meanwhile what is being done.
@@ -147,7 +185,7 @@ impl Display {
         let message = match stage {
             Stage::Reproducing => "reproducing the failure".into(),
             Stage::Shrinking => "shrinking a failing run".into(),
-            Stage::Verifying([fix]) => format!("testing a fix: {}", fix.title()),
+            Stage::Verifying([fix]) => format!("testing a fix: {}", fix.summary()),
             Stage::Verifying(fixes) => format!("testing {} fixes", fixes.len()),
             Stage::Diagnosed(_) if self.is_json => return,
             Stage::Diagnosed(diagnosis) => {
@@ -244,7 +282,7 @@ pub fn restore(
         return Ok((guest, saved.trial().clone()));
     }
     let trial = saved.revive(&guest, host_cores())?;
-    if trial.as_ref() != Some(saved.trial()) {
+    if trial.as_ref().is_none_or(|(_, is_another)| *is_another) {
         let found = match trial {
             Some(_) => "this is another run, aimed at the same instructions, that does",
             None => "nor do other runs aimed at the same instructions",
@@ -254,5 +292,8 @@ pub fn restore(
             path.display()
         ));
     }
-    Ok((guest, trial.unwrap_or_else(|| saved.trial().clone())))
+    Ok((
+        guest,
+        trial.map_or_else(|| saved.trial().clone(), |it| it.0),
+    ))
 }

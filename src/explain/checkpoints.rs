@@ -1,8 +1,9 @@
 //! Snapshots of a failing run, ever closer together towards its end.
 
 use super::lab::{Lab, Run, Stop};
-use super::trial::{Checkpoint, Trial};
+use super::trial::Trial;
 use crate::machine::Machine;
+use crate::run::Waypoint;
 use std::sync::Arc;
 
 /// The host memory that the checkpoints of one run may take.
@@ -19,7 +20,7 @@ const SPREAD: u64 = 3;
 
 /// In the order of the run.
 #[derive(Default)]
-pub struct Checkpoints(Vec<Arc<Checkpoint>>);
+pub struct Checkpoints(Vec<Waypoint>);
 
 impl Checkpoints {
     /// Runs a trial, and keeps checkpoints of the part that it does not narrow.
@@ -42,11 +43,9 @@ impl Checkpoints {
             }
         })?;
         let directives = (first.trial.script.as_ref()).map_or(0, |it| it.directives.len());
-        let checkpoint = |snapshot| {
-            Arc::new(Checkpoint {
-                snapshot,
-                directives,
-            })
+        let checkpoint = |snapshot| Waypoint {
+            snapshot: Arc::new(snapshot),
+            directives,
         };
         kept.0.extend(first.trial.checkpoint.clone());
         kept.0.extend(taken.drain(..).map(checkpoint));
@@ -74,7 +73,7 @@ impl Checkpoints {
     }
 
     /// The latest at or before a step.
-    pub fn before(&self, step: u64) -> Option<&Arc<Checkpoint>> {
+    pub fn before(&self, step: u64) -> Option<&Waypoint> {
         self.0.iter().rfind(|it| it.step() <= step)
     }
 }

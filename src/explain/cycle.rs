@@ -3,6 +3,7 @@
 //! Such a pair lies on a cycle of `po`, `rf`, `co` and `fr`. An execution with no such cycle reads
 //! the same values as a sequentially consistent one, whatever it reordered.
 
+use super::order::needs_seq_cst;
 use super::record::Recording;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
@@ -53,6 +54,7 @@ pub struct Link<'a> {
 
 /// `later` took effect before `earlier`.
 pub struct Pair<'a> {
+    pub execution: &'a Execution,
     pub earlier: &'a Access,
     pub later: &'a Access,
     /// The rest of the cycle, from `later` round to `earlier`.
@@ -69,6 +71,7 @@ impl<'a> Pair<'a> {
         let between = || (execution.later_accesses(earlier)).take_while(|it| it.node < later.node);
         let overtaken = between().filter(|it| later.place() < it.place());
         Self {
+            execution,
             earlier,
             later,
             path: Vec::new(),
@@ -118,6 +121,11 @@ pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
             pairs.push(Pair { path, ..pair });
         }
     }
+    // What passed an SC and missed the store before it has passed its LR too, which should acquire.
+    let lrs: Vec<_> = (pairs.iter().filter(|it| it.earlier.kind == AccessKind::Lr))
+        .map(|it| it.later.pc)
+        .collect();
+    pairs.retain(|it| it.earlier.kind != AccessKind::Sc || !lrs.contains(&it.later.pc));
     if pairs.is_empty() {
         let mut latest = permitted().take(MAX_BETWEEN);
         pairs.extend(latest.find_map(|earlier| device_pair(execution, earlier)));
@@ -215,10 +223,18 @@ fn shortest_cycle<'a>(
     None
 }
 
-/// The nearest access that overtook, where an SC speaks for its LR. Among stores it is the one that
-/// the other thread met first, since that is the flag and the rest are data.
+/// The nearest access that overtook, preferring one that a release or an acquire would hold back.
+/// An SC speaks for its LR. Among stores it is the one that the other thread met first, since that
+/// is the flag and the rest are data.
 fn most_telling(mut paths: Vec<Vec<Link<'_>>>) -> Option<Vec<Link<'_>>> {
-    paths.sort_by_key(|path| (path[0].from.kind == AccessKind::Lr, path[0].from.node));
+    paths.sort_by_cached_key(|path| {
+        let later = path[0].from;
+        (
+            needs_seq_cst(path),
+            later.kind == AccessKind::Lr,
+            later.node,
+        )
+    });
     let nearest = paths.first()?[0];
     let is_rival = |link: &Link| {
         [nearest.bond, link.bond] == [Bond::Rf; 2] && link.to.thread == nearest.to.thread

@@ -6,11 +6,13 @@ use super::cycle::{Pair, is_sequential, visible_pairs};
 use super::fix::Fix;
 use super::lab::{Lab, Stop};
 use super::narrator::{Code, Narrator};
-use super::report::Reordering;
+use super::order::{Need, Order};
+use super::report::{Reordering, Sighting};
 use super::rules::why_unordered;
 use super::shrink::Shrunk;
-use crate::causality::Causality;
+use crate::causality::{Causality, Missing};
 use crate::isa::FenceSet;
+use crate::source::Language;
 use crate::trace::Access;
 use rustc_hash::FxHashSet;
 
@@ -60,26 +62,52 @@ pub fn examine(lab: &mut Lab, code: &Code, shrunk: &Shrunk) -> Result<Findings, 
     let causality = Causality::new(&recording.execution, &code.symbolizer, &is_trusted);
     let images = code.platform.images();
     for pair in &pairs {
-        let diagnosis = causality.diagnose(pair.earlier, pair.later);
+        let need = Need::of(pair, &narrator);
         if findings.candidates.is_empty() {
-            findings.candidates = Fix::candidates(pair, &narrator, diagnosis.missing);
+            findings.candidates = Fix::candidates(pair, &narrator, need);
         }
-        let in_memory = pair.earlier.device.or(pair.later.device).is_none();
+        let [earlier, later] = [pair.earlier, pair.later].map(|it| narrator.sighting(it));
+        // Happens-before tells both threads' parts, unless it takes another access for the flag.
+        let (told, own) = (
+            causality.diagnose(pair.earlier, pair.later),
+            lack(need, &earlier, &later),
+        );
+        let is_half = told.missing == Missing::ReleaseAndAcquire && need.order != Order::SeqCst;
+        let (missing, sentence) = match told.missing == own.0 || is_half {
+            true => (told.missing, told.sentence),
+            false => own,
+        };
+        let is_c11 = pair.earlier.device.or(pair.later.device).is_none()
+            && earlier.language != Some(Language::Go);
         (findings.aims).push(Aim::at(pair, &run.trial, recording, &images));
         findings.reorderings.push(Reordering {
             hart: pair.earlier.id.hart,
-            earlier: narrator.sighting(pair.earlier),
-            later: narrator.sighting(pair.later),
+            earlier,
+            later,
             seen_by: seen_by(pair).map(|it| narrator.sighting(it)).collect(),
             why: why_unordered(pair, &narrator),
-            missing: diagnosis.missing,
-            missing_edge: in_memory.then_some(diagnosis.sentence),
+            missing,
+            missing_edge: is_c11.then_some(sentence),
             fixes_before: 0,
             reason: run.reason(),
             scene: narrator.pair_scene(pair),
         });
     }
     Ok(findings)
+}
+
+/// What the cycle alone shows to be missing, and a sentence for it.
+fn lack(need: Need, earlier: &Sighting, later: &Sighting) -> (Missing, String) {
+    let [earlier, later] = [earlier, later].map(|it| format!("the {} at {}", it.noun(), it.line()));
+    let between = format!("between {earlier} and {later}");
+    match need.order {
+        Order::Acquire => (Missing::Acquire, format!("nothing acquires {between}")),
+        Order::Release => (Missing::Release, format!("nothing releases {between}")),
+        _ => (
+            Missing::SeqCstFence,
+            format!("a seq_cst fence is missing {between}: release and acquire do not order these"),
+        ),
+    }
 }
 
 /// The other threads' accesses on a pair's cycle.

@@ -1,20 +1,23 @@
 //! A fence that mends a program, and what to write in the source for it.
 
+use super::change::{Change, Orders, dialect};
 use super::cycle::Pair;
-use super::narrator::{Code, EXCERPT_LINES, Narrator};
-use super::outline::Statement;
-use super::place::{Place, is_earlier_the_flag, places};
-use crate::causality::Missing;
+use super::dialect::Dialect;
+use super::narrator::{Code, Narrator};
+use super::order::{Need, Order};
+use super::patch::{Patch, PatchLine};
+use super::place::{Place, places};
 use crate::elf::Image;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Inst, disassemble};
 use crate::machine::InjectedFence;
 use crate::run::fence::{FenceSpec, inject};
-use crate::source::Language;
+use crate::source::Operation;
 use crate::trace::Access;
 
-/// The first GCC that orders a compare-and-swap by both of its memory orders.
-const MENDED_GCC: u32 = 13;
+/// The first GCC that orders a compare-and-swap by both of its memory orders. Its ChangeLog has
+/// that on 2023-07-31, four days after 13.2.
+const MENDED_GCC: (u32, u32) = (13, 3);
 
 /// Whose code lacks the order.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,58 +29,75 @@ pub enum Fault {
     Library(String),
 }
 
-/// The C11 order that a fence stands for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Order {
-    Acquire,
-    Release,
-    SeqCst,
-}
-
 #[derive(Clone, Debug)]
 pub struct Fix {
     pub place: Place,
     pub predecessors: FenceSet,
     pub successors: FenceSet,
     pub fault: Fault,
-    pub excerpt: Vec<(u32, String)>,
     pub symbol: String,
+    pub dialect: Dialect,
     /// How a run failed without it, while all the other fixes were in place.
     pub needed_for: Option<String>,
-    needs_seq_cst: bool,
+    order: Order,
     /// The access that synchronises, whether it is the earlier one, and what it accesses.
     flag: Access,
     is_flag_earlier: bool,
     variable: Option<String>,
+    /// The flag's own orders, if making them stronger can take the place of the fence, with what
+    /// other fixes want of them.
+    orders: Option<(Orders, Order)>,
+    /// Those of a weaker fence at the same place.
+    weak_fence: Option<Orders>,
+    in_go: Option<Change>,
 }
 
 impl Fix {
     /// The fences that would order a pair, the best first.
-    pub(super) fn candidates(pair: &Pair, narrator: &Narrator, missing: Missing) -> Vec<Self> {
-        let is_flag_earlier = is_earlier_the_flag(pair, narrator, missing);
+    pub(super) fn candidates(pair: &Pair, narrator: &Narrator, need: Need) -> Vec<Self> {
+        let (order, is_flag_earlier) = (need.order, need.is_earlier_the_flag);
         let flag = if is_flag_earlier {
             pair.earlier
         } else {
             pair.later
         };
-        let (fault, (predecessors, successors)) = (fault(pair, flag, narrator), pair.sets());
+        let (symbolizer, (predecessors, successors)) = (&narrator.code.symbolizer, pair.sets());
+        let old_gcc = symbolizer.compiler(flag.pc).filter(|it| is_old_gcc(it));
+        let orders = Orders::of(flag, narrator);
+        let is_dropped = |it: &Orders| it.is_compare_and_swap && it.order().includes(order);
+        let fault = match (library(pair, flag, narrator), &old_gcc) {
+            (Some(place), _) => Fault::Library(place),
+            (_, Some(gcc)) if orders.as_ref().is_some_and(is_dropped) => {
+                Fault::Compiler(gcc.clone())
+            }
+            _ => Fault::Program,
+        };
+        let is_obeyed =
+            |it: &Orders| !(it.is_compare_and_swap && order == Order::Release && old_gcc.is_some());
         let by_line = !matches!(fault, Fault::Library(_));
-        let fix = |place: Place| Self {
-            excerpt: (place
-                .location
-                .iter()
-                .flat_map(|it| it.excerpt(EXCERPT_LINES)))
-            .collect(),
-            symbol: narrator.code.symbolizer.describe(place.pc),
-            place,
-            predecessors,
-            successors,
-            fault: fault.clone(),
-            needed_for: None,
-            needs_seq_cst: missing == Missing::SeqCstFence,
-            flag: flag.clone(),
-            is_flag_earlier,
-            variable: narrator.sighting(flag).variable,
+        let orders = orders.filter(|it| by_line && is_obeyed(it));
+        let fix = |place: Place| {
+            let dialect = dialect(&place, narrator);
+            let is_at_fence = pair.fences.iter().any(|fence| fence.pc == place.pc);
+            let at = (place.spot.as_ref().zip(place.location.as_ref())).filter(|_| is_at_fence);
+            Self {
+                symbol: symbolizer.describe(place.pc),
+                predecessors,
+                successors,
+                fault: fault.clone(),
+                dialect,
+                needed_for: None,
+                order,
+                flag: flag.clone(),
+                is_flag_earlier,
+                variable: narrator.sighting(flag).variable,
+                orders: orders.clone().map(|it| (it, Order::Relaxed)),
+                weak_fence: at.and_then(|((file, _), at)| Orders::at(file, at, Operation::Fence)),
+                in_go: (dialect == Dialect::Go)
+                    .then(|| Change::in_go(flag, narrator))
+                    .flatten(),
+                place,
+            }
         };
         let places = places(pair, narrator, is_flag_earlier, by_line);
         places.into_iter().map(fix).collect()
@@ -85,7 +105,7 @@ impl Fix {
 
     /// Whether this stands where `other` does, and orders all that it would.
     pub(super) fn covers(&self, other: &Self) -> bool {
-        self.place.points == other.place.points
+        self.is_at(other)
             && self.predecessors.contains(other.predecessors)
             && self.successors.contains(other.successors)
     }
@@ -97,7 +117,24 @@ impl Fix {
     pub(super) fn widen(&mut self, other: &Self) {
         self.predecessors |= other.predecessors;
         self.successors |= other.successors;
-        self.needs_seq_cst |= other.needs_seq_cst;
+        self.order = self.order.with(other.order);
+        if self
+            .own_orders()
+            .zip(other.own_orders())
+            .is_none_or(|(a, b)| !a.is_same(b))
+        {
+            self.orders = None;
+        }
+    }
+
+    /// Fixes that strengthen one argument must agree on it.
+    pub(super) fn reconcile(fixes: &mut [Self]) {
+        let wanted = |fix: &Self| Some((fix.own_orders()?.clone(), fix.order));
+        let wanted: Vec<_> = fixes.iter().filter_map(wanted).collect();
+        for (own, also) in fixes.iter_mut().filter_map(|fix| fix.orders.as_mut()) {
+            let same = wanted.iter().filter(|it| it.0.is_same(own));
+            *also = same.fold(*also, |all, it| all.with(it.1));
+        }
     }
 
     pub(super) fn injected(&self) -> impl Iterator<Item = InjectedFence> {
@@ -120,6 +157,37 @@ impl Fix {
             _ => format!("the instruction at {}", self.symbol),
         };
         format!("fence {} {} {place}", self.sets(), self.side())
+    }
+
+    /// The change in the user's language, or else the title.
+    pub fn summary(&self) -> String {
+        self.change().map_or_else(|| self.title(), |it| it.summary)
+    }
+
+    /// `None` without the source, or if it has no room for one.
+    pub fn change(&self) -> Option<Change> {
+        if self.dialect == Dialect::Go {
+            return self.in_go.clone();
+        }
+        let also = self.orders.as_ref().map_or(Order::Relaxed, |it| it.1);
+        let in_argument = || self.own_orders()?.strengthen(self.order.with(also));
+        let in_fence = || self.weak_fence.as_ref()?.strengthen(self.order()?);
+        (in_fence().or_else(in_argument)).or_else(|| Change::fence(&self.place, &self.statement()))
+    }
+
+    /// The lines that change, with so many around them, and the line that a new one goes beside.
+    pub fn patch(&self, context: usize) -> Vec<PatchLine> {
+        let edits = self.change().map(|it| it.edits).unwrap_or_default();
+        let patch = Patch::new([&edits[..]]);
+        let mut lines = patch.lines(context.max(1));
+        let beside = (self.place.location.as_ref()).map(|it| it.line);
+        if context == 0 {
+            let only_adds = lines.iter().all(|it| !it.is_removed);
+            lines.retain(|it| {
+                it.is_removed || it.number.is_none() || (only_adds && it.number == beside)
+            });
+        }
+        lines
     }
 
     /// The values of `--fence` that inject it.
@@ -146,81 +214,45 @@ impl Fix {
         Some(format!("{} at {pc:#x}", disassemble(&annotated, pc)))
     }
 
-    /// The line to add to the source.
+    /// The fence as a line of the source.
     pub fn statement(&self) -> String {
-        let (language, sets) = (self.language(), self.sets());
-        match (language, self.order().map(|order| order.name(language))) {
-            (Language::Assembly | Language::Go, _) => format!("fence {sets}"),
-            (Language::C, Some(order)) => format!("atomic_thread_fence({order});"),
-            (Language::Cpp, Some(order)) => format!("std::atomic_thread_fence({order});"),
-            (Language::Rust, Some(order)) => format!("std::sync::atomic::fence({order});"),
-            (Language::Rust, None) => format!("unsafe {{ core::arch::asm!(\"fence {sets}\") }};"),
-            (_, None) => format!("__asm__ volatile(\"fence {sets}\" ::: \"memory\");"),
-        }
-    }
-
-    /// The excerpt with the new line in it, which has no number. Empty if the fence goes within
-    /// a line, or the language has none.
-    pub fn patch(&self, context: u32) -> Vec<(Option<u32>, String)> {
-        let location = self.place.location.as_ref();
-        let fits = self.place.fits_between_lines && self.language() != Language::Go;
-        let Some(line) = location.filter(|_| fits).map(|it| it.line) else {
-            return Vec::new();
-        };
-        let mut patch = Vec::new();
-        for (number, text) in self
-            .excerpt
-            .iter()
-            .filter(|it| it.0.abs_diff(line) <= context)
-        {
-            patch.push((Some(*number), text.clone()));
-            if *number == line {
-                let is_inside = match self.place.after {
-                    true => text.ends_with('{'),
-                    false => text.trim_start().starts_with('}'),
-                };
-                let indent = text.len() - text.trim_start().len() + 4 * usize::from(is_inside);
-                let added = format!("{:indent$}{}", "", self.statement());
-                patch.insert(patch.len() - usize::from(!self.place.after), (None, added));
-            }
-        }
-        patch
+        self.dialect.fence(self.order(), &self.sets())
     }
 
     /// The fix in the language's own terms, which hold for any compiler and processor.
     pub fn advice(&self) -> String {
-        let language = match self.language() {
-            Language::Assembly => Language::C,
-            language => language,
-        };
-        let Some(order) = self.order() else {
-            return format!(
-                "atomics do not order device accesses, so use {}",
-                self.statement()
-            );
-        };
         let flag = self.variable.as_deref().unwrap_or("the flag");
-        let (name, seq_cst) = (order.name(language), Order::SeqCst.name(language));
-        let is_own_order = self.is_flag_earlier == (order == Order::Acquire);
-        match (order, self.flag.kind) {
-            _ if language == Language::Go => "use sync/atomic or a lock for both accesses".into(),
-            (Order::SeqCst, _) => format!(
+        let Some(order) = self.order() else {
+            let statement = self.statement();
+            return format!("atomics do not order device accesses, so use {statement}");
+        };
+        let [name, seq_cst] = [order, Order::SeqCst].map(|it| self.dialect.order(it));
+        let is_reserved = matches!(self.flag.kind, AccessKind::Lr | AccessKind::Sc);
+        let is_c = !matches!(self.dialect, Dialect::Rust { .. });
+        match order {
+            _ if self.dialect == Dialect::Go => {
+                format!("every access to {flag} must go through sync/atomic, or hold the same lock")
+            }
+            Order::SeqCst => format!(
                 "a {seq_cst} fence there, or {seq_cst} on both accesses; the other thread needs the same"
             ),
-            _ if !is_own_order => {
+            _ if !self.is_flags_own_order() => {
                 format!("a fence with {name} there; no order on the access itself will do")
             }
-            (_, AccessKind::Lr | AccessKind::Sc) if language != Language::Rust => format!(
-                "a fence with {name} there, or a compare-and-swap with {seq_cst} for both orders \
-                 (GCC 12 obeys only the failure order)"
+            Order::Release if is_reserved && is_c => format!(
+                "a fence with {name} there. Before 13.3, GCC gives a compare-and-swap a release \
+                 only if its failure order is {seq_cst}"
             ),
-            (Order::Acquire, _) => {
-                format!("read {flag} with {name}, or add a fence with that order")
-            }
-            (Order::Release, _) => {
-                format!("write {flag} with {name}, or add a fence with that order")
-            }
+            Order::Acquire => format!("read {flag} with {name}, or add a fence with that order"),
+            _ => format!("write {flag} with {name}, or add a fence with that order"),
         }
+    }
+
+    /// Whether the advice adds to the change that is shown.
+    pub fn has_more_to_say(&self) -> bool {
+        self.change().is_none_or(|it| it.edits.is_empty())
+            || self.order().is_none_or(|it| it == Order::SeqCst)
+            || self.dialect == Dialect::Go
     }
 
     /// A sentence, unless the fault is the program's own.
@@ -229,103 +261,93 @@ impl Fix {
             Fault::Program => None,
             Fault::Compiler(compiler) => Some(format!(
                 "the source is right, and the fault is the compiler's: {compiler} orders a \
-                 compare-and-swap by its failure order alone"
+                 compare-and-swap by its failure order alone. GCC 13.3 mends that"
             )),
-            Fault::Library(function) => Some(format!(
-                "the fault is in a library ({function}), so the fence belongs there"
+            Fault::Library(place) => Some(format!(
+                "the fault is in a library, at {place}, so the fence belongs there"
             )),
         }
     }
 
-    pub fn language(&self) -> Language {
-        self.place
-            .location
-            .as_ref()
-            .and_then(|it| Language::of_file(&it.file))
-            .unwrap_or(Language::C)
+    /// The C11 order that it stands for. `None` for a fence that orders a device's accesses.
+    pub fn order(&self) -> Option<Order> {
+        (FenceSet::RW.contains(self.predecessors | self.successors)).then_some(self.order)
     }
 
-    /// `None` for a fence that orders a device's accesses.
-    fn order(&self) -> Option<Order> {
-        let (first, second) = (self.predecessors, self.successors);
-        let is_store_load = first.contains(FenceSet::W) && second.contains(FenceSet::R);
-        FenceSet::RW.contains(first | second).then_some(match () {
-            () if is_store_load || self.needs_seq_cst => Order::SeqCst,
-            () if first == FenceSet::R && (self.is_flag_earlier || second != FenceSet::W) => {
-                Order::Acquire
-            }
-            () => Order::Release,
-        })
+    /// Whether the order can be the flag's own: an acquire on a load, or a release on a store.
+    fn is_flags_own_order(&self) -> bool {
+        matches!(
+            (self.order(), self.is_flag_earlier),
+            (Some(Order::Acquire), true) | (Some(Order::Release), false)
+        )
     }
-}
 
-impl Order {
-    fn name(self, language: Language) -> String {
-        let (c, rust) = match self {
-            Self::Acquire => ("acquire", "Acquire"),
-            Self::Release => ("release", "Release"),
-            Self::SeqCst => ("seq_cst", "SeqCst"),
-        };
-        match language {
-            Language::Rust => format!("Ordering::{rust}"),
-            Language::Cpp => format!("std::memory_order_{c}"),
-            _ => format!("memory_order_{c}"),
-        }
+    fn own_orders(&self) -> Option<&Orders> {
+        Some(
+            &self
+                .orders
+                .as_ref()
+                .filter(|_| self.is_flags_own_order())?
+                .0,
+        )
     }
 }
 
-/// Whether the pair lies within a runtime, a shared library or one call of a system header.
-fn is_in_library(pair: &Pair, flag: &Access, code: &Code) -> bool {
-    let images = code.platform.images();
+fn is_old_gcc(compiler: &str) -> bool {
+    let version = |word: &str| {
+        let mut numbers = word.split('.').map(|it| it.parse::<u32>().ok());
+        numbers.next()?.zip(numbers.next()?)
+    };
+    let version = compiler.split(' ').find_map(version);
+    compiler.starts_with("GNU C") && version.is_some_and(|it| it < MENDED_GCC)
+}
+
+/// Where the flag is, if the pair lies within a runtime, a shared library or one call of a system
+/// header.
+fn library(pair: &Pair, flag: &Access, narrator: &Narrator) -> Option<String> {
+    let Code {
+        symbolizer,
+        platform,
+    } = narrator.code;
+    let images = platform.images();
     let is_library = |image: &Image| image.elf.interpreter().is_none();
     let is_shared = !images.iter().all(is_library)
         && (images.iter()).any(|it| is_library(it) && it.linked(flag.pc).is_some());
-    let entry = |access: &Access| {
-        let frames = code.symbolizer.frames(access.pc);
-        let user = frames.iter().position(|frame| !frame.is_library())?;
-
-        Some((
-            frames[user].clone(),
-            frames.get(user.checked_sub(1)?)?.clone(),
-        ))
+    let entry = |access| {
+        narrator
+            .header(access)
+            .and(narrator.frames(access).into_iter().next())
     };
-    let is_one_call = entry(pair.earlier)
-        .zip(entry(pair.later))
-        .is_some_and(|(a, b)| {
-            a.0 == b.0 && a.1.function == b.1.function && a.1.location != b.1.location
-        });
-    code.platform.is_trusted(flag.pc)
-        || (is_shared && code.symbolizer.site(flag.pc).is_library)
-        || is_one_call
+    let is_one_call = entry(pair.earlier).is_some_and(|it| Some(it) == entry(pair.later));
+    let is_at_fault = platform.is_trusted(flag.pc)
+        || (is_shared && symbolizer.site(flag.pc).is_library)
+        || is_one_call;
+    is_at_fault.then(|| {
+        narrator
+            .header(flag)
+            .unwrap_or_else(|| symbolizer.describe(flag.pc))
+    })
 }
 
-fn fault(pair: &Pair, flag: &Access, narrator: &Narrator) -> Fault {
-    let code = narrator.code;
-    if is_in_library(pair, flag, code) {
-        return Fault::Library(code.symbolizer.describe(flag.pc));
+#[cfg(test)]
+mod tests {
+    use super::is_old_gcc;
+
+    #[test]
+    fn gcc_is_mended_from_13_3() {
+        for old in [
+            "GNU C17 12.2.0",
+            "GNU C++17 13.1.0",
+            "GNU C17 13.2.1 20230801",
+        ] {
+            assert!(is_old_gcc(old), "{old}");
+        }
+        for new in [
+            "GNU C17 13.3.0",
+            "GNU C23 15.1.0",
+            "Debian clang version 14.0.6",
+        ] {
+            assert!(!is_old_gcc(new), "{new}");
+        }
     }
-    let is_old_gcc = |compiler: &String| {
-        let mut versions = compiler.split(' ').filter_map(|word| word.split_once('.'));
-        let major = versions.find_map(|(major, _)| major.parse::<u32>().ok());
-        compiler.starts_with("GNU C") && major.is_some_and(|major| major < MENDED_GCC)
-    };
-    let asks_for = |order: &str| {
-        let location = narrator.frames(flag).into_iter().next()?.location?;
-        let outline = code.outline(&location)?;
-        let statement = outline.statement(location.line)?;
-        let head = Statement {
-            last: statement.head_end,
-            ..statement
-        };
-        let words: Vec<_> = outline.words(head).map(str::to_lowercase).collect();
-        let has = |part: &str| words.iter().any(|word| word.contains(part));
-        Some(has("compare_exchange") && (has(order) || has("acq_rel") || has("seq_cst")))
-    };
-    let is_dropped = match flag.kind {
-        AccessKind::Sc => asks_for("release"),
-        AccessKind::Lr => asks_for("acquire"),
-        _ => None,
-    };
-    let compiler = code.symbolizer.compiler(flag.pc).filter(is_old_gcc);
-    (compiler.filter(|_| is_dropped == Some(true))).map_or(Fault::Program, Fault::Compiler)
 }

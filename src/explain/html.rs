@@ -2,6 +2,8 @@
 
 use super::cycle::Bond;
 use super::fix::Fix;
+use super::narrator::EXCERPT_LINES;
+use super::patch::PatchLine;
 use super::report::{Arrow, Explanation, Scene, Sighting};
 
 const STYLE: &str = include_str!("page.css");
@@ -80,15 +82,16 @@ fn terms<const N: usize>(terms: [(&str, Option<String>); N]) -> String {
 }
 
 fn fix(fix: &Fix) -> String {
-    let line = |(number, text): &(Option<u32>, String)| match number {
-        Some(number) => source_line("", &number.to_string(), text),
-        None => source_line("added", "+", text),
+    let line = |line: &PatchLine| match line.number {
+        Some(number) if line.is_removed => source_line("marked", &format!("-{number}"), &line.text),
+        Some(number) => source_line("", &number.to_string(), &line.text),
+        None => source_line("added", "+", &line.text),
     };
     let mut section = format!(
         "<h2><span class=\"good\">fix</span>: {}</h2>\n",
-        escape(&fix.title())
+        escape(&fix.summary())
     );
-    let patch: String = fix.patch(u32::MAX).iter().map(line).collect();
+    let patch: String = fix.patch(EXCERPT_LINES as usize).iter().map(line).collect();
     if !patch.is_empty() {
         section += &format!("<pre>{patch}</pre>\n");
     }
@@ -100,6 +103,7 @@ fn fix(fix: &Fix) -> String {
     section
         + &terms([
             ("fault", fix.blame()),
+            ("RISC-V", Some(fix.title())),
             ("or", fix.annotation()),
             ("in the source", Some(fix.advice())),
             ("try it", Some(options.join(" "))),

@@ -105,9 +105,11 @@ impl<'a, 'g> Mender<'a, 'g> {
             let own = entry.reorderings.iter();
             Vec::from_iter(own.filter(|it| it.fixes_before == first).cloned())
         };
+        let mut fixes: Vec<_> = self.entries.iter().map(|it| it.fix.clone()).collect();
+        Fix::reconcile(&mut fixes);
         Ok(Mending {
             reorderings: self.entries.iter().flat_map(shown).collect(),
-            fixes: self.entries.into_iter().map(|entry| entry.fix).collect(),
+            fixes,
             verification: self.verification,
             race: self.race,
         })
@@ -130,7 +132,7 @@ impl<'a, 'g> Mender<'a, 'g> {
             (self.progress)(Stage::Shrinking);
             self.furthest = self.furthest.max(run.instructions);
             self.has_hung |= run.end == End::StepLimit;
-            let from = run.trial.checkpoint.clone();
+            let from = run.trial.checkpoint_step();
             let shrunk = shrink(self.lab, run, None)?;
             let mut findings = examine(self.lab, self.code, &shrunk)?;
             findings.reorderings.truncate(1);
@@ -138,7 +140,7 @@ impl<'a, 'g> Mender<'a, 'g> {
                 Some(reordering) => reordering.fixes_before = round,
                 // The harm may have been done before the checkpoint, where there were no fences.
                 None if from.is_some() => {
-                    self.aims.retain(|aim| aim.trial.checkpoint != from);
+                    self.aims.retain(|aim| aim.trial.checkpoint_step() != from);
                     continue;
                 }
                 None if findings.is_sequential => {

@@ -5,17 +5,21 @@
 //! [`place`] chooses where a fence goes, and [`mend`] tests it and goes on to the next failure.
 
 mod aim;
+mod change;
 mod checkpoints;
 mod context;
 mod cycle;
+mod dialect;
 mod dot;
 mod examine;
 mod fix;
+mod go;
 mod html;
 mod lab;
 mod mend;
 mod narrator;
-mod outline;
+mod order;
+mod patch;
 mod place;
 mod race;
 mod record;
@@ -23,6 +27,7 @@ mod report;
 mod rules;
 mod saved;
 mod shrink;
+mod spot;
 mod text;
 mod trial;
 

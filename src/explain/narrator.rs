@@ -2,17 +2,13 @@
 
 use super::context::Contexts;
 use super::cycle::{Link, Pair};
-use super::outline::Outline;
-use super::report::{Arrow, Scene, Sighting};
+use super::place::is_same;
+use super::report::{Arrow, Process, Scene, Sighting};
 use crate::event::AccessKind;
 use crate::isa::{Reg, disassemble};
 use crate::machine::Platform;
-use crate::source::{Frame, Location, Symbolizer};
+use crate::source::{Frame, Language, Location, Operation, Symbolizer};
 use crate::trace::Access;
-use rustc_hash::FxHashMap;
-use std::cell::RefCell;
-use std::path::PathBuf;
-use std::rc::Rc;
 
 /// How many lines on each side of an access its excerpt has.
 pub const EXCERPT_LINES: u32 = 3;
@@ -20,17 +16,10 @@ pub const EXCERPT_LINES: u32 = 3;
 /// How many of the accesses between a reordered pair its scene shows.
 const MAX_SHOWN_BETWEEN: usize = 4;
 
-/// A function of one statement with one of these in its name stands for the operation itself, so
-/// the line that matters is its caller's.
-const ACCESSOR_NAMES: [&str; 10] = [
-    "load", "store", "atomic", "_once", "xchg", "exchange", "mmio", "fence", "barrier", "smp_",
-];
-
 /// What is known of a guest's code.
 pub struct Code {
     pub symbolizer: Symbolizer,
     pub platform: Box<dyn Platform>,
-    outlines: RefCell<FxHashMap<PathBuf, Option<Rc<Outline>>>>,
 }
 
 impl Code {
@@ -38,25 +27,19 @@ impl Code {
         Self {
             symbolizer: Symbolizer::new(&platform.images()),
             platform: platform.duplicate(),
-            outlines: RefCell::default(),
         }
     }
 
-    pub fn outline(&self, location: &Location) -> Option<Rc<Outline>> {
-        let mut outlines = self.outlines.borrow_mut();
-        let outline = outlines.entry(location.file.clone());
-        (outline.or_insert_with(|| Outline::of(location).map(Rc::new))).clone()
-    }
-
-    /// The user's frames at an instruction and at its callers, the innermost first.
+    /// The user's frames at an instruction and at its callers, the innermost first, from the first
+    /// that is no mere wrapper.
     pub fn frames(&self, pc: u64, callers: &[u64]) -> Vec<Frame> {
-        let pcs = std::iter::once(&pc).chain(callers);
-        let frames = pcs.flat_map(|&pc| self.symbolizer.frames(pc));
-        let mut frames: Vec<_> = frames.filter(|frame| !frame.is_library()).collect();
-        while frames.len() > 1 && self.is_accessor(&frames[0]) {
-            frames.remove(0);
-        }
-        frames
+        let stack = self.symbolizer.stack(pc, callers);
+        let first = self
+            .symbolizer
+            .innermost_user(&stack)
+            .unwrap_or(stack.len());
+        let frames = stack.into_iter().skip(first);
+        frames.filter(|frame| !frame.is_library()).collect()
     }
 
     /// `ring.c:41`, or else a symbol or an address.
@@ -64,12 +47,15 @@ impl Code {
         let location = self.frames(pc, &[]).into_iter().find_map(|it| it.location);
         location.map_or_else(|| self.symbolizer.describe(pc), |it| it.to_string())
     }
+}
 
-    fn is_accessor(&self, frame: &Frame) -> bool {
-        let name = frame.function.as_deref().unwrap_or_default().to_lowercase();
-        let is_whole = |it: &Location| self.outline(it).is_some_and(|o| o.is_whole_body(it.line));
-        ACCESSOR_NAMES.iter().any(|part| name.contains(part))
-            && frame.location.as_ref().is_some_and(is_whole)
+/// What an access is in its source.
+pub fn operation(access: &Access) -> Operation {
+    match access.kind {
+        AccessKind::Load => Operation::Load,
+        AccessKind::Store => Operation::Store,
+        _ if access.is_blind_swap() => Operation::Store,
+        _ => Operation::Update,
     }
 }
 
@@ -81,8 +67,77 @@ pub struct Narrator<'a> {
 
 impl Narrator<'_> {
     pub fn frames(&self, access: &Access) -> Vec<Frame> {
-        let callers = self.contexts.get(&access.id).map(|it| &it.callers[..]);
-        self.code.frames(access.pc, callers.unwrap_or_default())
+        self.code.frames(access.pc, self.callers(access))
+    }
+
+    fn callers(&self, access: &Access) -> &[u64] {
+        self.contexts.get(&access.id).map_or(&[], |it| &it.callers)
+    }
+
+    /// Where it is written, if that is in a system header or the language's library.
+    pub fn header(&self, access: &Access) -> Option<String> {
+        let symbolizer = &self.code.symbolizer;
+        let mut stack = symbolizer
+            .stack(access.pc, self.callers(access))
+            .into_iter();
+        let frame = stack.find(|frame| !symbolizer.is_wrapper(frame))?;
+        Some(
+            frame
+                .location
+                .as_ref()
+                .filter(|_| frame.is_library())?
+                .to_string(),
+        )
+    }
+
+    /// Whether it is written as an atomic operation, and not as an ordinary access.
+    pub fn is_marked(&self, access: &Access) -> bool {
+        let symbolizer = &self.code.symbolizer;
+        let is_call = |at: &Location| {
+            let file = symbolizer.outline(at);
+            file.is_some_and(|it| it.call_at(at, operation(access)).is_some())
+        };
+        let is_so_written =
+            |it: &Frame| symbolizer.is_wrapper(it) || it.location.as_ref().is_some_and(is_call);
+        access.kind.is_atomic()
+            || symbolizer
+                .frames(access.pc)
+                .first()
+                .is_some_and(is_so_written)
+    }
+
+    /// Whether `inner` is made in a function that the one which makes `outer` has called.
+    pub fn is_within(&self, inner: &Access, outer: &Access) -> bool {
+        let (inner, outer) = (self.frames(inner), self.frames(outer));
+        (inner.iter().skip(1)).any(|caller| is_same(Some(caller), outer.first()))
+    }
+
+    pub fn share_function(&self, first: &Access, second: &Access) -> bool {
+        let function = |access| self.frames(access).into_iter().next().map(|it| it.function);
+        function(first) == function(second)
+    }
+
+    /// A static variable by its address, or else as the source or the debug information has it.
+    fn variable(&self, access: &Access, at: Option<&Location>) -> Option<String> {
+        let symbolizer = &self.code.symbolizer;
+        let in_source = || {
+            let at = at.filter(|_| self.header(access).is_none())?;
+            symbolizer.outline(at)?.operand(at, operation(access))
+        };
+        // A wrapper's parameter is no name for it.
+        let is_wrapped = (symbolizer.frames(access.pc).iter()).any(|it| symbolizer.is_wrapper(it));
+        let pointee = || {
+            let name = symbolizer.pointee(access.pc)?.name;
+            match at.map(|at| symbolizer.language(at, access.pc)) {
+                _ if is_wrapped && name.starts_with('*') => None,
+                Some(Language::Rust | Language::Go) => Some(name.replace("->", ".")),
+                _ => Some(name),
+            }
+        };
+        let name = symbolizer.variable(access.address).map(|it| it.name);
+        name.or_else(in_source)
+            .or_else(pointee)
+            .map(|it| crate::text::one_line(&it))
     }
 
     /// The index of the hart's last access before a branch that depends on this one.
@@ -100,9 +155,8 @@ impl Narrator<'_> {
         let frames = self.frames(access);
         let Frame { function, location } = frames.first().cloned().unwrap_or_default();
         let callers = frames.iter().skip(1).filter_map(|it| it.location.as_ref());
-        let variable =
-            (symbolizer.variable(access.address)).or_else(|| symbolizer.pointee(access.pc));
-        let is_store = access.inst.rd == Reg::ZERO && access.inst.op.mnemonic().contains("swap");
+        let is_store = access.is_blind_swap();
+        let process = self.code.platform.process_of(access.thread);
         Sighting {
             kind: match access.kind {
                 AccessKind::Load | AccessKind::Lr => "load",
@@ -117,7 +171,16 @@ impl Narrator<'_> {
             function,
             callers: callers.map(Location::to_string).collect(),
             symbol: symbolizer.describe(access.pc),
-            variable: variable.map(|variable| variable.name),
+            variable: self.variable(access, location.as_ref()),
+            library: self.header(access).filter(|_| self.is_marked(access)),
+            process: process.map(|it| Process {
+                id: it.id,
+                program: it.program,
+            }),
+            language: location
+                .as_ref()
+                .map(|it| symbolizer.language(it, access.pc)),
+            short_path: location.as_ref().map(Location::short_path),
             instruction: disassemble(&access.inst, access.pc),
             hart: access.id.hart,
             thread: access.thread,

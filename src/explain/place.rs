@@ -1,22 +1,21 @@
 //! Chooses where the fence for a pair goes.
 //!
 //! A fence belongs beside the access that synchronises, since there it covers all the data: before
-//! the store that publishes, or after the load of the flag. A place must also be one where a line
-//! added to the source runs between the two accesses, which the line after `if (ready) break;`
-//! does not.
+//! the store that publishes, or after the load of the flag. It goes in the function where that
+//! access is written, so that it serves all callers.
 
 use super::cycle::Pair;
-use super::narrator::{Code, Narrator};
-use super::outline::{Outline, Statement};
-use crate::causality::Missing;
+use super::narrator::{Narrator, operation};
+use super::spot::{Path, Spot};
 use crate::event::AccessKind;
-use crate::isa::{FenceSet, Reg};
+use crate::isa::Reg;
 use crate::run::fence::{Points, Target, at_line};
-use crate::source::{Frame, Location, Symbolizer};
+use crate::source::{Frame, Location, Operation, Outline, Symbolizer};
 use crate::trace::Access;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-/// How many callers up a fence may move from an access.
+/// How many callers up a fence may move from an access whose own function is made by a macro.
 const MAX_CALLERS: usize = 3;
 
 #[derive(Clone, Debug)]
@@ -27,28 +26,11 @@ pub struct Place {
     pub location: Option<Location>,
     /// Whether a line of its own, before or after `location`, puts it there.
     pub fits_between_lines: bool,
+    /// How it is written, if the source is there and has room for it.
+    pub spot: Option<(Arc<Outline>, Spot)>,
     /// As `--fence` names it, and as the machine takes it.
     pub targets: Vec<Target>,
     pub points: Points,
-}
-
-/// Whether the earlier access is the one that synchronises.
-pub fn is_earlier_the_flag(pair: &Pair, narrator: &Narrator, missing: Missing) -> bool {
-    let (earlier, later) = (narrator.frames(pair.earlier), narrator.frames(pair.later));
-    let together = earlier.first().map(|it| &it.function) == later.first().map(|it| &it.function);
-    let (first, second) = pair.sets();
-    let is_read = |set: FenceSet| set.intersects(FenceSet::R | FenceSet::I);
-    match (is_read(first), is_read(second)) {
-        (true, false) => missing == Missing::Acquire,
-        (false, false) => false,
-        (false, true) => !together,
-        // A later load that is tested, when the earlier one is not, validates it, as in a seqlock.
-        (true, true) => {
-            narrator.branches_between(pair)
-                || !together
-                || narrator.branch_after(pair.later).is_none()
-        }
-    }
 }
 
 /// The places that lie between the pair, the best first. The last one is always an address.
@@ -56,19 +38,22 @@ pub fn places(pair: &Pair, narrator: &Narrator, after: bool, by_line: bool) -> V
     let finder = Finder {
         pair,
         narrator,
+        symbolizer: &narrator.code.symbolizer,
         earlier: narrator.frames(pair.earlier),
         later: narrator.frames(pair.later),
     };
     let mut places = Vec::new();
     if by_line {
+        let own = (0..=MAX_CALLERS).find_map(|depth| finder.beside(after, depth));
+        // A line of its own beside the other access reads better than a fence within a line.
+        let has_line = own.as_ref().is_some_and(|it| it.fits_between_lines);
+        let function = finder.frames(after).first();
+        let depth = (finder.frames(!after).iter()).position(|it| is_same(Some(it), function));
+        let other = depth.and_then(|depth| finder.beside(!after, depth));
         places.extend(finder.at_weak_fence(after));
-        for depth in 0..=MAX_CALLERS {
-            places.extend(
-                [after, !after]
-                    .into_iter()
-                    .flat_map(|it| finder.beside(it, depth)),
-            );
-        }
+        places.extend(other.filter(|it| it.fits_between_lines && !has_line));
+        places.extend(own);
+        places.extend(finder.beside(!after, 0));
     }
     places.push(finder.at_instruction(after));
     places
@@ -77,121 +62,100 @@ pub fn places(pair: &Pair, narrator: &Narrator, after: bool, by_line: bool) -> V
 struct Finder<'a> {
     pair: &'a Pair<'a>,
     narrator: &'a Narrator<'a>,
+    symbolizer: &'a Symbolizer,
     earlier: Vec<Frame>,
     later: Vec<Frame>,
 }
 
 impl Finder<'_> {
-    fn code(&self) -> &Code {
-        self.narrator.code
+    fn frames(&self, of_earlier: bool) -> &[Frame] {
+        if of_earlier {
+            &self.earlier
+        } else {
+            &self.later
+        }
+    }
+
+    /// The lines of a function that made accesses between the pair.
+    fn visited(&self, frame: &Frame) -> Vec<u32> {
+        let between = self.pair.between.iter().filter(|it| it.inst.rs1 != Reg::SP);
+        let line = |it: &&Access| Some(location_in(&self.narrator.frames(it), frame)?.line);
+        between.filter_map(line).collect()
     }
 
     /// Where the author has a fence that is too weak, with no other access on the way to it.
     fn at_weak_fence(&self, after: bool) -> Option<Place> {
-        let pair = self.pair;
-        let (fence, frames) = match after {
-            true => (pair.fences.first()?, &self.earlier),
-            false => (pair.fences.last()?, &self.later),
-        };
-        let frame = frames.first()?;
-        let location = location_in(&self.code().frames(fence.pc, &[]), frame)?;
+        let fences = &self.pair.fences;
+        let fence = if after { fences.first() } else { fences.last() }?;
+        let frame = self.frames(after).first()?;
+        let location = location_in(&self.narrator.code.frames(fence.pc, &[]), frame)?;
         let (own, line) = (frame.location.as_ref()?.line, location.line);
-        let on_the_way = |access: &&Access| {
-            let at = location_in(&self.narrator.frames(access), frame);
-            access.inst.rs1 != Reg::SP
-                && at.is_some_and(|at| (own.min(line)..=own.max(line)).contains(&at.line))
-        };
-        let outline = self.code().outline(&location)?;
-        let statement = outline.statement(line)?;
-        let is_its_own = statement.first == statement.last
-            && [&self.earlier, &self.later]
-                .iter()
-                .all(|it| location_in(it, frame).is_none_or(|at| at.line != line));
-        let is_direct = (own < line) == after && !pair.between.iter().any(on_the_way);
-        self.at_line(&location, line, after, fence.pc)
-            .filter(|_| is_its_own && is_direct)
+        let on_the_way = |at: &u32| (own.min(line)..=own.max(line)).contains(at);
+        let is_its_own = [&self.earlier, &self.later]
+            .iter()
+            .all(|it| location_in(it, frame).is_none_or(|at| at.line != line));
+        let is_direct = (own < line) == after && !self.visited(frame).iter().any(on_the_way);
+        let (file, other, visited) = (self.symbolizer.outline(&location)?, None, Vec::new());
+        let at = (&location, Operation::Fence);
+        let spot = Spot::find(&file, at, after, &Path { other, visited })?;
+        let is_wanted = is_its_own && is_direct && spot.line() == Some(line);
+        (self.at_line(&location, Some((file, spot)), after, fence.pc)).filter(|_| is_wanted)
     }
 
     /// After the earlier access or before the later one, in its own function or in a caller.
     fn beside(&self, after: bool, depth: usize) -> Option<Place> {
-        let (own, other) = match after {
-            true => (&self.earlier, &self.later),
-            false => (&self.later, &self.earlier),
-        };
-        let frame = own.get(depth)?;
+        let (frame, access) = (self.frames(after).get(depth)?, self.instruction(after));
         let location = frame.location.as_ref()?;
-        let other = location_in(other, frame).map(|it| it.line);
-        let line = match self.code().outline(location) {
-            None => Some(location.line).filter(|&line| other != Some(line))?,
-            Some(outline) => {
-                let statement = outline.statement(location.line)?;
-                match after {
-                    true => self.line_after(&outline, statement, frame, other)?,
-                    false => line_before(&outline, statement, other)?,
-                }
+        let path = Path {
+            other: location_in(self.frames(!after), frame),
+            visited: self.visited(frame),
+        };
+        let shares_line = path
+            .other
+            .as_ref()
+            .is_some_and(|it| it.line == location.line);
+        let spot = match self.symbolizer.outline(location) {
+            None if shares_line => return None,
+            None => None,
+            Some(file) => {
+                let spot = Spot::find(&file, (location, operation(access)), after, &path)?;
+                Some((file, spot))
             }
         };
-        self.at_line(location, line, after, self.instruction(after).pc)
-    }
-
-    fn line_after(
-        &self,
-        outline: &Outline,
-        statement: Statement,
-        frame: &Frame,
-        later: Option<u32>,
-    ) -> Option<u32> {
-        let Statement {
-            head_end,
-            last,
-            depth,
-            ..
-        } = statement;
-        if let Some(later) = later.filter(|&later| statement.contains(later)) {
-            let opens_block = outline.code(head_end).ends_with('{');
-            return (opens_block && outline.stays_open(depth + 1, head_end + 1, later))
-                .then_some(head_end);
+        match shares_line {
+            true => Some(Place {
+                spot,
+                ..self.at_instruction(after)
+            }),
+            false => self.at_line(location, spot, after, access.pc),
         }
-        let is_loop = ["for", "while", "loop"].contains(&outline.first_word(statement.first));
-        let leaves = |word: &str| match word {
-            "return" | "goto" => true,
-            "break" | "continue" => !is_loop,
-            _ => false,
-        };
-        let is_below = |line: u32| outline.stays_open(depth, last + 1, line);
-        let line_of = |access: &&Access| location_in(&self.narrator.frames(access), frame);
-        let mut visited = self
-            .pair
-            .between
-            .iter()
-            .filter_map(line_of)
-            .map(|it| it.line);
-        let falls_through = !outline.words(statement).any(leaves)
-            || later.is_some_and(is_below)
-            || visited.any(is_below);
-        (falls_through && outline.depth(last + 1) == depth).then_some(last)
     }
 
-    /// The fence is tested beside the accesses of `location`, and written beside `line`.
-    fn at_line(&self, location: &Location, line: u32, after: bool, pc: u64) -> Option<Place> {
-        let symbolizer = &self.code().symbolizer;
-        let points = at_line(symbolizer, &location.file, location.line, after);
+    /// The fence is tested beside the accesses of `location`, and written at the spot.
+    fn at_line(
+        &self,
+        location: &Location,
+        spot: Option<(Arc<Outline>, Spot)>,
+        after: bool,
+        pc: u64,
+    ) -> Option<Place> {
+        let points = at_line(self.symbolizer, &location.file, location.line, after);
+        let line = spot.as_ref().map_or(Some(location.line), |it| it.1.line());
+        let name = short_name(self.symbolizer, location);
         (!points.is_empty()).then(|| Place {
             after,
             pc,
-            location: Some(location.on_line(line)),
-            fits_between_lines: true,
-            targets: vec![Target::Line(
-                short_name(symbolizer, location),
-                location.line,
-            )],
+            location: Some(line.map_or(location.clone(), |line| location.on_line(line))),
+            fits_between_lines: line.is_some(),
+            spot,
+            targets: vec![Target::Line(name, location.line)],
             points,
         })
     }
 
     /// Beside the instruction itself, and each copy of it that the compiler made.
     fn at_instruction(&self, after: bool) -> Place {
-        let (symbolizer, access) = (&self.code().symbolizer, self.instruction(after));
+        let (symbolizer, access) = (self.symbolizer, self.instruction(after));
         let site = symbolizer.site(access.pc);
         let is_copy = |&pc: &u64| {
             symbolizer
@@ -206,12 +170,12 @@ impl Finder<'_> {
         let mut copies: Vec<u64> = same_line.filter(is_copy).chain([access.pc]).collect();
         copies.sort_unstable();
         copies.dedup();
-        let frames = if after { &self.earlier } else { &self.later };
         Place {
             after,
             pc: access.pc,
-            location: frames.first().and_then(|frame| frame.location.clone()),
+            location: (self.frames(after).first()).and_then(|frame| frame.location.clone()),
             fits_between_lines: false,
+            spot: None,
             targets: copies.iter().map(|&pc| Target::Address(pc)).collect(),
             points: copies.iter().map(|&pc| (pc, after)).collect(),
         }
@@ -231,19 +195,17 @@ impl Finder<'_> {
     }
 }
 
-/// A line added above a loop does not run between its turns, and one above an `else` is in the
-/// wrong arm.
-fn line_before(outline: &Outline, statement: Statement, earlier: Option<u32>) -> Option<u32> {
-    let is_arm = ["else", "case", "default"].contains(&outline.first_word(statement.first));
-    let is_inside = earlier.is_some_and(|line| statement.contains(line));
-    (!is_arm && !is_inside).then_some(statement.first)
+/// Whether two frames are of one function.
+pub fn is_same(first: Option<&Frame>, second: Option<&Frame>) -> bool {
+    let key =
+        |frame: Option<&Frame>| Some((frame?.function.clone(), frame?.location.clone()?.file));
+    key(first).is_some() && key(first) == key(second)
 }
 
 /// Where these frames are within the function of `frame`, if they pass through it.
 fn location_in(frames: &[Frame], frame: &Frame) -> Option<Location> {
-    let file = &frame.location.as_ref()?.file;
-    let same = frames.iter().filter(|it| it.function == frame.function);
-    (same.filter_map(|it| it.location.clone())).find(|location| location.file == *file)
+    let same = frames.iter().find(|it| is_same(Some(it), Some(frame)))?;
+    same.location.clone()
 }
 
 /// The shortest end of the file's path that names no other file's line.

@@ -2,8 +2,10 @@
 
 use super::cycle::Bond;
 use super::fix::{Fault, Fix};
+use super::patch::Patch;
 use crate::causality::Missing;
 use crate::event::HartId;
+use crate::source::Language;
 use crate::trace::Node;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -22,12 +24,21 @@ pub struct Sighting {
     pub callers: Vec<String>,
     pub symbol: String,
     pub variable: Option<String>,
+    /// The line of a system header or of the language's library at which an atomic one is written.
+    pub library: Option<String>,
+    /// Only if the guest has more than one.
+    pub process: Option<Process>,
     pub instruction: String,
     pub hart: HartId,
     pub thread: u32,
     pub size: u8,
     pub read: Option<u64>,
     pub written: Option<u64>,
+    #[serde(skip)]
+    pub language: Option<Language>,
+    /// Enough of `path` to tell it from the program's other files.
+    #[serde(skip)]
+    pub short_path: Option<String>,
     /// Also true of a swap whose result is unused, which is GCC's atomic store.
     #[serde(skip)]
     pub is_store: bool,
@@ -38,13 +49,38 @@ pub struct Sighting {
     pub excerpt: Vec<(u32, String)>,
 }
 
+#[derive(Clone, Debug, Serialize)]
+pub struct Process {
+    pub id: u32,
+    pub program: String,
+}
+
 impl Sighting {
-    /// `ring.c:41 in push`, or else a symbol or an address.
+    /// `hart 1`, or `hart 1, in process 7 (ring)`.
+    pub fn actor(&self) -> String {
+        match &self.process {
+            Some(Process { id, program }) => {
+                format!("hart {}, in process {id} ({program})", self.hart)
+            }
+            None => format!("hart {}", self.hart),
+        }
+    }
+
+    /// `ring.c:41`, or else a symbol or an address.
+    pub fn line(&self) -> String {
+        match self.short_path.as_ref().zip(self.line) {
+            Some((file, line)) => format!("{file}:{line}"),
+            None => self.symbol.clone(),
+        }
+    }
+
+    /// `ring.c:41 in push`, or as much of that as is known.
     pub fn place(&self) -> String {
-        match (self.file.as_ref().zip(self.line), &self.function) {
-            (Some((file, line)), Some(function)) => format!("{file}:{line} in {function}"),
-            (Some((file, line)), None) => format!("{file}:{line}"),
-            (None, _) => self.symbol.clone(),
+        match (&self.library, &self.function) {
+            _ if self.line.is_none() => self.line(),
+            (Some(library), _) => format!("{library}, from {}", self.line()),
+            (None, Some(function)) => format!("{} in {function}", self.line()),
+            (None, None) => self.line(),
         }
     }
 
@@ -154,8 +190,8 @@ impl Reordering {
         let (earlier, later) = (self.earlier.noun(), self.later.noun());
         let article = if later == "update" { "an" } else { "a" };
         format!(
-            "hart {}: {article} {later} overtook an earlier {earlier}",
-            self.hart
+            "{}: {article} {later} overtook an earlier {earlier}",
+            self.earlier.actor()
         )
     }
 
@@ -171,7 +207,7 @@ impl Reordering {
     fn shorten(&self, sentence: &str) -> String {
         match self
             .earlier
-            .file
+            .short_path
             .as_ref()
             .filter(|_| self.earlier.path == self.later.path)
         {
@@ -314,6 +350,17 @@ impl Explanation {
         !self.fixes.is_empty() && verification.trouble.is_none() && !verification.is_interrupted
     }
 
+    /// All the changes to the source.
+    pub fn patch(&self) -> Patch {
+        let changes: Vec<_> = self.fixes.iter().filter_map(Fix::change).collect();
+        Patch::new(changes.iter().map(|it| &it.edits[..]))
+    }
+
+    /// The fixes that [`Self::patch`] lacks.
+    pub fn unpatched(&self) -> impl Iterator<Item = &Fix> {
+        (self.fixes.iter()).filter(|fix| fix.change().is_none_or(|it| it.edits.is_empty()))
+    }
+
     /// Every picture, with its title.
     pub fn scenes(&self) -> impl Iterator<Item = (String, &Scene)> {
         let switches = self.switches.iter().map(|it| (it.title.clone(), &it.scene));
@@ -338,6 +385,8 @@ impl Explanation {
                 "between_lines": fix.place.fits_between_lines,
                 "options": fix.specs(),
                 "annotation": fix.annotation(),
+                "change": fix.summary(),
+                "order": fix.order().map(|it| it.word()),
                 "statement": fix.statement(),
                 "advice": fix.advice(),
                 "fault": match fix.fault {
@@ -347,6 +396,7 @@ impl Explanation {
                 },
             })
         };
+        let patch = self.patch();
         let switch = |it: &Switch| json!({ "title": it.title, "accesses": it.scene.accesses });
         json!({
             "seed": self.seed,
@@ -360,6 +410,8 @@ impl Explanation {
             "reorderings": self.reorderings,
             "switches": self.switches.iter().map(switch).collect::<Vec<_>>(),
             "fixes": self.fixes.iter().map(fix).collect::<Vec<_>>(),
+            "patch": String::from_utf8_lossy(&patch.unified()),
+            "patch_directory": patch.directory().display().to_string(),
             "holds": self.holds(),
             "interrupted": self.verification.is_interrupted,
             "trouble": self.verification.trouble,

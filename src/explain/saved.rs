@@ -313,7 +313,8 @@ impl Saved {
     }
 
     /// The saved trial if it still fails as it did, or else another that does, if one is found.
-    pub fn revive(&self, guest: &Guest, jobs: usize) -> Result<Option<Trial>, Error> {
+    /// With it comes whether it is another.
+    pub fn revive(&self, guest: &Guest, jobs: usize) -> Result<Option<(Trial, bool)>, Error> {
         let mut guest = guest.clone().check(false).on_linux(|it| it.strace = false);
         guest.settings.capture = true;
         let trial = |turn| {
@@ -329,7 +330,9 @@ impl Saved {
         let mut lab = Lab::new(&guest, self.expected_output(), jobs, &never)?;
         let fails = |run: &Run| run.fails_as(&self.failure.cause);
         match lab.search((SEARCH_RUNS, SEARCH_BUDGET), trial, fails) {
-            Ok(search) => Ok(search.hit.map(|_| trial(search.misses))),
+            Ok(search) => Ok(search
+                .hit
+                .map(|_| (trial(search.misses), search.misses != 0))),
             Err(Stop::Interrupted) => Ok(None),
             Err(Stop::Error(error)) => Err(error),
         }

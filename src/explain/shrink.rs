@@ -132,7 +132,8 @@ impl Shrinker<'_, '_> {
             trial.horizon = horizon(run, self.lab.origin(&trial));
             match checkpoint {
                 Some(it)
-                    if checkpoint != own && self.fails(trial.with(Permits::NONE))?.is_some() =>
+                    if Some(it.step()) != run.trial.checkpoint_step()
+                        && self.fails(trial.with(Permits::NONE))?.is_some() =>
                 {
                     step = it.step() - 1;
                 }
@@ -176,8 +177,8 @@ impl Shrinker<'_, '_> {
         let aim = |pair| Aim::at(&pair, &run.trial, &recording, &images);
         let aims: Vec<Aim> = visible_pairs(&recording).into_iter().map(aim).collect();
         log::debug!(
-            "after {:?}, {} permits leave {} suspects; {} spent",
-            run.trial.checkpoint,
+            "in {:?}, {} permits leave {} suspects; {} spent",
+            run.trial,
             run.granted,
             aims.len(),
             self.lab.spent

@@ -1,5 +1,6 @@
 //! An explanation for a terminal.
 
+use super::dialect::Dialect;
 use super::fix::Fix;
 use super::report::{Explanation, Reordering, Sighting, Switch};
 use crate::source::Language;
@@ -9,6 +10,7 @@ use std::io::{self, Write};
 const BAD: Style = AnsiColor::Red.on_default().bold();
 const GOOD: Style = AnsiColor::Green.on_default().bold();
 const ADDED: Style = AnsiColor::Green.on_default();
+const REMOVED: Style = AnsiColor::Red.on_default();
 const STRONG: Style = Style::new().bold();
 const FAINT: Style = Style::new().dimmed();
 
@@ -16,8 +18,10 @@ const FAINT: Style = Style::new().dimmed();
 const WIDTH: usize = 100;
 const MARGIN: usize = 11;
 
+const MAX_PATCH_LINES: usize = 14;
+
 /// The widest place that others are lined up with.
-const MAX_PLACE_WIDTH: usize = 56;
+const MAX_PLACE_WIDTH: usize = 64;
 
 impl Explanation {
     /// What is known before any fix has been tested.
@@ -55,7 +59,7 @@ impl Explanation {
             }
         }
         for fix in &self.fixes {
-            write_fix(out, fix, quote)?;
+            write_fix(out, fix, self.fixes.len() > 1, quote)?;
         }
         if !self.fixes.is_empty() {
             let (style, outcome) = (if self.holds() { GOOD } else { BAD }, self.outcome());
@@ -90,12 +94,21 @@ fn write_reordering(out: &mut dyn Write, reordering: &Reordering) -> io::Result<
     }
     for accesses in reordering.seen_by.chunk_by(|a, b| a.hart == b.hart) {
         let mut label = format!("hart {}", accesses[0].hart);
+        if let Some(process) = &accesses[0].process {
+            let text = format!("in process {} ({})", process.id, process.program);
+            write_sentence(out, &std::mem::take(&mut label), &text)?;
+        }
         for access in accesses {
             write_access(out, &std::mem::take(&mut label), access, width)?;
         }
     }
     write_sentence(out, "RVWMO", &reordering.why())?;
-    (reordering.edge().iter()).try_for_each(|edge| write_sentence(out, "C11", edge))
+    let model = match reordering.earlier.language {
+        Some(Language::Rust) => "Rust",
+        Some(Language::Cpp) => "C++",
+        _ => "C11",
+    };
+    (reordering.edge().iter()).try_for_each(|edge| write_sentence(out, model, edge))
 }
 
 fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
@@ -108,40 +121,62 @@ fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
     Ok(())
 }
 
-fn write_fix(out: &mut dyn Write, fix: &Fix, quote: &dyn Fn(&str) -> String) -> io::Result<()> {
-    writeln!(
-        out,
-        "\n{GOOD}fix{GOOD:#}: {STRONG}{}{STRONG:#}",
-        fix.title()
-    )?;
-    let patch = fix.patch(0);
+/// `is_one_of_many` adds the failure that shows it to be needed.
+fn write_fix(
+    out: &mut dyn Write,
+    fix: &Fix,
+    is_one_of_many: bool,
+    quote: &dyn Fn(&str) -> String,
+) -> io::Result<()> {
+    let (summary, patch) = (fix.summary(), fix.patch(0));
+    writeln!(out, "\n{GOOD}fix{GOOD:#}: {STRONG}{summary}{STRONG:#}")?;
     let indent = |text: &str| text.len() - text.trim_start_matches(' ').len();
-    let shared = patch.iter().map(|it| indent(&it.1)).min().unwrap_or(0);
-    for (number, text) in &patch {
-        let text = &text[shared..];
-        match number {
-            Some(number) => writeln!(out, "{FAINT}{number:>0$} |{FAINT:#} {text}", MARGIN + 2),
-            None => writeln!(out, "{ADDED}{:>1$} | {text}{ADDED:#}", "+", MARGIN + 2),
+    let shown = &patch[..patch.len().min(MAX_PATCH_LINES)];
+    let written = shown.iter().filter(|it| !it.text.is_empty());
+    let shared = written.map(|it| indent(&it.text)).min().unwrap_or(0);
+    for line in shown {
+        let (text, width) = (line.text.get(shared..).unwrap_or_default(), MARGIN + 2);
+        match line.number {
+            Some(number) if line.is_removed => {
+                writeln!(
+                    out,
+                    "{REMOVED}{:>width$} | {text}{REMOVED:#}",
+                    format!("{number} -")
+                )
+            }
+            Some(number) => writeln!(out, "{FAINT}{number:>width$} |{FAINT:#} {text}"),
+            None => writeln!(out, "{ADDED}{:>width$} | {text}{ADDED:#}", "+"),
         }?;
     }
-    let language = match fix.language() {
-        Language::Rust => "in Rust",
-        Language::Go => "in Go",
-        Language::Cpp => "in C++",
-        Language::C | Language::Assembly => "in C11",
+    if shown.len() < patch.len() {
+        write_sentence(out, "", "(--patch FILE writes the rest)")?;
+    }
+    let language = match fix.dialect {
+        Dialect::Rust { .. } => "in Rust",
+        Dialect::Go => "in Go",
+        Dialect::Cpp => "in C++",
+        _ => "in C11",
     };
-    let options: Vec<_> = fix
-        .specs()
-        .iter()
-        .map(|it| format!("--fence {}", quote(it)))
-        .collect();
-    fix.blame()
-        .iter()
-        .try_for_each(|it| write_sentence(out, "fault", it))?;
-    fix.annotation()
-        .iter()
-        .try_for_each(|it| write_sentence(out, "or", it))?;
-    write_sentence(out, language, &fix.advice())?;
+    let title = Some(fix.title()).filter(|title| *title != summary);
+    let annotation = fix.annotation().map(|it| format!("or {it}"));
+    let in_risc_v = Vec::from_iter(title.into_iter().chain(annotation)).join(", ");
+    let needed = fix.needed_for.as_ref().filter(|_| is_one_of_many);
+    let sentences = [
+        ("fault", fix.blame()),
+        ("RISC-V", Some(in_risc_v).filter(|it| !it.is_empty())),
+        (language, fix.has_more_to_say().then(|| fix.advice())),
+        (
+            "needed",
+            needed.map(|it| format!("with the others alone: {it}")),
+        ),
+    ];
+    for (name, sentence) in sentences {
+        sentence
+            .iter()
+            .try_for_each(|it| write_sentence(out, name, it))?;
+    }
+    let option = |spec: &String| format!("--fence {}", quote(spec));
+    let options: Vec<_> = fix.specs().iter().map(option).collect();
     writeln!(out, "{}{}", label("try it"), options.join(" "))
 }
 

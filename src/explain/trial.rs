@@ -1,15 +1,14 @@
 //! A run with limits on what it may reorder, which may start and end near a failure.
 
-use crate::machine::{End, Hooks, Snapshot};
-use crate::run::Runner;
+use crate::machine::{End, Hooks};
+use crate::run::{Runner, Waypoint};
 pub use crate::sched::replay::{Grant, Instance, Permits, Sites};
-use crate::sched::{Directed, Directive, Effort, Policy, Replay};
+use crate::sched::{Directive, Effort, Policy, Replay};
 use crate::search::Script;
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
 
 /// With a guest and its fences, this decides a run.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Trial {
     pub seed: u64,
     /// The run's choices. With none, they are those that the seed stands for.
@@ -21,37 +20,16 @@ pub struct Trial {
     pub permits: Permits,
     /// The sites that start a burst whatever the seed says.
     pub provoked: Sites,
-    /// Saves running the steps before it. Injected fences apply only after it.
+    /// From before `since`. It saves running the steps up to there. Injected fences apply only after it.
     #[serde(skip)]
-    pub(super) checkpoint: Option<Arc<Checkpoint>>,
+    pub(super) checkpoint: Option<Waypoint>,
     #[serde(skip)]
     pub(super) horizon: Horizon,
 }
 
-/// The state of a run that nothing has narrowed yet.
-pub struct Checkpoint {
-    pub snapshot: Snapshot,
-    /// How many directives its script had.
-    pub directives: usize,
-}
-
-impl Checkpoint {
-    pub fn step(&self) -> u64 {
-        self.snapshot.stats().instructions
-    }
-}
-
-impl PartialEq for Checkpoint {
-    fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other)
-    }
-}
-
-impl Eq for Checkpoint {}
-
-impl std::fmt::Debug for Checkpoint {
+impl std::fmt::Debug for Trial {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "step {}", self.step())
+        write!(f, "seed {} from step {}", self.seed, self.since)
     }
 }
 
@@ -132,12 +110,13 @@ impl Trial {
         runner.resume(&checkpoint.snapshot);
         runner.machine.change_policy(|policy| {
             let own = policy.downcast::<Replay>().map(|it| it.inner.clone());
-            let added = script.directives[checkpoint.directives..].iter();
-            narrow(added.fold(own.unwrap_or(policy), |before, directive| {
-                Box::new(Directed::new(before, Arc::new(directive.clone())))
-            }))
+            narrow(script.wrap(own.unwrap_or(policy), checkpoint.directives))
         });
         Ok(())
+    }
+
+    pub(super) fn checkpoint_step(&self) -> Option<u64> {
+        self.checkpoint.as_ref().map(Waypoint::step)
     }
 
     /// Whether nothing limits or steers its script.
@@ -167,7 +146,7 @@ impl Trial {
     }
 
     /// The same run, narrowed only after the checkpoint.
-    pub(super) fn after(&self, checkpoint: Option<&Arc<Checkpoint>>) -> Self {
+    pub(super) fn after(&self, checkpoint: Option<&Waypoint>) -> Self {
         Self {
             since: checkpoint.map_or(0, |it| it.step() + 1),
             checkpoint: checkpoint.cloned(),

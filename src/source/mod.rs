@@ -2,7 +2,6 @@
 //!
 //! Debug information is parsed when first needed. Whatever is missing or damaged is left out,
 //! so answers fall back to symbols and then to bare addresses.
-#![allow(dead_code, unused_imports)]
 
 mod debug_info;
 mod frame;
@@ -28,7 +27,7 @@ use crate::isa::Inst;
 use debug_info::{DebugInfo, instruction_at};
 pub use frame::{Frame, Location, Site};
 pub use names::demangle;
-pub use operands::{Call, Operation};
+pub use operands::Operation;
 pub use outline::{Language, Outline};
 pub use types::Variable;
 use unwind::CallFrames;

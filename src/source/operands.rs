@@ -60,16 +60,54 @@ impl Outline {
         (around.find_map(as_call)).or_else(|| descendants(scope).filter(on_line).find_map(as_call))
     }
 
-    /// What the access at a place reads or writes, as the source spells it: `lock->cpu`.
-    pub fn operand(&self, location: &Location, operation: Operation) -> Option<String> {
+    /// The same if the access is the call's own, and not one for its arguments.
+    pub fn call_at(&self, location: &Location, operation: Operation) -> Option<Call<'_>> {
         let token = self.node_at(location)?;
         let is_at_call = |call: &Call| {
             let arguments = call.node.child_by_field_name("arguments");
             let is_within = |node: Node| node.byte_range().contains(&token.start_byte());
             let is_in_argument = arguments.is_some_and(|it| is_within(it) && token.kind() != "(");
-            location.column == 0 || (is_within(call.node) && !is_in_argument)
+            // A macro's or a built-in function's access may be given the column of its statement.
+            let is_operand = || plain_operand(token, operation).is_some();
+            location.column == 0 || (!is_in_argument && (is_within(call.node) || !is_operand()))
         };
-        let name = match self.call(location, operation).filter(is_at_call) {
+        self.call(location, operation).filter(is_at_call)
+    }
+
+    /// An expression that a fence could follow or precede, to be just `after` an access or before
+    /// it, and whether the fence follows that. It may hold the `other` access of a pair.
+    pub fn expression<'a>(
+        &'a self,
+        location: &Location,
+        operation: Operation,
+        after: bool,
+        other: Option<Node>,
+    ) -> Option<(Node<'a>, bool)> {
+        let has_other =
+            |node: &Node| other.is_some_and(|it| node.byte_range().contains(&it.start_byte()));
+        let token = self.node_at(location)?;
+        match (self.call_at(location, operation), operation) {
+            (Some(call), _) if !after && has_other(&call.node) => {
+                Some((call.arguments.into_iter().find(has_other)?, true))
+            }
+            (Some(_), Operation::Store | Operation::Fence) if after => None,
+            (Some(call), _) => Some((call.node, after)),
+            (None, Operation::Load) => {
+                let name = Some(token).filter(|it| it.kind() == "identifier");
+                let place = plain_operand(token, operation).or(name)?;
+                (after || !has_other(&place)).then_some((place, after))
+            }
+            (None, _) => {
+                let assignment = plain_operand(token, operation)?.parent()?;
+                Some((assignment.child_by_field_name("right")?, true)).filter(|_| !after)
+            }
+        }
+    }
+
+    /// What the access at a place reads or writes, as the source spells it: `lock->cpu`.
+    pub fn operand(&self, location: &Location, operation: Operation) -> Option<String> {
+        let token = self.node_at(location)?;
+        let name = match self.call_at(location, operation) {
             Some(call) => self.called_operand(&call)?,
             None if location.column == 0 => return None,
             None => self.source(plain_operand(token, operation)?).into(),
