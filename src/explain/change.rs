@@ -111,19 +111,21 @@ impl Change {
         })
     }
 
-    pub fn in_go(flag: &Access, narrator: &Narrator) -> Option<Self> {
+    /// With the name of the variable.
+    pub fn in_go(flag: &Access, narrator: &Narrator) -> Option<(String, Self)> {
         let location = narrator.frames(flag).into_iter().next()?.location?;
         let (symbolizer, known) = (&narrator.code.symbolizer, narrator.sighting(flag).variable);
         let is_store = flag.kind == AccessKind::Store;
         let found = go::variable(symbolizer, &location, is_store, known.as_deref());
         let name = found.as_ref().map(|it| it.name.clone()).or(known)?;
-        Some(Self {
+        let change = Self {
             summary: match found.as_ref().and_then(|it| it.atomic_type.as_ref()) {
                 Some(atomic) => format!("make {name} an {atomic} from sync/atomic, for {location}"),
                 None => format!("access {name} through sync/atomic or under a lock at {location}"),
             },
             edits: found.map(|it| it.edits).unwrap_or_default(),
-        })
+        };
+        Some((name, change))
     }
 }
 

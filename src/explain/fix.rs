@@ -78,6 +78,7 @@ impl Fix {
         let orders = orders.filter(|it| by_line && is_obeyed(it));
         let fix = |place: Place| {
             let dialect = dialect(&place, narrator);
+            let in_go = (dialect == Dialect::Go).then(|| Change::in_go(flag, narrator)).flatten();
             let is_at_fence = pair.fences.iter().any(|fence| fence.pc == place.pc);
             let at = (place.spot.as_ref().zip(place.location.as_ref())).filter(|_| is_at_fence);
             Self {
@@ -90,12 +91,10 @@ impl Fix {
                 order,
                 flag: flag.clone(),
                 is_flag_earlier,
-                variable: narrator.sighting(flag).variable,
+                variable: (in_go.as_ref().map(|it| it.0.clone())).or_else(|| narrator.sighting(flag).variable),
                 orders: orders.clone().map(|it| (it, Order::Relaxed)),
                 weak_fence: at.and_then(|((file, _), at)| Orders::at(file, at, Operation::Fence)),
-                in_go: (dialect == Dialect::Go)
-                    .then(|| Change::in_go(flag, narrator))
-                    .flatten(),
+                in_go: in_go.map(|it| it.1),
                 place,
             }
         };
@@ -173,6 +172,11 @@ impl Fix {
         let in_argument = || self.own_orders()?.strengthen(self.order.with(also));
         let in_fence = || self.weak_fence.as_ref()?.strengthen(self.order()?);
         (in_fence().or_else(in_argument)).or_else(|| Change::fence(&self.place, &self.statement()))
+    }
+
+    pub fn has_change_of(&self, other: &Self) -> bool {
+        let edits = |fix: &Self| Some(fix.change()?.edits).filter(|it| !it.is_empty());
+        edits(self).is_some() && edits(self) == edits(other)
     }
 
     /// The lines that change, with so many around them, and the line that a new one goes beside.

@@ -7,6 +7,7 @@ use super::trial::{Grant, Trial};
 use crate::machine::{End, Hooks, InjectedFence, Machine, Platform, Until};
 use crate::run::{Error, Guest, Judgement, Runner};
 use crate::sched::Replay;
+use crate::stress::{Campaign, Report};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -14,6 +15,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 /// both in instructions of the fast interpreter.
 const RUN_COST: u64 = 50_000;
 const ENGINE_COST: u64 = 40;
+
+/// How many runs of a search are kept in memory at once.
+const MAX_BATCH: u64 = 256;
 
 /// Why the work ended early.
 pub enum Stop {
@@ -178,24 +182,11 @@ impl<'g> Lab<'g> {
     /// The first of `count` trials whose run is `wanted`. It gives up once they have cost `budget`.
     pub fn search(
         &mut self,
-        extent: (u64, u64),
+        (count, budget): (u64, u64),
         trial: impl Fn(u64) -> Trial + Sync,
         wanted: impl Fn(&Run) -> bool + Sync,
     ) -> Result<Search, Stop> {
         let mut search = Search::default();
-        self.search_into(&mut search, extent, trial, wanted)?;
-        Ok(search)
-    }
-
-    /// The same for a caller who wants the counts even if it is interrupted.
-    pub fn search_into(
-        &mut self,
-        search: &mut Search,
-        (count, budget): (u64, u64),
-        trial: impl Fn(u64) -> Trial + Sync,
-        wanted: impl Fn(&Run) -> bool + Sync,
-    ) -> Result<(), Stop> {
-        const MAX_BATCH: u64 = 256;
         let (limit, mut turn) = (self.spent.saturating_add(budget), 0);
         while turn < count && self.spent < limit {
             let turns = turn..count.min(turn + MAX_BATCH);
@@ -208,7 +199,7 @@ impl<'g> Lab<'g> {
                 self.count(&run);
                 if wanted(&run) {
                     search.hit = Some(run);
-                    return Ok(());
+                    return Ok(search);
                 }
                 search.misses += 1;
                 if !run.fails() && run.end != End::Timeout {
@@ -218,7 +209,32 @@ impl<'g> Lab<'g> {
                 }
             }
         }
-        Ok(())
+        Ok(search)
+    }
+
+    /// A campaign with the present fences, and the run that ended it by failing.
+    pub fn campaign(&mut self, runs: u64, cut: Option<u64>) -> Result<(Report, Option<Run>), Stop> {
+        let conditions = &self.conditions;
+        let mut guest = conditions.guest.clone();
+        guest.fences.clone_from(&conditions.fences);
+        guest.settings.cut = cut.into_iter().chain(guest.settings.cut).min();
+        let mut campaign = Campaign::new().runs(runs).jobs(self.helpers.len() + 1);
+        if let Some(output) = conditions.expected_output {
+            campaign = campaign.expect_output(output);
+        }
+        let report = campaign.run_watched(&guest, conditions.stop, |_| {})?;
+        let Some(failure) = report.failures.first().filter(|_| !report.interrupted) else {
+            return Ok((report, None));
+        };
+        // What a directed seed stands for depends on the fences and the cut.
+        let mut trial = Trial::plain(failure.seed);
+        let script = trial.script(&mut Runner::new(&guest)?, &conditions.hooks());
+        trial.script = Some(script.map_err(|_| Stop::Interrupted)?);
+        let run = self.run(trial)?;
+        match run.fails() {
+            true => Ok((report, Some(run))),
+            false => Err(Error::new(format!("seed {} failed only once", failure.seed)).into()),
+        }
     }
 
     /// The runs in order, at least as far as the first that is wanted or that uses up the budget.

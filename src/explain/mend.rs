@@ -24,15 +24,16 @@ const AIMED: (u64, u64) = (200, 400_000_000);
 /// Those that look for a failure without one of the fences.
 const WITHOUT_ONE: (u64, u64) = (400, 400_000_000);
 
-/// Plain seeds: a first look for further bugs, and then the test proper.
-const QUICK: (u64, u64) = (200, 300_000_000);
-const THOROUGH: (u64, u64) = (1000, 2_000_000_000);
+/// Plain seeds, for a first look for further bugs, which also shows what a run costs.
+const QUICK: (u64, u64) = (64, 200_000_000);
 
-/// A plain seed is cut after this many times the instructions of the latest failure, and at least
-/// so many. Every second one gets twice that, every fourth four times, up to so many doublings.
-const CUT_FACTOR: u64 = 2;
-const LEAST_CUT: u64 = 2_000_000;
-const MAX_DOUBLINGS: u32 = 4;
+/// The test proper: a campaign of about this size.
+const THOROUGH: (u64, u64) = (1000, 1_500_000_000);
+
+/// Those runs are cut after this many times the instructions of the latest failure, but at least
+/// and at most so many beyond it.
+const CUT_FACTOR: u64 = 4;
+const OVERRUN: (u64, u64) = (4_000_000, 40_000_000);
 
 /// Where runs are known to hang, one does so at this many times the usual length, or this.
 const HANG_FACTOR: u64 = 50;
@@ -197,19 +198,20 @@ impl<'a, 'g> Mender<'a, 'g> {
         if let Some(run) = self.aimed_search()? {
             return Ok(Some(run));
         }
-        if self.entries.len() > 1 {
-            if let Some(run) = self.plain_search(QUICK, true)? {
-                return Ok(Some(run));
-            }
-            if self.prune()?
-                && let Some(run) = self.aimed_search()?
-            {
-                return Ok(Some(run));
-            }
+        let spent = self.lab.spent;
+        let quick = self.plain_search()?;
+        if quick.hit.is_some() {
+            return Ok(quick.hit);
+        }
+        let affordable = THOROUGH.1 / ((self.lab.spent - spent) / quick.misses.max(1)).max(1);
+        let has_pruned = self.prune()?;
+        if has_pruned && let Some(run) = self.aimed_search()? {
+            return Ok(Some(run));
         }
         match self.runs {
-            Some(runs) => self.plain_search((runs, u64::MAX), false),
-            None => self.plain_search(THOROUGH, true),
+            Some(runs) => self.campaign(runs, None),
+            None if affordable <= quick.misses && !has_pruned => Ok(None),
+            None => self.campaign(affordable.clamp(1, THOROUGH.0), self.cut()),
         }
     }
 
@@ -251,26 +253,36 @@ impl<'a, 'g> Mender<'a, 'g> {
         Ok(search.hit)
     }
 
+    /// For how many seeded instructions a run is tested. A hang takes a whole one to show.
+    fn cut(&self) -> Option<u64> {
+        let length = self.furthest - self.lab.start;
+        let overrun = (length * (CUT_FACTOR - 1)).clamp(OVERRUN.0, OVERRUN.1);
+        (!self.has_hung).then_some(length + overrun)
+    }
+
     /// The user's seed, and then those that `stress` starts with.
-    fn plain_search(&mut self, extent: (u64, u64), cuts: bool) -> Result<Option<Run>, Stop> {
-        let (own, start) = (&self.own.trial, self.lab.start);
-        let hang = self.has_hung.then(|| self.hang());
-        let shortest = ((self.furthest - start) * CUT_FACTOR).max(LEAST_CUT);
-        // A run may be long because it fails late, and must still fit the budget.
-        let longest = (extent.1 / 8).max(self.furthest - start + LEAST_CUT);
+    fn plain_search(&mut self) -> Result<Search, Stop> {
+        let cut = self.cut().map(|it| Horizon::Cut(self.lab.start + it));
+        let (own, horizon) = (&self.own.trial, cut.unwrap_or_else(|| self.hang()));
         let trial = |turn: u64| {
-            let length = shortest << (turn + 1).trailing_zeros().min(MAX_DOUBLINGS);
-            let cut = cuts.then(|| Horizon::Cut(start + length.min(longest)));
             let mut trial = Trial::plain(own_seed_first(own.seed, turn));
             trial.script = own.script.clone().filter(|_| turn == 0);
-            trial.until(hang.or(cut).unwrap_or_default())
+            trial.until(horizon)
         };
-        let mut search = Search::default();
-        let outcome = self.lab.search_into(&mut search, extent, trial, Run::fails);
-        let verification = &mut self.verification;
-        (verification.runs, verification.cut_runs) = (search.passes, search.cut);
-        verification.instructions = search.instructions;
-        outcome.map(|()| search.hit)
+        let search = self.lab.search(QUICK, trial, Run::fails)?;
+        (self.verification).count(search.passes, search.cut, search.instructions);
+        Ok(search)
+    }
+
+    /// What `stress` would do with the fences, directed trials included.
+    fn campaign(&mut self, runs: u64, cut: Option<u64>) -> Result<Option<Run>, Stop> {
+        let (report, hit) = self.lab.campaign(runs, cut)?;
+        let passes = report.runs - (report.failures.len() + report.timeouts.len()) as u64;
+        (self.verification).count(passes, report.cut + report.partial, report.stats.instructions);
+        match report.interrupted {
+            true => Err(Stop::Interrupted),
+            false => Ok(hit),
+        }
     }
 
     /// Drops each fix without which no run fails, and tells whether there was one.

@@ -227,15 +227,21 @@ pub struct Switch {
 /// How the fixes fared.
 #[derive(Clone, Debug, Default)]
 pub struct Verification {
-    /// How many plain seeds passed, and how many runs that were aimed at the reordered lines.
+    /// How many runs like those of `stress` passed, and how many runs that were aimed at the reordered lines.
     pub runs: u64,
     pub aimed_runs: u64,
-    /// How many of the plain ones were ended early, and the instructions of them all.
+    /// How many of the former were ended early, and the instructions of them all.
     pub cut_runs: u64,
     pub instructions: u64,
     pub is_interrupted: bool,
     /// Why they do not hold.
     pub trouble: Option<String>,
+}
+
+impl Verification {
+    pub fn count(&mut self, runs: u64, cut_runs: u64, instructions: u64) {
+        (self.runs, self.cut_runs, self.instructions) = (runs, cut_runs, instructions);
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -329,7 +335,7 @@ impl Explanation {
         );
         if *cut_runs != 0 {
             outcome += &format!(
-                "\n{} of those runs had not finished when cut; they made {} million instructions in all. \
+                "\n{} of the former were ended early, for {} million instructions in all. \
                  --runs N tests whole runs.",
                 count(cut_runs),
                 count(&(instructions / 1_000_000)),

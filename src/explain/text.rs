@@ -58,8 +58,10 @@ impl Explanation {
                 self.write_findings(out)?;
             }
         }
-        for fix in &self.fixes {
-            write_fix(out, fix, self.fixes.len() > 1, quote)?;
+        for (number, fix) in self.fixes.iter().enumerate() {
+            let is_repeated = (self.fixes[..number].iter()).any(|it| it.has_change_of(fix));
+            write_change(out, fix, is_repeated)?;
+            write_fence(out, fix, self.fixes.len() > 1, quote)?;
         }
         if !self.fixes.is_empty() {
             let (style, outcome) = (if self.holds() { GOOD } else { BAD }, self.outcome());
@@ -121,13 +123,10 @@ fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
     Ok(())
 }
 
-/// `is_one_of_many` adds the failure that shows it to be needed.
-fn write_fix(
-    out: &mut dyn Write,
-    fix: &Fix,
-    is_one_of_many: bool,
-    quote: &dyn Fn(&str) -> String,
-) -> io::Result<()> {
+fn write_change(out: &mut dyn Write, fix: &Fix, is_repeated: bool) -> io::Result<()> {
+    if is_repeated {
+        return writeln!(out, "\n{GOOD}fix{GOOD:#}: the same change also gives this fence");
+    }
     let (summary, patch) = (fix.summary(), fix.patch(0));
     writeln!(out, "\n{GOOD}fix{GOOD:#}: {STRONG}{summary}{STRONG:#}")?;
     let indent = |text: &str| text.len() - text.trim_start_matches(' ').len();
@@ -151,13 +150,23 @@ fn write_fix(
     if shown.len() < patch.len() {
         write_sentence(out, "", "(--patch FILE writes the rest)")?;
     }
+    Ok(())
+}
+
+/// `is_one_of_many` adds the failure that shows it to be needed.
+fn write_fence(
+    out: &mut dyn Write,
+    fix: &Fix,
+    is_one_of_many: bool,
+    quote: &dyn Fn(&str) -> String,
+) -> io::Result<()> {
     let language = match fix.dialect {
         Dialect::Rust { .. } => "in Rust",
         Dialect::Go => "in Go",
         Dialect::Cpp => "in C++",
         _ => "in C11",
     };
-    let title = Some(fix.title()).filter(|title| *title != summary);
+    let title = Some(fix.title()).filter(|title| *title != fix.summary());
     let annotation = fix.annotation().map(|it| format!("or {it}"));
     let in_risc_v = Vec::from_iter(title.into_iter().chain(annotation)).join(", ");
     let needed = fix.needed_for.as_ref().filter(|_| is_one_of_many);

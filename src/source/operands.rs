@@ -2,7 +2,7 @@
 
 use tree_sitter::Node;
 
-use super::Location;
+use super::{Language, Location};
 use super::outline::{Outline, ancestors, children, descendants, is_block, lines};
 use super::wrappers::words;
 
@@ -139,6 +139,8 @@ impl Outline {
         let name = words(self.source(method.unwrap_or(callee)).rsplit("::").next()?);
         let has = |list: &[&str]| name.iter().any(|word| list.contains(&&**word));
         let named = match () {
+            // Go's compiler gives no column, so any other call on the line would pass for one.
+            () if self.language == Language::Go && has(&["get", "set", "read", "write"]) => return None,
             () if has(&["fence"]) => Operation::Fence,
             () if has(&UPDATES) => Operation::Update,
             () if has(&LOADS) => Operation::Load,
@@ -175,7 +177,6 @@ fn plain_operand(token: Node<'_>, operation: Operation) -> Option<Node<'_>> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::Language;
     use super::*;
 
     /// `@` marks the column.

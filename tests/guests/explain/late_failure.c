@@ -11,7 +11,7 @@ static atomic_long count, published;
 static void work(void)
 {
     for (long round = 0; round < 20000; round++) {
-        for (volatile int i = 0; i < 625; i++) {}
+        for (volatile int i = 0; i < 1000; i++) {}
         count++;
     }
 }
