@@ -381,19 +381,19 @@ fn fences_reach_a_shared_library_of_a_pie() {
     }
 }
 
-/// The code of publish.S in an ELF with no sections, whose bytes no toolchain can change.
 fn stripped_publisher(name: &str) -> String {
-    let flags = [
-        "-nostdlib",
-        "-e",
-        "0",
-        &project("tests/guests/explain/publish.S"),
-    ];
+    stripped(name, "publish.S", 0x8000_0000)
+}
+
+/// A guest's code in an ELF with no sections, whose bytes no toolchain can change.
+fn stripped(name: &str, source: &str, base: u64) -> String {
+    let source = project(&format!("tests/guests/explain/{source}"));
+    let flags = ["-nostdlib", "-e", "0", &source];
     let path = compile("riscv64-unknown-elf-gcc", name, &flags);
     let extract = ["-O", "binary", "-j", ".text", &path];
     finish(Command::new("riscv64-unknown-elf-objcopy").args(extract)).exits(0);
     let code = fs::read(&path).unwrap();
-    let (base, size) = (0x8000_0000_u64, code.len() as u64);
+    let size = code.len() as u64;
     let header = [
         0x0001_0102_464c_457f,
         0,
@@ -453,6 +453,20 @@ fn a_saved_run_replays_with_its_own_environment() {
         "explain-saved.c:9=w,w",
     ])
     .exits(0);
+}
+
+#[test]
+fn files_of_0_1_1_still_replay() {
+    let guests = [("publish", 0x8000_0000), ("publish_linux", 0x1_0078)];
+    for (name, base) in guests {
+        let program = stripped(&format!("explain-old-{name}"), &format!("{name}.S"), base);
+        let file = project(&format!("tests/guests/explain/{name}.0.1.1.json"));
+        emu(&["run", &program, "--replay", &file]).exits(1);
+        let found = emu(&[
+            "explain", &program, "--replay", &file, "--json", "--runs", "20",
+        ]);
+        assert_eq!(found.exits(0).json()["fixes"][0]["fence"], "w,w");
+    }
 }
 
 #[test]

@@ -78,7 +78,9 @@ impl Fix {
         let orders = orders.filter(|it| by_line && is_obeyed(it));
         let fix = |place: Place| {
             let dialect = dialect(&place, narrator);
-            let in_go = (dialect == Dialect::Go).then(|| Change::in_go(flag, narrator)).flatten();
+            let in_go = (dialect == Dialect::Go)
+                .then(|| Change::in_go(flag, narrator))
+                .flatten();
             let is_at_fence = pair.fences.iter().any(|fence| fence.pc == place.pc);
             let at = (place.spot.as_ref().zip(place.location.as_ref())).filter(|_| is_at_fence);
             Self {
@@ -91,7 +93,8 @@ impl Fix {
                 order,
                 flag: flag.clone(),
                 is_flag_earlier,
-                variable: (in_go.as_ref().map(|it| it.0.clone())).or_else(|| narrator.sighting(flag).variable),
+                variable: (in_go.as_ref().map(|it| it.0.clone()))
+                    .or_else(|| narrator.sighting(flag).variable),
                 orders: orders.clone().map(|it| (it, Order::Relaxed)),
                 weak_fence: at.and_then(|((file, _), at)| Orders::at(file, at, Operation::Fence)),
                 in_go: in_go.map(|it| it.1),

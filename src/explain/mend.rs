@@ -278,7 +278,11 @@ impl<'a, 'g> Mender<'a, 'g> {
     fn campaign(&mut self, runs: u64, cut: Option<u64>) -> Result<Option<Run>, Stop> {
         let (report, hit) = self.lab.campaign(runs, cut)?;
         let passes = report.runs - (report.failures.len() + report.timeouts.len()) as u64;
-        (self.verification).count(passes, report.cut + report.partial, report.stats.instructions);
+        (self.verification).count(
+            passes,
+            report.cut + report.partial,
+            report.stats.instructions,
+        );
         match report.interrupted {
             true => Err(Stop::Interrupted),
             false => Ok(hit),

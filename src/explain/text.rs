@@ -125,7 +125,10 @@ fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
 
 fn write_change(out: &mut dyn Write, fix: &Fix, is_repeated: bool) -> io::Result<()> {
     if is_repeated {
-        return writeln!(out, "\n{GOOD}fix{GOOD:#}: the same change also gives this fence");
+        return writeln!(
+            out,
+            "\n{GOOD}fix{GOOD:#}: the same change also gives this fence"
+        );
     }
     let (summary, patch) = (fix.summary(), fix.patch(0));
     writeln!(out, "\n{GOOD}fix{GOOD:#}: {STRONG}{summary}{STRONG:#}")?;

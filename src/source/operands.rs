@@ -2,9 +2,9 @@
 
 use tree_sitter::Node;
 
-use super::{Language, Location};
 use super::outline::{Outline, ancestors, children, descendants, is_block, lines};
 use super::wrappers::words;
+use super::{Language, Location};
 
 const PLACES: [&str; 7] = [
     "field_expression",
@@ -140,7 +140,9 @@ impl Outline {
         let has = |list: &[&str]| name.iter().any(|word| list.contains(&&**word));
         let named = match () {
             // Go's compiler gives no column, so any other call on the line would pass for one.
-            () if self.language == Language::Go && has(&["get", "set", "read", "write"]) => return None,
+            () if self.language == Language::Go && has(&["get", "set", "read", "write"]) => {
+                return None;
+            }
             () if has(&["fence"]) => Operation::Fence,
             () if has(&UPDATES) => Operation::Update,
             () if has(&LOADS) => Operation::Load,

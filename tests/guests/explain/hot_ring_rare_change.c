@@ -4,7 +4,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-enum { SLOTS = 16, ITEMS = 400000, RARITY = 100000 };
+#ifndef RARITY
+#define RARITY 100000
+#endif
+
+enum { SLOTS = 16, ITEMS = 4 * RARITY };
 static long slots[SLOTS];
 static atomic_long head, tail;
 
