@@ -1,16 +1,21 @@
-//! Instruction fetch. It reads RAM as it is now; `fence.i` puts the hart's buffered stores there.
+//! Instruction fetch. It reads RAM as it is now; after a `fence.i`, the hart's earlier stores to the
+//! page are put there first.
 
 use super::slice::Slice;
 use crate::fast::PageId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{self, Inst};
-use crate::memory::PAGE_SIZE;
+use crate::memory::{PAGE_SIZE, page_of};
+use crate::rvwmo::{Request, slots};
 
 impl Slice<'_, '_> {
     /// Reads the instruction at `pc` into `inst`, which is quicker than returning it. Returns the
     /// decoded page that holds its start.
     #[inline]
     pub(super) fn fetch(&mut self, pc: u64, inst: &mut Inst) -> Result<PageId, Exception> {
+        if self.core.harts[self.hart].buffer.before_fetch() != 0 {
+            self.perform_stores_to_code(pc)?;
+        }
         let page = match self.core.bus.memory.code_page(self.hart, pc) {
             Some(page) => page,
             None => self.find_code_page(pc)?,
@@ -20,6 +25,20 @@ impl Slice<'_, '_> {
             None => *inst = self.fetch_undecoded(pc)?,
         }
         Ok(page)
+    }
+
+    #[cold]
+    fn perform_stores_to_code(&mut self, pc: u64) -> Result<(), Exception> {
+        let (offset, _) = self.locate_code(pc)?;
+        let page = page_of(self.core.bus.memory.ram().physical(offset));
+        let may_run_over = pc % PAGE_SIZE == PAGE_SIZE - 2;
+        let buffer = &self.core.harts[self.hart].buffer;
+        let is_there = |request: &Request| may_run_over || page_of(request.place.physical) == page;
+        let stores = slots(buffer.before_fetch());
+        let stores = stores.filter(|&slot| buffer.request(slot).is_none_or(is_there));
+        let stores = stores.fold(0, |set, slot| set | 1 << slot);
+        self.core.force(self.hart, stores);
+        Ok(())
     }
 
     #[cold]

@@ -197,7 +197,9 @@ impl Slice<'_, '_> {
         }
         let (core, id) = (&mut *self.core, self.hart);
         core.statuses[id].has_waited = false;
-        core.settle(id);
+        if inst.op != Op::FenceI {
+            core.settle(id);
+        }
         let (pc, source) = (
             core.harts[id].pc,
             core.harts[id].buffer.dependency(inst.rs1),
@@ -211,7 +213,10 @@ impl Slice<'_, '_> {
         if is_own {
             // A WRS may end at any time, so it only gives way.
             match inst.op {
-                Op::FenceI => core.cpu(id).drain(),
+                Op::FenceI => {
+                    core.cpu(id).commit();
+                    core.harts[id].buffer.fence_fetches();
+                }
                 _ => core.yield_hart(id),
             }
             core.harts[id].pc = pc.wrapping_add(u64::from(inst.len));

@@ -32,7 +32,7 @@ pub(super) enum Halt {
     Overdue {
         slice_over: bool,
     },
-    /// The next instruction is not at hand, or has an injected fence.
+    /// The next instruction is not at hand, has an injected fence, or may be stored to.
     Unfetched,
     /// The hart is about to execute this, which needs a translation, or traps.
     Before(Inst, PageId),
@@ -56,6 +56,8 @@ impl Stepper<'_> {
             };
             if !self.cpu.is_tracked() {
                 self.run_fast(page, left - 1);
+            } else if self.cpu.hart.buffer.before_fetch() != 0 {
+                return Halt::Unfetched;
             } else if self.run_locally(page, left).is_break() {
                 break;
             }
@@ -152,8 +154,8 @@ impl Stepper<'_> {
         let held = self.cpu.hart.buffer.live();
         match inst.op.class() {
             _ if held == 0 => {}
-            Class::System => return self.cpu.waits_for(held, false),
-            Class::Fence | Class::Amo | Class::Sc if !self.cpu.is_tracked() => {
+            Class::System if inst.op != Op::FenceI => return self.cpu.waits_for(held, false),
+            Class::Fence | Class::Amo | Class::Sc | Class::System if !self.cpu.is_tracked() => {
                 self.track(PAST_FENCE)
             }
             _ => {}

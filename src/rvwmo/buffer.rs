@@ -213,6 +213,7 @@ impl ReorderBuffer {
         self.computations &= others;
         self.borrowed &= others;
         self.stores &= others;
+        self.before_fetch &= others;
         if let Some(access) = self.entries[slot].access() {
             self.by_word[head(access.bytes)] &= others;
         }

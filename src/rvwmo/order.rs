@@ -1,7 +1,7 @@
 //! A hart's ordering state: what its later accesses must come after.
 
-use super::buffer::{Entry, Slot, Slots, WORD_HEADS};
-use super::overflow::Overflow;
+use super::buffer::{Entry, Slot, Slots, WORD_HEADS, slots};
+use super::overflow::{Overflow, QUEUE};
 use super::{Bytes, Time};
 use crate::event::{AccessId, HartId};
 use crate::isa::FenceSet;
@@ -134,6 +134,8 @@ pub struct ReorderBuffer {
     pub(super) borrowed: Slots,
     /// The live plain stores to RAM.
     pub(super) stores: Slots,
+    /// The live stores that came before a `fence.i`, so that fetches must see them.
+    pub(super) before_fetch: Slots,
     /// The live accesses, by a few bits of their address.
     pub(super) by_word: [Slots; WORD_HEADS],
     pub(super) next_index: u64,
@@ -168,6 +170,7 @@ impl ReorderBuffer {
             computations: 0,
             borrowed: 0,
             stores: 0,
+            before_fetch: 0,
             by_word: [0; WORD_HEADS],
             next_index: 0,
             earlier: ByClass::default(),
@@ -264,7 +267,24 @@ impl ReorderBuffer {
     /// to wait for may stay behind.
     #[inline]
     pub fn needing_tracking(&self) -> Slots {
-        self.live & !self.stores | self.borrowed | self.gates.of(FenceSet::RW).slots
+        let waited_for = self.borrowed | self.before_fetch | self.gates.of(FenceSet::RW).slots;
+        self.live & !self.stores | waited_for
+    }
+
+    /// Does what `fence.i` does: it orders no data access.
+    pub fn fence_fetches(&mut self) {
+        let may_store = |&slot: &Slot| match self.request(slot) {
+            Some(request) => request.kind.writes(),
+            None => slot == QUEUE,
+        };
+        let stores = slots(self.live).filter(may_store);
+        self.before_fetch = stores.fold(0, |set, slot| set | 1 << slot);
+    }
+
+    /// The stores that must be performed before the hart fetches from their page.
+    #[inline(always)]
+    pub fn before_fetch(&self) -> Slots {
+        self.before_fetch
     }
 
     /// Lifts the floor over every dependency, so that none needs tracking any more.

@@ -13,7 +13,7 @@ use crate::isa::Reg;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// The slot of the queue. Others are taken from the lowest up.
-const QUEUE: Slot = 63;
+pub(super) const QUEUE: Slot = 63;
 
 /// With this many entries, work that has to wait is queued. The rest are for held accesses.
 const NEARLY_FULL: u32 = 40;
