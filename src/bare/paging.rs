@@ -9,6 +9,7 @@ use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::machine::{Core, Mapping};
 use crate::memory::{PAGE_SIZE, page_of};
+use arrayvec::ArrayVec;
 
 pub const SATP_MODE: u64 = 0xf << 60;
 pub const BARE: u64 = 0;
@@ -162,7 +163,7 @@ impl Privileged {
         let cached = [Intent::Load, Intent::Fetch]
             .into_iter()
             .find_map(|intent| self.tlb.get(address, intent));
-        let leaf = cached.or_else(|| Some(self.walk(core, address, Intent::Load).ok()?.0))?;
+        let leaf = cached.or_else(|| Some(self.walk(core, address, Intent::Load, drop).ok()?.0))?;
         Some(leaf.physical(address))
     }
 
@@ -172,7 +173,7 @@ impl Privileged {
         let physical = match self.cached(address, mode, intent) {
             _ if !self.is_paged(mode) => address,
             Some(leaf) => leaf.physical(address),
-            None => match self.walk(core, address, intent) {
+            None => match self.walk(core, address, intent, drop) {
                 Ok((leaf, _)) if leaf.permits(self, mode, intent) => leaf.physical(address),
                 Ok(_) => return Some(intent.page_fault(address)),
                 Err(fault) => return Some(fault),
@@ -199,9 +200,10 @@ impl Privileged {
         intent: Intent,
     ) -> Result<Leaf, Exception> {
         let find = |core: &mut Core| {
-            let found = self.walk(core, address, intent);
+            let mut read = ArrayVec::<u64, { LEVELS as usize }>::new();
+            let found = self.walk(core, address, intent, |place| read.push(place));
             // What follows, a fault's handler too, is timed no earlier than the entries just read.
-            core.raise_floor(hart);
+            (read.iter()).for_each(|&place| core.raise_floor_past(hart, place));
             let (leaf, place) = found?;
             let permitted = leaf.permits(self, self.effective_mode(intent), intent);
             permitted
@@ -232,7 +234,13 @@ impl Privileged {
     }
 
     /// Finds the leaf for an address in RAM as it is now, and says where the leaf is stored.
-    fn walk(&self, core: &Core, address: u64, intent: Intent) -> Result<(Leaf, u64), Exception> {
+    fn walk(
+        &self,
+        core: &Core,
+        address: u64,
+        intent: Intent,
+        mut has_read: impl FnMut(u64),
+    ) -> Result<(Leaf, u64), Exception> {
         if !matches!(address as i64 >> (ADDRESS_BITS - 1), 0 | -1) {
             return Err(intent.page_fault(address));
         }
@@ -247,6 +255,7 @@ impl Privileged {
             if !readable || !core.peek(place, &mut bytes) {
                 return Err(intent.access_fault(address));
             }
+            has_read(place);
             let pte = u64::from_le_bytes(bytes);
             let entry = Leaf {
                 page: page_of(address),

@@ -143,6 +143,12 @@ impl Core {
         self.cpu(hart).raise_floor();
     }
 
+    /// Times them no earlier than what the hart has just peeked at in this page of RAM.
+    pub fn raise_floor_past(&mut self, hart: HartId, physical: u64) {
+        let time = self.bus.memory.unchanged_since(physical);
+        self.harts[hart].buffer.raise_floor(time);
+    }
+
     /// An interrupt or CSR access that counts as device input, or as `output`.
     pub fn signal(&mut self, hart: HartId, output: bool) {
         let class = if output { FenceSet::O } else { FenceSet::I };

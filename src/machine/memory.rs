@@ -152,6 +152,12 @@ impl Memory {
         (self.state.ownership).is_contested(frame_of(self.ram.offset(physical)), hart)
     }
 
+    /// A time since which the page has held what it holds now.
+    pub fn unchanged_since(&self, physical: u64) -> Time {
+        let frame = frame_of(self.ram.offset(physical));
+        self.state.ownership.last_store(frame).min(self.now())
+    }
+
     /// The pages that have been stored to, and used by more than one hart.
     pub fn shared_pages(&self) -> impl Iterator<Item = u64> {
         let frames = self.state.ownership.shared_frames();

@@ -156,6 +156,14 @@ impl Ownership {
             .is_some_and(|page| page.visitors & !(1 << hart) != 0)
     }
 
+    /// No store to the page was made after this time, which may lie ahead.
+    pub fn last_store(&self, frame: Frame) -> Time {
+        self.find(frame).map_or(0, |page| match page.dirty {
+            true => Time::MAX,
+            false => page.last_store.max(page.known_since),
+        })
+    }
+
     /// Asks for a direct access by a hart with nothing buffered for the page.
     #[inline(always)]
     pub fn request(

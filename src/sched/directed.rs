@@ -5,7 +5,7 @@
 //! it cannot get there without a held value, that target is a load or it is refused: a load keeps
 //! its place by reading memory as it was then. All else runs in order, and at full speed.
 
-use super::dice::{ALWAYS, Dice};
+use super::dice::{ALWAYS, Chance, Dice};
 use super::{
     Access, Action, Choice, Delay, Directive, Fate, Interest, Policy, Progress, Random, SiteCounts,
     SliceStart, Tracking, View,
@@ -33,6 +33,12 @@ const LAST_STEPS: Tracking = Tracking { steps: 2, undo: 0 };
 /// The thread of the next target first gets this many turns in a row, then every other one.
 const FIRST_TURNS: u32 = 4;
 const TURN: u64 = 2048;
+
+/// For how many instructions a store between two targets is held, if it is.
+const SWEPT_HOLD: u64 = 1 << 10;
+
+/// An SC fails for no reason more often among more targets than this, which aim at nothing certain.
+const LONGEST_CYCLE: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
@@ -85,8 +91,10 @@ pub struct Directed {
     has_waited: bool,
     /// A passed load that is being performed, and the count of stale loads before it.
     early: Option<(usize, u64)>,
-    /// The loads that lead to a passed one read old values too.
+    /// The accesses between a thread's targets go along with them: loads read old values too, and
+    /// stores stay in the buffer, from which a load can read them early.
     sweeps: bool,
+    sc_failure: Chance,
     /// The thread on each hart that has made a target.
     threads: Vec<(HartId, u32)>,
     ended_at: Option<u64>,
@@ -98,7 +106,11 @@ impl Directed {
         Self {
             inner,
             phase: Phase::Before,
-            sweeps: dice.chance(ALWAYS / 4),
+            sweeps: dice.chance(ALWAYS / 3),
+            sc_failure: match directive.targets.len() {
+                ..=LONGEST_CYCLE => dice.pick(&[0, 0, 0, ALWAYS / 4]),
+                _ => dice.pick(&[0, ALWAYS / 4, ALWAYS / 2]),
+            },
             dice,
             directive,
             stages: vec![Stage::Awaited; count],
@@ -354,15 +366,20 @@ impl Directed {
         }
     }
 
-    /// The target that this access is, if any.
-    fn recognise(&self, access: &Access) -> Option<usize> {
+    fn next_target(&self, thread: u32) -> Option<usize> {
         let targets = self.directive.targets.iter().enumerate();
         let open = targets.filter(|&(it, target)| {
-            target.thread == access.thread
-                && matches!(self.stages[it], Stage::Awaited | Stage::Passed(_))
+            target.thread == thread && matches!(self.stages[it], Stage::Awaited | Stage::Passed(_))
         });
-        let (number, target) = open.min_by_key(|(_, target)| target.position)?;
-        (target.site == access.site && target.is_at(access.physical)).then_some(number)
+        Some(open.min_by_key(|(_, target)| target.position)?.0)
+    }
+
+    /// The target that this access is, if any.
+    fn recognise(&self, access: &Access) -> Option<usize> {
+        self.next_target(access.thread).filter(|&it| {
+            let target = &self.directive.targets[it];
+            target.site == access.site && target.is_at(access.physical)
+        })
     }
 
     fn load_time(&self, load: AccessId) -> Option<Time> {
@@ -445,7 +462,13 @@ impl Policy for Directed {
         }
         let is_holdable = access.is_tracked && !access.is_undone;
         let Some(target) = self.recognise(access).filter(|_| is_holdable) else {
-            return Delay::default();
+            let is_between = self.threads.contains(&(access.id.hart, access.thread))
+                && self.next_target(access.thread).is_some();
+            let is_swept = self.sweeps && is_between && access.kind == AccessKind::Store;
+            return Delay {
+                hold: SWEPT_HOLD * u64::from(is_swept),
+                ..Delay::default()
+            };
         };
         self.stages[target] = Stage::Held(Held {
             id: access.id,
@@ -473,8 +496,8 @@ impl Policy for Directed {
             Choice::LoadTime(load) => self.load_time(load).unwrap_or(u64::MAX),
             Choice::Stall { hart, needed, .. } => self.waits(hart, needed).into(),
             Choice::HoldsStack => 1,
-            Choice::Version { .. } | Choice::ScFails => 0,
-            Choice::Lateness { .. } | Choice::Burst(_) => 0,
+            Choice::ScFails => self.dice.chance(self.sc_failure).into(),
+            Choice::Version { .. } | Choice::Lateness { .. } | Choice::Burst(_) => 0,
         }
     }
 
