@@ -279,6 +279,7 @@ impl Cpu<'_> {
         is_simple: bool,
     ) -> Plan {
         self.bus.state.turns.is_over |= delay.ends_turn;
+        self.bus.state.clock.stats.engine_accesses += 1;
         if is_simple && !self.is_tracked() && self.hart.buffer.live() == 0 {
             let buffer = &mut self.hart.buffer;
             return Plan::Done(buffer.perform_in_order(request, delay.keeps_order, data, self.bus));

@@ -18,11 +18,15 @@ pub struct Stats {
     pub late_loads: u64,
     /// Loads that read a value which had been overwritten.
     pub early_loads: u64,
+    /// Accesses that went through the ordering engine.
+    #[serde(skip)]
+    pub(crate) engine_accesses: u64,
 }
 
-/// What a tracked instruction and a switch of harts cost, in instructions of the fast interpreter.
-const TRACKED_COST: u64 = 40;
-const SWITCH_COST: u64 = 200;
+/// What these cost, in instructions of the fast interpreter.
+const TRACKED_COST: u64 = 25;
+const ENGINE_COST: u64 = 60;
+const SWITCH_COST: u64 = 500;
 
 impl Stats {
     pub(crate) fn plus(self, other: Self) -> Self {
@@ -36,7 +40,8 @@ impl Stats {
 
     /// A measure of the host's work that is the same on every host.
     pub(crate) fn cost(self) -> u64 {
-        self.instructions + TRACKED_COST * self.tracked_instructions + SWITCH_COST * self.switches
+        let slow = TRACKED_COST * self.tracked_instructions + ENGINE_COST * self.engine_accesses;
+        self.instructions + slow + SWITCH_COST * self.switches
     }
 
     fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
@@ -48,6 +53,7 @@ impl Stats {
             late_stores: operation(self.late_stores, other.late_stores),
             late_loads: operation(self.late_loads, other.late_loads),
             early_loads: operation(self.early_loads, other.early_loads),
+            engine_accesses: operation(self.engine_accesses, other.engine_accesses),
         }
     }
 }

@@ -18,17 +18,17 @@ const CHUNK: u64 = 1 << 18;
 
 /// Stages start short, so that the first trials come soon, and overlap, so that no race is lost.
 const FIRST_STAGE: u64 = 1 << 24;
-const LONG_STAGE: u64 = 1 << 29;
+const LONG_STAGE: u64 = 1 << 28;
 const OVERLAP: u64 = 16 * CHUNK;
 
 /// How far a trial's survey goes beyond the start of its directive.
 const FOLLOW_UP: u64 = 1 << 22;
 
 /// How many chunks with new code are logged, how many other chunks, and how long a gap is bridged.
-const NEW_CHUNKS: usize = 12;
+const NEW_CHUNKS: usize = 8;
 const WINDOW: usize = 64;
 
-/// How many accesses the window may log: few in a stage that only repeats itself.
+/// How many accesses the window may log: few in a later stage, which mostly repeats itself.
 const ENTRIES: usize = 1 << 21;
 const FEW_ENTRIES: usize = 1 << 18;
 
@@ -60,7 +60,7 @@ pub struct Survey {
 
 /// The steps after the seed at which a stage ends.
 fn horizon(stage: u8) -> u64 {
-    let next = |end: u64, _| end + (3 * end).min(LONG_STAGE.max(end / 4));
+    let next = |end: u64, _| end + (3 * end).min(LONG_STAGE.max(end / 8));
     (0..stage).fold(FIRST_STAGE, next)
 }
 
@@ -168,8 +168,8 @@ impl Runner<'_> {
         if !pages.is_empty() && !novelty.is_empty() {
             let wants = choose_chunks(novelty.len(), &novel, survey.is_last, dice);
             let mut pass = SecondPass {
-                is_loose: dice.below(4) == 0 && subject.run % 4 != 0,
-                entries: [ENTRIES, FEW_ENTRIES][usize::from(novel.is_empty())],
+                is_loose: subject.is_loose(),
+                entries: [ENTRIES, FEW_ENTRIES][usize::from(subject.stage != 0)],
                 recorder: None,
                 prediction: &mut prediction,
                 pages,

@@ -25,23 +25,25 @@ pub struct Graph {
     pub nodes: Vec<Node>,
     /// The step at which each page was last handed out.
     pub new_pages: FxHashMap<u64, u64>,
-    /// Each thread's nodes in program order, once [`Self::sort`] has run.
+    /// All nodes as they were issued, and each thread's, once [`Self::sort`] has run.
+    order: Vec<NodeId>,
     threads: FxHashMap<u32, Vec<NodeId>>,
 }
 
 impl Graph {
     pub fn sort(&mut self) {
-        for id in self.in_order() {
+        let steps = self.nodes.iter().map(|node| node.access.step);
+        let mut order: Vec<(u64, NodeId)> = steps.zip(0..).collect();
+        order.sort_unstable();
+        for (_, id) in order {
             let thread = self.at(id).thread;
             self.threads.entry(thread).or_default().push(id);
+            self.order.push(id);
         }
     }
 
-    /// All nodes as they were issued.
-    pub fn in_order(&self) -> Vec<NodeId> {
-        let mut ids: Vec<NodeId> = (0..self.nodes.len() as NodeId).collect();
-        ids.sort_by_key(|&id| self.at(id).step);
-        ids
+    pub fn in_order(&self) -> impl Iterator<Item = NodeId> {
+        self.order.iter().copied()
     }
 
     pub fn at(&self, id: NodeId) -> &LoggedAccess {

@@ -19,6 +19,9 @@ const PER_PAIR: usize = 8;
 const SPARE_STEPS: u64 = 30_000;
 const SPARE_NANOS: u64 = 100_000;
 
+/// A trial whose targets lie further apart is slow, so nearer ones go first.
+const NEAR: u64 = 1 << 18;
+
 /// A real machine seldom stops a thread for longer, so no sane timeout is shorter.
 const MAX_SKIP: u64 = 50_000_000;
 
@@ -41,6 +44,8 @@ pub struct Trial {
     pub kind: Kind,
     /// Equal for trials that do much the same, in any survey.
     pub signature: u64,
+    /// Equal for trials that put the same two sites first and last.
+    pub aim: u64,
     /// The candidate that its last and first targets are.
     pub candidate: Option<Pair>,
     pub directive: Directive,
@@ -78,6 +83,7 @@ impl Prediction {
         self.trials.push(Trial {
             kind: Kind::Restart,
             signature: mix(Kind::Restart as u64, phase),
+            aim: !mix(Kind::Restart as u64, phase),
             candidate: None,
             directive: Directive {
                 start,
@@ -104,7 +110,7 @@ impl Prediction {
             let count = self.dice.pick(&[4, 6, 8, 12, 16]);
             let order = (!graph.at(from).is_runtime)
                 .then(|| orders::permutation(graph, from, count, &mut self.dice));
-            if let Some(order) = order.flatten() {
+            if let Some(order) = order.flatten().filter(|it| !is_far(graph, it)) {
                 self.push(graph, Kind::Permutation, &order, round / 16);
             }
         }
@@ -143,7 +149,8 @@ impl Prediction {
             let first = any_execution(graph, latest, second, dice);
             let mut cycles = orders::cycles(graph, first, second);
             dice.shuffle(&mut cycles);
-            cycles.sort_by_key(|order| (has_silent(graph, order), order.len()));
+            cycles
+                .sort_by_key(|order| (has_silent(graph, order), is_far(graph, order), order.len()));
             if cycles.len() > 2 {
                 let any = 1 + dice.below(cycles.len() - 1);
                 cycles.swap(1, any);
@@ -159,7 +166,8 @@ impl Prediction {
         let rank = |(is_cycle, order): (bool, Order)| {
             let repeats = repeats.entry(signature(graph, Kind::Cycle, &order));
             let repeats = *repeats.and_modify(|it| *it += 1).or_default();
-            ((repeats, !is_cycle, has_silent(graph, &order)), order)
+            let flaws = (has_silent(graph, &order), is_far(graph, &order));
+            ((repeats, !is_cycle, flaws), order)
         };
         let mut ranked: Vec<_> = found.into_iter().map(rank).collect();
         ranked.sort_by_key(|it| it.0);
@@ -175,7 +183,7 @@ impl Prediction {
             let two = [&cycles[at], &cycles[near]];
             let merged =
                 (ends(two[0]) != ends(two[1])).then(|| orders::merge(graph, two, &mut self.dice));
-            if let Some(order) = merged.flatten() {
+            if let Some(order) = merged.flatten().filter(|it| !is_far(graph, it)) {
                 self.push(graph, Kind::Merge, &order, round / 16);
             }
         }
@@ -224,9 +232,10 @@ impl Prediction {
         self.trials.push(Trial {
             kind,
             signature: signature(graph, kind, order),
+            aim: !signature(graph, kind, &[order[0], order[order.len() - 1]]),
             candidate: None,
             directive,
-            round,
+            round: round + 2 * usize::from(is_far(graph, order)),
         });
         &mut self.trials[at]
     }
@@ -244,6 +253,11 @@ fn any_execution(graph: &Graph, latest: NodeId, second: NodeId, dice: &mut Dice)
     let open = earlier.take_while(|&it| !graph.is_fenced_off(it, second));
     let others = open.filter(|&it| is_other(it) && graph.may_reorder(it, second));
     dice.pick(&others.chain([latest]).collect::<Vec<_>>())
+}
+
+fn is_far(graph: &Graph, order: &[NodeId]) -> bool {
+    let steps = || order.iter().map(|&it| graph.at(it).step);
+    steps().max() > steps().min().map(|it| it + NEAR)
 }
 
 /// Nobody can tell when a store of the same value takes effect.

@@ -34,6 +34,11 @@ impl Subject {
         }
     }
 
+    /// Whether the survey takes every conflict for a race, as one in four does.
+    pub fn is_loose(self) -> bool {
+        self.run % 4 == 3
+    }
+
     /// For the survey's own choices.
     pub fn key(self) -> u64 {
         mix(COUNT, self.seed(0))

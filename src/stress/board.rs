@@ -156,8 +156,7 @@ impl<'a> Board<'a> {
     pub fn charge(&self, seat: Seat, cost: u64) {
         let (mut state, own) = (self.lock(), seat.0 as usize);
         let task = state.lanes[own].tasks[seat.1];
-        state.ledger.charge(seat.0, task, cost);
-        state.lanes[own].spent += cost;
+        state.lanes[own].spent += state.ledger.charge(seat.0, task, cost);
         self.stop_if_closed(&mut state);
         let other = &state.lanes[1 - own];
         let lead = (other.spent / 8).clamp(LEAST_LEAD, MOST_LEAD);

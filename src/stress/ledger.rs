@@ -18,6 +18,11 @@ pub(super) enum Stream {
 /// Most bugs show in the first few plain runs, which therefore wait for no survey.
 pub(super) const HEAD_START: u64 = 1 << 23;
 
+/// A long plain run mostly repeats itself, while surveys hurry on to its later phases. So beyond
+/// this cost it gets a smaller share of the time.
+const LONG_RUN: u64 = 1 << 28;
+const LONG_RUN_WEIGHT: u64 = 6;
+
 pub(super) enum Ending {
     Passed,
     /// It passed, and the listener has heard enough.
@@ -121,11 +126,16 @@ impl Ledger {
         self.settle();
     }
 
-    pub fn charge(&mut self, stream: Stream, task: u64, cost: u64) {
+    /// Returns what the cost counts as.
+    pub fn charge(&mut self, stream: Stream, task: u64, mut cost: u64) -> u64 {
         if let Some(task) = self.lines[stream as usize].task(task) {
+            if stream == Stream::Plain && task.0 >= LONG_RUN {
+                cost *= LONG_RUN_WEIGHT;
+            }
             task.0 += cost;
         }
         self.settle();
+        cost
     }
 
     pub fn finish(&mut self, stream: Stream, task: u64, done: Done) {

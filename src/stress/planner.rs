@@ -10,11 +10,13 @@ use crate::search::seed::{self, RUNS, STAGES};
 use crate::search::{Kind, Pair, Script, Subject};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
+use std::ops::Range;
 
 /// The kinds of trial take turns like this.
 const PATTERN: [Kind; 10] = {
     use Kind::*;
     [
+        Restart,
         Cycle,
         Cycle,
         Reversal,
@@ -23,23 +25,24 @@ const PATTERN: [Kind; 10] = {
         Cycle,
         Merge,
         Cycle,
-        Restart,
         Permutation,
     ]
 };
 
-/// A survey gives at most this many trials. It gives ones like earlier trials only until there are
-/// `BATCH`, or `SMALL_BATCH` if its run goes on.
-const MAX_BATCH: usize = 96;
-const BATCH: usize = 32;
-const SMALL_BATCH: usize = 8;
+/// How many trials a survey gives at least, if it has them, and how many if they are new. It gives
+/// fewer if its run goes on, so that later phases are reached soon.
+const BATCH: Range<usize> = 32..96;
+const SMALL_BATCH: Range<usize> = 4..64;
+
+/// A trial is new if its aim has been tried at most this often, each time in another way.
+const NEW: u32 = 1;
 
 /// How many of a survey's trials are surveyed in turn.
 const FOLLOW_UPS: usize = 3;
 
 /// A trial this far from the end of its run stops `TAIL` instructions after its directive.
 const FAR: u64 = 1 << 24;
-pub const TAIL: u64 = 1 << 22;
+pub const TAIL: u64 = 1 << 20;
 
 /// One run is followed to its end, for this many instructions ahead of all other surveys' share.
 const DEEP_LEAD: u64 = 1 << 31;
@@ -71,7 +74,7 @@ pub struct Planner {
     /// The step at which the guest is seeded.
     seeded: u64,
     next_run: u64,
-    /// How often each signature has been tried, and how often surveyed in turn.
+    /// How often each aim and signature has been tried, and each signature surveyed in turn.
     tried: FxHashMap<u64, u32>,
     followed: FxHashMap<u64, u32>,
     follow_ups: VecDeque<SurveyTask>,
@@ -89,7 +92,7 @@ impl Planner {
     pub fn new(first_seed: u64, seeded: u64) -> Self {
         Self {
             seeded,
-            next_run: mix(RUNS, first_seed) % RUNS,
+            next_run: mix(RUNS, first_seed) % RUNS / 4 * 4,
             tried: FxHashMap::default(),
             followed: FxHashMap::default(),
             follow_ups: VecDeque::new(),
@@ -120,7 +123,7 @@ impl Planner {
 
     /// What to run in place of a survey's trials, if its time ran out.
     pub fn without_survey(subject: Subject) -> Vec<Task> {
-        Self::plain_runs(subject, BATCH).collect()
+        Self::plain_runs(subject, BATCH.start).collect()
     }
 
     fn plain_runs(subject: Subject, count: usize) -> impl Iterator<Item = Task> {
@@ -134,18 +137,20 @@ impl Planner {
         if is_whole {
             self.end = Some(survey.steps.end);
         }
-        let least = match (is_base, survey.is_last) {
-            (false, _) => 0,
-            (true, false) => SMALL_BATCH,
-            (true, true) => BATCH,
+        let size = match survey.is_last {
+            true => BATCH,
+            false => SMALL_BATCH,
         };
-        let ranks = self.choose(survey, least);
+        let ranks = self.choose(survey, size.start * usize::from(is_base), size.end);
         let mut tasks: Vec<Task> = ranks.iter().map(|&it| self.trial(survey, it)).collect();
         if is_whole {
             tasks.push(self.trial(survey, 0));
         }
         if is_whole && subject.stage == 0 {
-            tasks.extend(Self::plain_runs(subject, BATCH.saturating_sub(tasks.len())));
+            tasks.extend(Self::plain_runs(
+                subject,
+                BATCH.start.saturating_sub(tasks.len()),
+            ));
         }
         if is_base {
             self.plan_follow_ups(survey, ranks.clone());
@@ -160,33 +165,35 @@ impl Planner {
     }
 
     /// Ranks, those least like earlier trials first.
-    fn choose(&mut self, survey: &Survey, least: usize) -> Vec<u16> {
+    fn choose(&mut self, survey: &Survey, least: usize, most: usize) -> Vec<u16> {
         if self.tried.len() > MAX_SIGNATURES {
             (self.tried, self.followed) = Default::default();
         }
         let mut repeats = FxHashMap::<u64, u32>::default();
-        let mut kinds: [Vec<(u32, u16)>; 5] = Default::default();
+        let mut kinds: [Vec<((u32, u32), u16)>; 5] = Default::default();
         for (trial, rank) in survey.trials.iter().zip(1..) {
-            let tried = self.tried.get(&trial.signature).copied().unwrap_or(0);
-            let times = repeats.entry(trial.signature).or_insert(tried);
-            kinds[trial.kind as usize].push((*times, rank));
-            *times += 1;
+            let [aim, exact] = [trial.aim, trial.signature].map(|key| {
+                let tried = self.tried.get(&key).copied().unwrap_or(0);
+                let times = repeats.entry(key).or_insert(tried);
+                std::mem::replace(times, *times + 1)
+            });
+            kinds[trial.kind as usize].push(((aim + 2 * exact, aim), rank));
         }
         (kinds.iter_mut()).for_each(|it| it.sort_unstable_by(|a, b| b.cmp(a)));
+        let is_new = |it: &((u32, u32), u16)| it.0.0 <= NEW;
         let mut ranks = Vec::new();
-        // Shuffles and merges are nearly always new, so they alone do not prolong a batch.
-        let has_new = |kinds: &[Vec<(u32, u16)>; 5]| {
-            let next = [Kind::Cycle, Kind::Reversal].map(|it| kinds[it as usize].last());
-            next.into_iter().flatten().any(|it| it.0 == 0)
-        };
-        for kind in PATTERN.into_iter().cycle().take(PATTERN.len() * MAX_BATCH) {
-            if ranks.len() == MAX_BATCH || ranks.len() >= least && !has_new(&kinds) {
+        for kind in PATTERN.into_iter().cycle().take(PATTERN.len() * most) {
+            // Shuffles and merges are nearly always new, so they alone do not prolong a batch.
+            let aimed = [Kind::Cycle, Kind::Reversal, Kind::Restart];
+            let has_new = (aimed.iter()).any(|&it| kinds[it as usize].last().is_some_and(is_new));
+            if ranks.len() == most || ranks.len() >= least && !has_new {
                 break;
             }
-            let is_wanted = |it: &mut (u32, u16)| it.0 == 0 || ranks.len() < least;
+            let is_wanted = |it: &mut _| is_new(it) || ranks.len() < least;
             if let Some((_, rank)) = kinds[kind as usize].pop_if(is_wanted) {
-                let signature = survey.trials[usize::from(rank) - 1].signature;
-                *self.tried.entry(signature).or_default() += 1;
+                let trial = &survey.trials[usize::from(rank) - 1];
+                *self.tried.entry(trial.aim).or_default() += 1;
+                *self.tried.entry(trial.signature).or_default() += 1;
                 ranks.push(rank);
             }
         }
@@ -225,11 +232,12 @@ impl Planner {
         };
         ranks.retain(|&it| matches!(trial(it).kind, Kind::Reversal | Kind::Cycle));
         ranks.sort_by_key(|&it| (times(&self.followed, it), trial(it).kind != Kind::Reversal));
-        let is_short = survey.is_last && survey.subject.stage == 0;
-        for parent in ranks
-            .into_iter()
-            .take(if is_short { FOLLOW_UPS } else { 1 })
-        {
+        let count = match (survey.is_last, survey.subject.stage) {
+            (true, 0) => FOLLOW_UPS,
+            (false, 1..) => 0,
+            _ => 1,
+        };
+        for parent in ranks.into_iter().take(count) {
             *self.followed.entry(trial(parent).signature).or_default() += 1;
             let subject = Subject {
                 parent,
