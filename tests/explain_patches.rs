@@ -375,6 +375,22 @@ fn a_fault_in_a_system_header_is_named() {
 }
 
 #[test]
+fn a_race_in_the_standard_semaphore_is_traced_to_its_header() {
+    let report = Project::of_guest(GXX, &["semaphore.cpp"])
+        .explain("")
+        .stdout;
+    let verdict = report.split("\n\n").next().unwrap().replace('\n', " ");
+    assert!(
+        verdict.contains("ordinary race") && verdict.contains("are a library's, in "),
+        "{report}"
+    );
+    assert!(
+        report.contains("semaphore_base.h:") || report.contains("atomic_wait.h:"),
+        "{report}"
+    );
+}
+
+#[test]
 fn processes_are_named() {
     let gallery = project("programs/gallery");
     let source = format!("{gallery}/shared_log_two_processes.c");
@@ -488,19 +504,40 @@ fn a_late_failure_is_mended() {
     assert_eq!(changes(&found), ["relaxed → release at late_failure.c:25"]);
 }
 
-#[test]
-#[ignore = "make check-explain"]
-fn the_bugs_that_need_directed_search_are_mended() {
-    let folder = project("programs/directed");
+/// Mends each Linux program of a folder, and names those for which that fails.
+fn mend_all(folder: &str, more: &str, test: &str) {
+    let (folder, clang) = (project(folder), project("programs/cross-clang"));
+    let mut failed = Vec::new();
     for entry in fs::read_dir(&folder).unwrap() {
         let name = entry.unwrap().file_name().into_string().unwrap();
-        if name.ends_with(".c") && !name.starts_with("bare_") {
-            let case = Project::new(&name, &format!("{GCC} -I {folder} {name}"));
+        let compilers = match name.rsplit_once('.') {
+            Some((_, "cpp")) => vec![GXX.to_owned()],
+            Some((_, "c")) if folder.ends_with("gallery") => {
+                vec![GCC.to_owned(), GCC.replace("riscv64-linux-gnu-gcc", &clang)]
+            }
+            Some((_, "c")) if !name.starts_with("bare_") => vec![GCC.to_owned()],
+            _ => Vec::new(),
+        };
+        for compiler in compilers {
+            let case = Project::new(&name, &format!("{compiler} -I {folder} {name}"));
             let case = case.file(&name, fs::read(format!("{folder}/{name}")).unwrap());
-            println!(
-                "{name}: {:?}",
-                changes(&case.mend("", "--runs 300 --time 30s"))
-            );
+            match std::panic::catch_unwind(|| case.mend(more, test)) {
+                Ok(found) => println!("{:?}", changes(&found)),
+                Err(_) => failed.push(name.clone()),
+            }
         }
     }
+    assert!(failed.is_empty(), "{failed:?}");
+}
+
+#[test]
+#[ignore = "make check-explain"]
+fn the_gallery_is_patched() {
+    mend_all("programs/gallery", "--runs 100", "--runs 200");
+}
+
+#[test]
+#[ignore = "make check-explain"]
+fn the_bugs_that_need_directed_search_are_patched() {
+    mend_all("programs/directed", "", "--runs 300 --time 30s");
 }

@@ -2,7 +2,7 @@
 
 use super::guest::{GuestArgs, Runs};
 use super::{Exit, interrupt, output, replay, stress, values};
-use crate::explain::{Answer, Explainer, Explanation, Saved, Stage, Trial};
+use crate::explain::{Answer, Explainer, Explanation, Extent, Saved, Stage, Trial};
 use crate::run::{Error, Guest, Kind};
 use crate::stress::host_cores;
 use crate::text::{ReportFile, TextError};
@@ -42,6 +42,9 @@ pub struct Args {
     /// Test the fix with this many whole runs [default: up to 1000, cut short if they are long]
     #[arg(long, value_name = "N", value_parser = values::positive)]
     runs: Option<u64>,
+    /// Test the fix for this long, as in 90s or 5m
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    time: Option<Duration>,
     /// How many host threads [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
     jobs: Option<u16>,
@@ -98,7 +101,10 @@ pub fn run(args: Args) -> Exit {
         guest: &guest,
         expected_output: (expected.as_deref()).or(saved.as_ref().and_then(Saved::expected_output)),
         jobs,
-        runs: args.runs,
+        extent: Extent {
+            runs: args.runs,
+            time: args.time,
+        },
         progress: &|stage| display.show(stage),
         stop: &interrupt::REQUESTED,
     };
@@ -111,6 +117,7 @@ pub fn run(args: Args) -> Exit {
         Answer::TimesOut => return no_failure(&args, seed, "reached --timeout before it failed"),
         Answer::Interrupted(reason) => return interrupted(&args, seed, reason),
     };
+    warn_of_edits(&program, &explanation);
     write(html, || explanation.html())?;
     write(dot, || explanation.dot())?;
     write(save, || shrunk.json())?;
@@ -130,6 +137,18 @@ pub fn run(args: Args) -> Exit {
         true => interrupt::exit_code(),
         false => 0,
     })
+}
+
+fn warn_of_edits(program: &Path, explanation: &Explanation) {
+    let modified = |path: &Path| path.metadata().and_then(|it| it.modified()).ok();
+    let accesses = explanation.scenes().flat_map(|(_, scene)| &scene.accesses);
+    let mut paths = accesses.filter_map(|it| it.path.as_deref());
+    if let Some(path) = paths.find(|it| modified(it.as_ref()) > modified(program)) {
+        let path = crate::text::one_line(path);
+        output::note(format_args!(
+            "warning: {path} is newer than the program, so its lines may not match"
+        ));
+    }
 }
 
 /// Tells whether it has any change. If not, the file is empty.

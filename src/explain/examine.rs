@@ -25,7 +25,7 @@ pub struct Findings {
     pub reorderings: Vec<Reordering>,
     pub aims: Vec<Aim>,
     pub candidates: Vec<Fix>,
-    /// Whether what was recorded of the run reads just what one with no reordering could.
+    /// Whether the run reads just what one with no reordering could.
     pub is_sequential: bool,
 }
 
@@ -36,7 +36,8 @@ pub fn examine(lab: &mut Lab, code: &Code, shrunk: &Shrunk) -> Result<Findings, 
     pairs.retain(|it| lines.insert(code.place(it.earlier.pc)));
     pairs.truncate(MAX_PAIRS);
     if pairs.is_empty() {
-        findings.is_sequential = is_sequential(&recording.execution);
+        let is_known = recording.is_whole || run.granted == 0;
+        findings.is_sequential = is_known && is_sequential(&recording.execution);
         return Ok(findings);
     }
     let wanted = pairs
@@ -74,7 +75,26 @@ pub fn examine(lab: &mut Lab, code: &Code, shrunk: &Shrunk) -> Result<Findings, 
         );
         let is_half = told.missing == Missing::ReleaseAndAcquire && need.order != Order::SeqCst;
         let (missing, sentence) = match told.missing == own.0 || is_half {
-            true => (told.missing, told.sentence),
+            true => {
+                // It knows no callers, so it names a library's function where the user has a line.
+                let accesses = [pair.earlier, pair.later].into_iter().chain(seen_by(pair));
+                let rename = |sentence: String, access: &Access| {
+                    let site = code
+                        .symbolizer
+                        .site(access.pc)
+                        .location
+                        .map(|it| it.to_string());
+                    let old = site.unwrap_or_else(|| code.symbolizer.describe(access.pc));
+                    let new = narrator.sighting(access).line();
+                    let words = sentence.split_inclusive([' ', ',', ')', ';']);
+                    let word = |it: &str| match it.strip_prefix(&old) {
+                        Some(end) if !end.contains(char::is_alphanumeric) => format!("{new}{end}"),
+                        _ => it.to_owned(),
+                    };
+                    words.map(word).collect()
+                };
+                (told.missing, accesses.fold(told.sentence, rename))
+            }
             false => own,
         };
         let is_c11 = pair.earlier.device.or(pair.later.device).is_none()

@@ -11,7 +11,7 @@ use crate::elf::Image;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Inst, disassemble};
 use crate::machine::InjectedFence;
-use crate::run::fence::{FenceSpec, inject};
+use crate::run::fence::{FenceSpec, Target, inject};
 use crate::source::Operation;
 use crate::trace::Access;
 
@@ -156,6 +156,9 @@ impl Fix {
     pub fn title(&self) -> String {
         let place = match &self.place.location {
             Some(location) if self.place.fits_between_lines => location.to_string(),
+            Some(location) if matches!(self.place.targets[..], [Target::Line(..)]) => {
+                format!("the access at {location}")
+            }
             _ => format!("the instruction at {}", self.symbol),
         };
         format!("fence {} {} {place}", self.sets(), self.side())

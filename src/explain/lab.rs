@@ -1,8 +1,9 @@
 //! Runs trials on all host cores, and counts what they cost.
 //!
-//! Effort is counted in instructions, never in host time, and a search answers as if it had tried
-//! its trials one by one. So an explanation does not depend on the host or on `--jobs`.
+//! Effort is counted in instructions, not in host time, and a search answers as if it had tried
+//! its trials one by one. So a diagnosis does not depend on the host or on `--jobs`.
 
+use super::Extent;
 use super::trial::{Grant, Trial};
 use crate::machine::{End, Hooks, InjectedFence, Machine, Platform, Until};
 use crate::run::{Error, Guest, Judgement, Runner};
@@ -213,12 +214,18 @@ impl<'g> Lab<'g> {
     }
 
     /// A campaign with the present fences, and the run that ended it by failing.
-    pub fn campaign(&mut self, runs: u64, cut: Option<u64>) -> Result<(Report, Option<Run>), Stop> {
+    pub fn campaign(
+        &mut self,
+        extent: Extent,
+        cut: Option<u64>,
+    ) -> Result<(Report, Option<Run>), Stop> {
         let conditions = &self.conditions;
         let mut guest = conditions.guest.clone();
         guest.fences.clone_from(&conditions.fences);
         guest.settings.cut = cut.into_iter().chain(guest.settings.cut).min();
-        let mut campaign = Campaign::new().runs(runs).jobs(self.helpers.len() + 1);
+        let mut campaign = Campaign::new().jobs(self.helpers.len() + 1);
+        campaign = extent.runs.into_iter().fold(campaign, Campaign::runs);
+        campaign = extent.time.into_iter().fold(campaign, Campaign::time);
         if let Some(output) = conditions.expected_output {
             campaign = campaign.expect_output(output);
         }

@@ -2,7 +2,6 @@
 //!
 //! A fence stays only if a run fails without it while all the others are in place.
 
-use super::Stage;
 use super::aim::Aim;
 use super::examine::{Findings, examine};
 use super::fix::Fix;
@@ -11,7 +10,9 @@ use super::narrator::Code;
 use super::report::{Reordering, Verification};
 use super::shrink::shrink;
 use super::trial::{Horizon, Trial};
+use super::{Extent, Stage};
 use crate::machine::End;
+use std::time::Duration;
 
 const MAX_ROUNDS: usize = 16;
 
@@ -29,6 +30,9 @@ const QUICK: (u64, u64) = (64, 200_000_000);
 
 /// The test proper: a campaign of about this size.
 const THOROUGH: (u64, u64) = (1000, 1_500_000_000);
+
+/// What its surveys cost is not known beforehand, so host time limits it too.
+const MAX_TIME: Duration = Duration::from_secs(8);
 
 /// Those runs are cut after this many times the instructions of the latest failure, but at least
 /// and at most so many beyond it.
@@ -51,7 +55,7 @@ pub struct Mender<'a, 'g> {
     code: &'a Code,
     /// The run that the user saw fail.
     own: &'a Run,
-    runs: Option<u64>,
+    extent: Extent,
     progress: &'a dyn Fn(Stage),
     entries: Vec<Entry>,
     /// Of all reorderings so far, even those whose fences were dropped.
@@ -77,14 +81,14 @@ impl<'a, 'g> Mender<'a, 'g> {
         lab: &'a mut Lab<'g>,
         code: &'a Code,
         own: &'a Run,
-        runs: Option<u64>,
+        extent: Extent,
         progress: &'a dyn Fn(Stage),
     ) -> Self {
         Self {
             lab,
             code,
             own,
-            runs,
+            extent,
             progress,
             entries: Vec::new(),
             aims: Vec::new(),
@@ -208,10 +212,14 @@ impl<'a, 'g> Mender<'a, 'g> {
         if has_pruned && let Some(run) = self.aimed_search()? {
             return Ok(Some(run));
         }
-        match self.runs {
-            Some(runs) => self.campaign(runs, None),
-            None if affordable <= quick.misses && !has_pruned => Ok(None),
-            None => self.campaign(affordable.clamp(1, THOROUGH.0), self.cut()),
+        match self.extent {
+            Extent { runs: Some(_), .. } => self.campaign(self.extent, None),
+            Extent { time: Some(_), .. } => self.campaign(self.extent, self.cut()),
+            _ if affordable <= quick.misses && !has_pruned => Ok(None),
+            _ => {
+                let (runs, time) = (Some(affordable.clamp(1, THOROUGH.0)), Some(MAX_TIME));
+                self.campaign(Extent { runs, time }, self.cut())
+            }
         }
     }
 
@@ -275,8 +283,8 @@ impl<'a, 'g> Mender<'a, 'g> {
     }
 
     /// What `stress` would do with the fences, directed trials included.
-    fn campaign(&mut self, runs: u64, cut: Option<u64>) -> Result<Option<Run>, Stop> {
-        let (report, hit) = self.lab.campaign(runs, cut)?;
+    fn campaign(&mut self, extent: Extent, cut: Option<u64>) -> Result<Option<Run>, Stop> {
+        let (report, hit) = self.lab.campaign(extent, cut)?;
         let passes = report.runs - (report.failures.len() + report.timeouts.len()) as u64;
         (self.verification).count(
             passes,

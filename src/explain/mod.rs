@@ -46,6 +46,7 @@ use mend::{Mender, own_seed_first};
 use narrator::Code;
 use shrink::{horizon, shrink};
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 /// How many seeds, at what cost, look for the same failure with no reordering.
 const SC_SEARCH: (u64, u64) = (200, 200_000_000);
@@ -60,13 +61,20 @@ pub enum Stage<'a> {
     Verifying(&'a [Fix]),
 }
 
+/// The campaign that tests the fixes. By default it has up to 1,000 runs, within a budget.
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    /// This many whole runs.
+    pub runs: Option<u64>,
+    pub time: Option<Duration>,
+}
+
 pub struct Explainer<'a> {
     /// Its output must be captured, and its changes to files kept in memory.
     pub guest: &'a Guest,
     pub expected_output: Option<&'a [u8]>,
     pub jobs: usize,
-    /// How many whole seeds test the fixes. By default up to 1,000, within a budget.
-    pub runs: Option<u64>,
+    pub extent: Extent,
     pub progress: &'a dyn Fn(Stage),
     /// Once set, the answer is what is known so far.
     pub stop: &'a AtomicBool,
@@ -156,7 +164,7 @@ impl Explainer<'_> {
         };
         (self.progress)(Stage::Diagnosed(&diagnosis));
         log::debug!("diagnosed with {} spent", lab.spent);
-        let mender = Mender::new(lab, &case.code, &case.own, self.runs, self.progress);
+        let mender = Mender::new(lab, &case.code, &case.own, self.extent, self.progress);
         let mending = mender.mend(findings)?;
         log::debug!("tested with {} spent", lab.spent);
         if let Some(run) = mending.race.filter(|run| run.fails_as(case.own.cause())) {

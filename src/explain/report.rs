@@ -5,7 +5,7 @@ use super::fix::{Fault, Fix};
 use super::patch::Patch;
 use crate::causality::Missing;
 use crate::event::HartId;
-use crate::source::Language;
+use crate::source::{Language, short_name};
 use crate::trace::Node;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -79,7 +79,7 @@ impl Sighting {
         match (&self.library, &self.function) {
             _ if self.line.is_none() => self.line(),
             (Some(library), _) => format!("{library}, from {}", self.line()),
-            (None, Some(function)) => format!("{} in {function}", self.line()),
+            (None, Some(function)) => format!("{} in {}", self.line(), short_name(function)),
             (None, None) => self.line(),
         }
     }
@@ -282,7 +282,16 @@ impl Explanation {
                 true => format!(" (--model sc --seed {seed})"),
                 false => String::new(),
             };
-            format!("{kind}: it also fails with no reordering{how}.")
+            let mut accesses = self.switches.iter().flat_map(|it| &it.scene.accesses);
+            let first = accesses.next().and_then(|it| it.library.as_deref());
+            let header = first.filter(|_| accesses.all(|it| it.library.is_some()));
+            let blame = header.and_then(|it| it.rsplit_once(':')).map(|(file, _)| {
+                format!(" The accesses that conflict are a library's, in {file}, so the fault may be there.")
+            });
+            format!(
+                "{kind}: it also fails with no reordering{how}.{}",
+                blame.unwrap_or_default()
+            )
         } else if count == 0 && !self.reorderings.is_empty() {
             return "It needs weak memory.".into();
         } else if count == 0 {

@@ -26,6 +26,9 @@ const LEAST_RUNS: u64 = 16;
 const MAX_SUSPECTS: usize = 6;
 const RUNS_PER_SUSPECT: u64 = 60;
 
+/// How many schedules look for a failure that no reordering was seen to cause.
+const IN_ORDER_RUNS: u64 = 1000;
+
 /// While shrinking, a run hangs when it is this many times longer than usual, plus this.
 const HANG_FACTOR: u64 = 8;
 const HANG_SLACK: u64 = 2_000_000;
@@ -106,7 +109,21 @@ fn shrink_from(lab: &mut Lab, run: &Run, checkpoints: &Checkpoints) -> Result<Sh
             break;
         }
     }
-    Ok(best.expect("there is a first reach"))
+    let best = best.expect("there is a first reach");
+    if best.recording.is_whole || best.run.granted == 0 {
+        return Ok(best);
+    }
+    // Its reorderings seem only to have moved the schedule, but not all of them were seen.
+    let in_order = |seed| best.run.trial.with(Permits::NONE).afresh(seed);
+    let extent = (IN_ORDER_RUNS, 2 * budget(&best.run));
+    match (shrinker
+        .lab
+        .search(extent, in_order, |it| it.fails_as(run.cause()))?)
+    .hit
+    {
+        Some(run) => Ok(shrinker.cut_and_record(run)?.0),
+        None => Ok(best),
+    }
 }
 
 struct Shrinker<'a, 'g> {

@@ -170,8 +170,7 @@ fn write_fence(
         _ => "in C11",
     };
     let title = Some(fix.title()).filter(|title| *title != fix.summary());
-    let annotation = fix.annotation().map(|it| format!("or {it}"));
-    let in_risc_v = Vec::from_iter(title.into_iter().chain(annotation)).join(", ");
+    let in_risc_v = Vec::from_iter(title.into_iter().chain(fix.annotation())).join(", or ");
     let needed = fix.needed_for.as_ref().filter(|_| is_one_of_many);
     let sentences = [
         ("fault", fix.blame()),

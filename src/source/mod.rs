@@ -26,7 +26,7 @@ use crate::elf::{Elf, Image, Symbol};
 use crate::isa::Inst;
 use debug_info::{DebugInfo, instruction_at};
 pub use frame::{Frame, Location, Site};
-pub use names::demangle;
+pub use names::{demangle, short_name};
 pub use operands::Operation;
 pub use outline::{Language, Outline};
 pub use types::Variable;

@@ -27,6 +27,27 @@ pub(super) fn printable(text: &str) -> String {
     text.chars().take(MAX_NAME).map(shown).collect()
 }
 
+/// The last two parts of a function's path, with no generics and no closures: `Guard::drop` for
+/// `<cell::Guard<T> as core::ops::Drop>::drop::{closure#0}`.
+pub fn short_name(function: &str) -> String {
+    let unwrapped = function.strip_prefix('<').and_then(|rest| {
+        let mut depth = 1;
+        let end = rest.find(|c| {
+            depth += i32::from(c == '<') - i32::from(c == '>');
+            depth == 0
+        })?;
+        let own = without_generics(&rest[..end]);
+        Some(format!("{}{}", own.split(" as ").next()?, &rest[end + 1..]))
+    });
+    let plain = match function.contains("operator") {
+        true => return function.into(),
+        false => without_generics(unwrapped.as_deref().unwrap_or(function)),
+    };
+    let is_named = |part: &&str| !part.is_empty() && !part.starts_with('{');
+    let parts: Vec<_> = plain.split("::").filter(is_named).collect();
+    parts[parts.len().saturating_sub(2)..].join("::")
+}
+
 /// `Queue::push` for `Queue<int, 8>::push`.
 pub(super) fn without_generics(name: &str) -> String {
     let mut depth = 0_usize;

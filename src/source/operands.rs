@@ -166,10 +166,16 @@ fn plain_operand(token: Node<'_>, operation: Operation) -> Option<Node<'_>> {
         let assignment = around.find(|node| ASSIGNMENTS.contains(&node.kind()))?;
         return assignment.child_by_field_name("left");
     }
-    let place = around
-        .take(2)
-        .filter(|it| PLACES.contains(&it.kind()))
-        .last()?;
+    // A load that is a whole assignment's value is given the column of that.
+    let whole = token
+        .parent()
+        .and_then(|parent| match (parent.kind(), token.kind()) {
+            ("init_declarator", _) => parent.child_by_field_name("value"),
+            (_, "=") => parent.child_by_field_name("right"),
+            _ => None,
+        });
+    let nodes: Vec<_> = whole.map_or_else(|| around.take(2).collect(), |it| vec![it]);
+    let place = nodes.into_iter().rfind(|it| PLACES.contains(&it.kind()))?;
     let is_dereference = place.child(0).is_some_and(|it| it.kind() == "*");
     // A bare name may be a register, or a macro.
     (is_dereference
@@ -198,6 +204,8 @@ mod tests {
         use {Language::*, Operation::*};
         for (language, body, operation, expected) in [
             (C, "lock->cpu @= 0;", Store, "lock->cpu"),
+            (C, "long @head = q->head;", Load, "q->head"),
+            (C, "head @= *p;", Load, "*p"),
             (C, "x = a + node@->next;", Load, "node->next"),
             (
                 C,

@@ -281,6 +281,25 @@ fn debug_information_is_found_in_other_files() {
 }
 
 #[test]
+fn long_names_are_cut_to_their_type_and_function() {
+    for (long, short) in [
+        (
+            "<cell::imp::Guard<[u64; 4]> as core::ops::Drop>::drop",
+            "Guard::drop",
+        ),
+        (
+            "<cell::Cell<T>>::init::<app::main::{closure#1}>::{closure#0}",
+            "Cell::init",
+        ),
+        ("app::Queue<long, (unsigned long)4>::pop", "Queue::pop"),
+        ("main.(*lazy).get", "main.(*lazy).get"),
+        ("Key::operator<", "Key::operator<"),
+    ] {
+        assert_eq!(super::short_name(long), short);
+    }
+}
+
+#[test]
 fn rust_atomics_are_named_without_their_module() {
     let frame = |function: &str, file: &str| Frame {
         function: Some(demangle(function)),

@@ -1,19 +1,17 @@
-// Correct use of std::binary_semaphore. GCC 12's headers can lose a wake-up.
+// Correct use of std::counting_semaphore. With GCC 12's headers a thread can sleep through a release.
 #include <semaphore>
 #include <thread>
+#include <vector>
 
 int main()
 {
-    std::binary_semaphore ping{ 0 }, pong{ 0 };
-    std::thread other([&] {
-        for (int i = 0; i < 200; i++) {
-            ping.acquire();
-            pong.release();
-        }
-    });
-    for (int i = 0; i < 200; i++) {
-        ping.release();
-        pong.acquire();
-    }
-    other.join();
+    std::counting_semaphore<> slots{ 2 };
+    std::vector<std::jthread> threads;
+    for (int thread = 0; thread < 4; thread++)
+        threads.emplace_back([&] {
+            for (int i = 0; i < 100; i++) {
+                slots.acquire();
+                slots.release();
+            }
+        });
 }
