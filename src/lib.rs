@@ -30,6 +30,7 @@
 #![warn(missing_docs)]
 
 mod allowance;
+mod audit;
 mod bare;
 mod causality;
 mod check;

@@ -1,6 +1,7 @@
 //! The options that describe a guest, shared by every command that runs one.
 
 use super::values::{self, ModelArgs};
+use crate::audit::WeakenSpec;
 use crate::bare::ExtraImage;
 use crate::event::MAX_HARTS;
 use crate::isa::Isa;
@@ -29,6 +30,9 @@ pub struct GuestArgs {
     /// Run as if this fence came before FILE:LINE, an ADDRESS or a SYMBOL+OFFSET, such as ring.c:41=w,w
     #[arg(long, value_name = "[after:]PLACE=SETS")]
     pub fence: Vec<FenceSpec>,
+    /// Run without the fences, .aq and .rl at FILE:LINE, an ADDRESS or a SYMBOL+OFFSET; =aq, =rl or =r,rw takes only those
+    #[arg(long, value_name = "PLACE[=PART]")]
+    pub weaken: Vec<WeakenSpec>,
     /// Narrow the instruction set, such as rv64imac or rv64gc_zba
     #[arg(long, value_name = "STRING")]
     pub isa: Option<Isa>,
@@ -160,7 +164,7 @@ impl GuestArgs {
             }
             Kind::Linux(options) => self.describe_process(options, runs)?,
         }
-        Ok(guest)
+        guest.weakened(&self.weaken)
     }
 
     fn describe_process(&self, options: &mut linux::Options, runs: Runs) -> Result<(), Error> {

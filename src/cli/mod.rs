@@ -1,5 +1,6 @@
 //! The command line. It parses arguments and prints; the work is done elsewhere.
 
+mod audit;
 mod demo;
 mod explain;
 mod files;
@@ -49,6 +50,7 @@ enum Command {
     Exec(run::ExecArgs),
     Stress(stress::Args),
     Explain(explain::Args),
+    Audit(audit::Args),
     Litmus(litmus::Args),
     Suite(suite::Args),
     Demo(demo::Args),
@@ -84,6 +86,7 @@ pub fn main() -> ExitCode {
         Command::Exec(args) => run::exec(args),
         Command::Stress(args) => stress::run(args),
         Command::Explain(args) => explain::run(args),
+        Command::Audit(args) => audit::run(&args),
         Command::Litmus(args) => litmus::run(&args),
         Command::Suite(args) => suite::run(&args),
         Command::Demo(args) => demo::run(&args),

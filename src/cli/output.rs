@@ -6,6 +6,8 @@ use anstyle::{AnsiColor, Style};
 use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use std::fmt::{self, Display};
 use std::io::{self, Write};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 pub const BAD: Style = AnsiColor::Red.on_default().bold();
 pub const GOOD: Style = AnsiColor::Green.on_default().bold();
@@ -102,6 +104,48 @@ pub fn progress_bar(length: Option<u64>) -> ProgressBar {
     match ProgressStyle::with_template(template) {
         Ok(style) => bar.with_style(style.with_key("rate", rate)),
         Err(_) => bar,
+    }
+}
+
+/// One line of progress on standard error: kept up to date on a terminal, and otherwise printed now
+/// and then, so that a CI log shows life.
+pub struct Status {
+    bar: ProgressBar,
+    printed: Mutex<Instant>,
+}
+
+impl Status {
+    const PIPED_INTERVAL: Duration = Duration::from_secs(10);
+
+    pub fn new() -> Self {
+        let style = ProgressStyle::with_template("{spinner} {elapsed} {wide_msg}");
+        Self {
+            bar: ProgressBar::no_length()
+                .with_style(style.unwrap_or(ProgressStyle::default_spinner())),
+            printed: Mutex::new(Instant::now()),
+        }
+    }
+
+    pub fn set(&self, message: impl FnOnce() -> String) {
+        if !self.bar.is_hidden() {
+            self.bar.set_message(text::one_line(&message()));
+            self.bar.tick();
+        } else if let Ok(mut printed) = self.printed.try_lock()
+            && printed.elapsed() >= Self::PIPED_INTERVAL
+        {
+            *printed = Instant::now();
+            note(format_args!(
+                "{} s: {}",
+                self.bar.elapsed().as_secs(),
+                message()
+            ));
+        }
+    }
+}
+
+impl Drop for Status {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
     }
 }
 

@@ -107,6 +107,9 @@ impl Replay {
         for fence in &args.fence {
             self.value("--fence", Some(fence.to_string()));
         }
+        for place in &args.weaken {
+            self.value("--weaken", Some(place.to_string()));
+        }
     }
 
     fn add_directory(&mut self, args: &GuestArgs) {

@@ -82,7 +82,8 @@ pub fn boot(
         .path()
         .canonicalize()
         .unwrap_or_else(|_| options.directory.join(elf.path()));
-    let fs = fs::FileSystem::new(sysroot.as_deref(), options.overlay);
+    let mut fs = fs::FileSystem::new(sysroot.as_deref(), options.overlay);
+    fs.patched = options.patched.clone().into();
     let mut kernel = Kernel::new(&core, options, fs);
     let program = Program {
         executable,

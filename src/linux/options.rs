@@ -28,6 +28,7 @@ pub struct Options {
     pub strace: bool,
     /// Patterns for libraries and functions whose atomics are trusted like the C library's.
     pub trust: Vec<String>,
+    pub patched: super::fs::Patched,
 }
 
 /// The guest's standard input. Clones share what has been read from the host.

@@ -53,7 +53,10 @@ impl Slice<'_, '_> {
     fn fetch_undecoded(&mut self, pc: u64) -> Result<Inst, Exception> {
         let bits = self.instruction_bits(pc)?;
         let illegal = Exception::new(Cause::IllegalInstruction, u64::from(bits));
-        isa::decode(bits, self.core.settings.isa).ok_or(illegal)
+        let settings = &self.core.settings;
+        (isa::decode(bits, settings.isa))
+            .or_else(|| settings.probes.as_ref()?.visit(bits))
+            .ok_or(illegal)
     }
 
     pub(super) fn instruction_bits(&mut self, pc: u64) -> Result<u32, Exception> {

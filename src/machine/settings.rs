@@ -1,8 +1,10 @@
 //! What a machine is, whatever the seed.
 
+use super::Probes;
 use crate::event::Model;
 use crate::isa::{FenceSet, Isa};
 use crate::rvwmo::Config;
+use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(Clone, Debug)]
@@ -23,6 +25,8 @@ pub struct Settings {
     pub timeout: Option<Duration>,
     /// Keep the guest's output instead of passing it on.
     pub capture: bool,
+    /// What the probes in the guest's code stand for.
+    pub probes: Option<Arc<Probes>>,
 }
 
 impl Default for Settings {
@@ -38,6 +42,7 @@ impl Default for Settings {
             cut: None,
             timeout: None,
             capture: false,
+            probes: None,
         }
     }
 }

@@ -76,7 +76,7 @@ impl FromStr for FenceSpec {
     }
 }
 
-fn target(place: &str) -> Option<Target> {
+pub fn target(place: &str) -> Option<Target> {
     let number = |text: &str| match text.to_ascii_lowercase().strip_prefix("0x") {
         Some(hex) => u64::from_str_radix(hex, 16).ok(),
         None => text.parse().ok(),

@@ -65,6 +65,7 @@ impl Guest {
                 input: linux::Input::fixed(Vec::new()),
                 strace: false,
                 trust: Vec::new(),
+                patched: Default::default(),
             })
         } else {
             Kind::Bare(bare::Options::default())

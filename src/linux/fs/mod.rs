@@ -7,6 +7,7 @@ mod lookup;
 mod names;
 mod open;
 mod overlay;
+mod patched;
 mod proc;
 mod status;
 mod synthetic;
@@ -21,6 +22,7 @@ use host::Host;
 pub use lookup::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use overlay::Overlay;
 pub use overlay::Seals;
+pub use patched::Patched;
 pub use synthetic::Device;
 use tree::Tree;
 pub use tree::{Content, Identity, Inode, Kind, Status};
@@ -38,6 +40,7 @@ pub struct FileSystem {
     overlay: Overlay,
     private: bool,
     sysroot: Option<Arc<Path>>,
+    pub patched: Arc<Patched>,
 }
 
 impl FileSystem {
@@ -47,6 +50,7 @@ impl FileSystem {
             overlay: Overlay::new(),
             private,
             sysroot: sysroot.map(Arc::from),
+            patched: Arc::default(),
         }
     }
 
@@ -87,9 +91,9 @@ impl FileSystem {
         buffer: &mut [u8],
     ) -> Result<usize, Errno> {
         let bytes: &[u8] = match content {
-            Content::Host(file) => return read_host(file, offset, buffer),
+            Content::Host(file) => return self.patched.read(file, offset, buffer),
             Content::Overlay(node, lower) => match (self.overlay.bytes(*node), lower) {
-                (None, Some(file)) => return read_host(file, offset, buffer),
+                (None, Some(file)) => return self.patched.read(file, offset, buffer),
                 (blocks, _) => return Ok(blocks.map_or(0, |it| it.read(offset, buffer))),
             },
             Content::Fixed(bytes) => bytes,
