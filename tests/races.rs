@@ -348,8 +348,14 @@ static void body(int me) {
         let flags = ["-O2", "-g", "-pthread", flag, &source];
         let program = compile("riscv64-linux-gnu-gcc", "copy-through-ifunc", &flags);
         for root in [SYSROOT, &common::debian_13()] {
-            let report = emu(&[&program, "--races", "--seed", "1", "--json", "-L", root]).json();
-            assert_eq!(lines(&report["races"][0]), [4, 5], "{flag} {root}");
+            for seed in ["1", "2", "3", "4"] {
+                let ran = emu(&[&program, "--races", "--seed", seed, "--json", "-L", root]);
+                assert_eq!(
+                    lines(&ran.json()["races"][0]),
+                    [4, 5],
+                    "{flag} {root} {seed}"
+                );
+            }
         }
     }
 }

@@ -105,7 +105,8 @@ impl Auditor<'_> {
         if self.is_over() {
             return Ok(());
         }
-        self.probe(lines, self.share(lines.len() + 1))?;
+        let share = self.share(lines.len() + 1);
+        self.probe(lines, share)?;
         self.report.left_out += lines::drop_linked_in(lines);
         self.counts.1 = lines.len();
         let mut open: Vec<_> = lines

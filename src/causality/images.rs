@@ -43,6 +43,15 @@ impl Images {
         self.stubs.iter().any(|stubs| stubs.contains(&pc))
     }
 
+    /// Whether it is in glibc's dynamic linker, whose lazy binding fences and counts its lookups.
+    pub fn is_linker(&self, pc: u64) -> bool {
+        let is_linker = |image: &&Image| {
+            let name = image.elf.path().file_name().unwrap_or_default();
+            name.as_encoded_bytes().starts_with(b"ld-linux")
+        };
+        (self.known.iter().filter(is_linker)).any(|image| image.linked(pc).is_some())
+    }
+
     pub fn classify(&mut self, pc: u64, platform: &dyn Platform) -> Code {
         let holds = |image: &Image| image.linked(pc).is_some();
         if !self.known.iter().any(holds)

@@ -75,6 +75,10 @@ impl RaceDetector {
     }
 
     fn analyse(&mut self, node: Node, step: Step, platform: &dyn Platform) {
+        // No program can rely on these, and they would order any two threads' first calls.
+        if matches!(step, Step::Fence(_)) && step.pc().is_some_and(|pc| self.images.is_linker(pc)) {
+            return;
+        }
         let extra = match &step {
             Step::Access(access) if access.kind.is_atomic() => self
                 .atomics
