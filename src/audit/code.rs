@@ -137,7 +137,7 @@ impl Code {
     /// Where the source asks for the ordering: the caller of any wrapper that only emits it.
     pub fn origin(&self, ordering: &Ordering) -> Frame {
         let frames = self.symbolizer.frames(ordering.pc);
-        let asks = frames.iter().find(|frame| !is_wrapper(frame));
+        let asks = frames.iter().find(|frame| frame.location.is_some() && !self.symbolizer.is_wrapper(frame));
         asks.or(frames.last()).cloned().unwrap_or_default()
     }
 
@@ -170,11 +170,6 @@ impl Code {
         }
         Ok(guest)
     }
-}
-
-fn is_wrapper(frame: &Frame) -> bool {
-    let name = frame.location.as_ref().map(|it| it.file_name());
-    name.is_none_or(|name| name == "ck_pr.h" || (frame.is_library() && name.contains("atomic")))
 }
 
 fn scan(index: usize, Image { elf, bias }: &Image) -> Vec<Ordering> {

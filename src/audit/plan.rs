@@ -165,15 +165,16 @@ impl Auditor<'_> {
         finding.failure = report.failures.into_iter().next();
         if let Some(failure) = &mut finding.failure {
             let steps = failure.outcome.take().map(|it| it.stats.instructions);
-            self.run_unchanged(failure.seed, steps, report.hang_limit)?;
+            self.run_unchanged(&weakened, failure.seed, steps, report.hang_limit)?;
         }
         Ok(())
     }
 
     /// A rare bug of the program's own must not be blamed on a removal. A `nop` takes a fence's
-    /// place, so the same seed gives much the same run, in which such a bug shows again.
+    /// place, so the same choices give much the same run, in which such a bug shows again.
     fn run_unchanged(
         &mut self,
+        weakened: &Guest,
         seed: u64,
         steps: Option<u64>,
         hang_limit: Option<u64>,
@@ -188,7 +189,11 @@ impl Auditor<'_> {
             stop: Some(self.interrupt),
             ..Hooks::default()
         };
-        let end = runner.run(seed, &mut hooks);
+        let Ok(script) = Runner::new(weakened)?.script(seed, &hooks) else {
+            return Ok(());
+        };
+        let ended = runner.enter(&script, None, &mut hooks).err();
+        let end = ended.unwrap_or_else(|| runner.finish(&mut hooks));
         if let Judgement::Failed(failure) = runner.judge(seed, &end, None)?
             && end != End::StepLimit
         {
