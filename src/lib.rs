@@ -45,6 +45,7 @@ mod float;
 #[cfg(any(fuzzing, test))]
 pub mod fuzz;
 mod gdb;
+mod harness;
 mod hart;
 mod isa;
 mod linux;

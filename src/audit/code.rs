@@ -137,7 +137,9 @@ impl Code {
     /// Where the source asks for the ordering: the caller of any wrapper that only emits it.
     pub fn origin(&self, ordering: &Ordering) -> Frame {
         let frames = self.symbolizer.frames(ordering.pc);
-        let asks = frames.iter().find(|frame| frame.location.is_some() && !self.symbolizer.is_wrapper(frame));
+        let asks = frames
+            .iter()
+            .find(|frame| frame.location.is_some() && !self.symbolizer.is_wrapper(frame));
         asks.or(frames.last()).cloned().unwrap_or_default()
     }
 

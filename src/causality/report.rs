@@ -108,6 +108,21 @@ impl RaceReport {
         !self.races.is_empty()
     }
 
+    /// The two lines of the first race.
+    pub fn headline(&self) -> Option<String> {
+        let race = self.races.first()?;
+        let mut places =
+            [&race.first, &race.second].map(|it| match it.file.as_ref().zip(it.line) {
+                Some((file, line)) => format!("{}:{line}", file.rsplit('/').next().unwrap_or(file)),
+                None => it.place.clone(),
+            });
+        places.sort();
+        Some(crate::text::one_line(&format!(
+            "data race between {}",
+            places.join(" and ")
+        )))
+    }
+
     /// The line that counts them.
     pub fn summary(&self) -> String {
         let found = match self.races.len() {

@@ -1,14 +1,17 @@
 //! The options that describe a guest, shared by every command that runs one.
 
+use super::cache;
 use super::values::{self, ModelArgs};
 use crate::audit::WeakenSpec;
 use crate::bare::ExtraImage;
 use crate::event::MAX_HARTS;
 use crate::isa::Isa;
 use crate::linux::{self, Input};
+use crate::machine::ClockRate;
 use crate::run::fence::FenceSpec;
 use crate::run::{Error, Guest, Kind};
 use crate::text;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -45,6 +48,9 @@ pub struct GuestArgs {
     /// End a run this many instructions after it is seeded; that is no failure
     #[arg(long, value_name = "N", value_parser = values::positive)]
     pub cut: Option<u64>,
+    /// Make the guest's clock go this many times as fast [default: 1, a nanosecond for each instruction; for many runs of a timed test, more]
+    #[arg(long, value_name = "X")]
+    pub clock_rate: Option<ClockRate>,
     /// End a run after this much host time
     #[arg(long, value_name = "SECONDS", value_parser = values::duration)]
     pub timeout: Option<Duration>,
@@ -68,6 +74,7 @@ pub struct GuestArgs {
         long,
         value_name = "DIR",
         env = "QEMU_LD_PREFIX",
+        value_parser = OsStringValueParser::new().map(PathBuf::from),
         help_heading = "Linux"
     )]
     pub sysroot: Option<PathBuf>,
@@ -83,6 +90,12 @@ pub struct GuestArgs {
     /// The guest's argv[0]
     #[arg(short = '0', long, value_name = "NAME", help_heading = "Linux")]
     pub argv0: Option<OsString>,
+    /// The limit of the main thread's stack, and so the default size of the others' [default: 8M]
+    #[arg(long, value_name = "SIZE", value_parser = values::size, help_heading = "Linux", hide_short_help = true)]
+    pub stack_size: Option<u64>,
+    /// The kernel's release, as `uname -r` gives it
+    #[arg(long, value_name = "RELEASE", value_parser = values::release, help_heading = "Linux", hide_short_help = true)]
+    pub uname: Option<String>,
     /// Keep the guest's changes to files in memory, as every run of many does
     #[arg(long, help_heading = "Linux")]
     pub overlay: bool,
@@ -132,7 +145,11 @@ impl GuestArgs {
         arguments: &[OsString],
         runs: Runs,
     ) -> Result<Guest, Error> {
-        let mut guest = Guest::open(program)?
+        let mut guest = Guest::open(program)?;
+        if let Some(copy) = cache::lasting_copy(program, guest.elf.bytes()) {
+            guest = Guest::open(copy)?.on_linux(|options| options.arguments[0] = program.into());
+        }
+        let mut guest = guest
             .args(arguments)
             .strict(self.strict)
             .check(self.model.check);
@@ -146,7 +163,7 @@ impl GuestArgs {
         settings.nmca_amo_bypass = self.model.nmca_amo_bypass;
         settings.isa = self.isa.unwrap_or(settings.isa);
         (settings.max_steps, settings.timeout) = (self.max_steps, self.timeout);
-        settings.cut = self.cut;
+        (settings.cut, settings.clock_rate) = (self.cut, self.clock_rate);
         settings.capture = runs == Runs::Many;
         let misplaced = |what: &str| Err(Error::new(format!("{}: {what}", program.display())));
         match &mut guest.kind {
@@ -172,7 +189,8 @@ impl GuestArgs {
             options.arguments[0].clone_from(name);
         }
         options.environment = self.environment()?;
-        options.sysroot.clone_from(&self.sysroot);
+        options.sysroot = self.sysroot.clone().filter(|it| !it.as_os_str().is_empty());
+        (options.stack_size, options.release) = (self.stack_size, self.uname.clone());
         options.overlay = self.overlay || runs == Runs::Many;
         options.input = match (&self.stdin, runs) {
             (Some(path), _) => Input::fixed(read(path)?),

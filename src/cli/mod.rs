@@ -1,6 +1,7 @@
 //! The command line. It parses arguments and prints; the work is done elsewhere.
 
 mod audit;
+mod cache;
 mod demo;
 mod explain;
 mod files;
@@ -10,10 +11,12 @@ mod interrupt;
 mod litmus;
 mod litmus_programs;
 mod output;
+mod qemu;
 mod replay;
 mod run;
 mod stress;
 mod suite;
+mod test;
 mod values;
 mod watch;
 
@@ -42,6 +45,7 @@ type Exit = Result<u8, Box<dyn std::error::Error>>;
     after_help = "Examples:
   rvwmo-emu demo                      see a missing fence fail, with no file needed
   rvwmo-emu stress ./queue            look for a seed that breaks a program
+  rvwmo-emu test ./tests --time 5m    search each test of a test binary
   rvwmo-emu explain ./queue --seed 7  name the lines, and the fence that mends them
   rvwmo-emu ./queue --seed 7          replay that run"
 )]
@@ -49,10 +53,14 @@ enum Command {
     Run(run::RunArgs),
     Exec(run::ExecArgs),
     Stress(stress::Args),
+    Test(test::Args),
     Explain(explain::Args),
     Audit(audit::Args),
     Litmus(litmus::Args),
     Suite(suite::Args),
+    /// Take qemu-riscv64's own command line and environment, as a link of that name does
+    #[command(override_help = qemu::HELP)]
+    Qemu,
     Demo(demo::Args),
     /// Print a completion script for a shell
     #[command(
@@ -68,7 +76,28 @@ pub fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::new().filter_or("RVWMO_EMU_LOG", "warn"))
         .format(output::log_line)
         .init();
-    let matches = Command::command().get_matches_from(with_command(std::env::args_os().collect()));
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    let as_qemu = qemu::request(&arguments);
+    let is_exec = as_qemu.is_none() && arguments.get(1).is_some_and(|it| it == "exec");
+    match as_qemu {
+        None => {}
+        Some(Ok(qemu::Request::Exec(words))) => drop(arguments.splice(1.., words)),
+        Some(Ok(qemu::Request::Print(text))) => {
+            let printed = io::Write::write_all(&mut io::stdout(), text.as_bytes());
+            return printed.map_or(CLOSED_PIPE_EXIT, |()| 0).into();
+        }
+        Some(Err(why)) => values::bad_usage(&why),
+    }
+    let arguments = with_command(arguments);
+    let matches = Command::command()
+        .try_get_matches_from(&arguments)
+        .unwrap_or_else(|error| {
+            let is_unknown = error.kind() == clap::error::ErrorKind::UnknownArgument;
+            match qemu::hint(&arguments).filter(|_| is_exec && is_unknown) {
+                Some(hint) => values::bad_usage(&hint),
+                None => error.exit(),
+            }
+        });
     let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     if let Some(Err(error)) = matches
         .subcommand()
@@ -85,6 +114,8 @@ pub fn main() -> ExitCode {
         Command::Run(args) => run::run(args),
         Command::Exec(args) => run::exec(args),
         Command::Stress(args) => stress::run(args),
+        Command::Test(args) => test::run(&args),
+        Command::Qemu => unreachable!("its arguments have become those of exec"),
         Command::Explain(args) => explain::run(args),
         Command::Audit(args) => audit::run(&args),
         Command::Litmus(args) => litmus::run(&args),
@@ -102,7 +133,7 @@ pub fn main() -> ExitCode {
     }))
 }
 
-/// Makes `run` the command if the arguments name none.
+/// Makes `run` the command if the arguments name none, and tells `test` which are its own.
 fn with_command(mut arguments: Vec<OsString>) -> Vec<OsString> {
     let is_ours = |word: &str| {
         matches!(word, "help" | "-h" | "--help" | "-V" | "--version")
@@ -113,6 +144,14 @@ fn with_command(mut arguments: Vec<OsString>) -> Vec<OsString> {
         .is_some_and(|first| !first.to_str().is_some_and(is_ours))
     {
         arguments.insert(1, "run".into());
+    }
+    if arguments.get(1).is_some_and(|it| it == "test") {
+        let mut command = Command::command();
+        command.build();
+        if let Some(test) = command.find_subcommand("test") {
+            let words = test::separate_guest_arguments(test, &arguments[2..]);
+            arguments.splice(2.., words);
+        }
     }
     arguments
 }

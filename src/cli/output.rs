@@ -126,6 +126,11 @@ impl Status {
         }
     }
 
+    /// A message that stays.
+    pub fn note(&self, message: impl Display) {
+        self.bar.suspend(|| note(message));
+    }
+
     pub fn set(&self, message: impl FnOnce() -> String) {
         if !self.bar.is_hidden() {
             self.bar.set_message(text::one_line(&message()));

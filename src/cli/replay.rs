@@ -5,12 +5,10 @@
 
 use super::guest::GuestArgs;
 use crate::linux;
+use crate::machine::ClockRate;
 use crate::run::{Guest, Kind};
 use clap::ValueEnum;
-use sha2::{Digest, Sha256};
 use std::ffi::{OsStr, OsString};
-use std::fmt::Write as _;
-use std::io::{self, Write as _};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -28,7 +26,7 @@ impl Replay {
         replay.add_machine(args, guest);
         match &guest.kind {
             Kind::Bare(_) => replay.add_board(args),
-            Kind::Linux(options) => replay.add_process(args, options),
+            Kind::Linux(options) => replay.add_process(args, guest.elf.path(), options),
         }
         replay
     }
@@ -47,6 +45,11 @@ impl Replay {
         let mut replay = self.clone();
         replay.value(name, value);
         replay
+    }
+
+    pub fn with_flag(mut self, name: &str) -> Self {
+        self.flag(name, true);
+        self
     }
 
     fn of_program(guest: &Guest) -> Self {
@@ -96,6 +99,11 @@ impl Replay {
             "--max-steps",
             guest.settings.max_steps.map(|steps| steps.to_string()),
         );
+        let rate = guest
+            .settings
+            .clock_rate
+            .filter(|&it| it != ClockRate::NORMAL);
+        self.value("--clock-rate", rate.map(|it| it.to_string()));
         self.value("--cut", guest.settings.cut.map(|steps| steps.to_string()));
         self.value(
             "--timeout",
@@ -135,10 +143,16 @@ impl Replay {
         self.value("--stdin", args.stdin.as_ref());
     }
 
-    fn add_process(&mut self, args: &GuestArgs, options: &linux::Options) {
+    fn add_process(&mut self, args: &GuestArgs, program: &Path, options: &linux::Options) {
         self.value("-C", Some(&options.directory));
         self.value("-L", options.sysroot.as_ref());
-        self.value("--argv0", args.argv0.as_ref());
+        let argv0 = options.arguments.first();
+        self.value("--argv0", argv0.filter(|&it| it != program));
+        self.value(
+            "--stack-size",
+            options.stack_size.map(|it| format!("{it}B")),
+        );
+        self.value("--uname", options.release.as_ref());
         for pattern in &options.trust {
             self.value("--trust", Some(pattern));
         }
@@ -182,47 +196,17 @@ impl Replay {
     }
 
     fn pin(&mut self, name: &str, extension: &str, contents: &[u8]) {
-        match save(extension, contents) {
+        let saved = match contents {
+            [] => Ok("/dev/null".into()),
+            _ => super::cache::save(extension.as_ref(), contents, 0o600),
+        };
+        match saved {
             Ok(path) => self.value(name, Some(path)),
             Err(error) => super::output::note(format_args!(
                 "the replay command lacks its {name}, which could not be saved: {error}"
             )),
         }
     }
-}
-
-/// Saves bytes under a name that follows from them, in the user's cache or else among the
-/// temporary files.
-fn save(extension: &str, contents: &[u8]) -> io::Result<PathBuf> {
-    if contents.is_empty() {
-        return Ok("/dev/null".into());
-    }
-    let name = Sha256::digest(contents)[..6]
-        .iter()
-        .fold(String::new(), |mut name, byte| {
-            let _ = write!(name, "{byte:02x}");
-            name
-        });
-    let write = |folder: PathBuf| {
-        std::fs::create_dir_all(&folder)?;
-        let (mut file, path) = (
-            tempfile::NamedTempFile::new_in(&folder)?,
-            folder.join(&name).with_extension(extension),
-        );
-        file.write_all(contents)?;
-        file.persist(&path)?;
-        Ok(path)
-    };
-    let absolute = |name| {
-        std::env::var_os(name)
-            .map(PathBuf::from)
-            .filter(|path| path.is_absolute())
-    };
-    let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
-    let cached: Option<io::Result<PathBuf>> = cache.map(|cache| write(cache.join("rvwmo-emu")));
-    cached
-        .and_then(Result::ok)
-        .map_or_else(|| write(std::env::temp_dir()), Ok)
 }
 
 /// One word of a POSIX shell. Bytes that are not printable text come from `printf`.

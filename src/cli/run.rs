@@ -3,14 +3,15 @@
 use super::guest::{GuestArgs, Runs};
 use super::inspect::InspectArgs;
 use super::replay::Replay;
+use super::stress::Commands;
 use super::watch::{self, WatchArgs};
-use super::{Exit, explain, output, stress, values};
+use super::{Exit, explain, output, qemu, stress, values};
 use crate::causality::RaceReport;
 use crate::explain::{Saved, Trial};
 use crate::machine::Hooks;
 use crate::run::{Ending, Guest, Outcome, Runner};
 use crate::search::seed;
-use crate::stress::{Campaign, Verdict};
+use crate::stress::{Campaign, Failure, Verdict, junit};
 use serde_json::{Value, json};
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -35,8 +36,9 @@ pub struct RunArgs {
     options: Options,
 }
 
-/// Run a program with qemu-riscv64's argument order, as a runner for cargo, go test or CTest
+/// Run a program with its arguments after it, as a runner for CTest, Meson or make
 #[derive(Debug, clap::Args)]
+#[command(args_override_self = true, group = clap::ArgGroup::new("many").multiple(true))]
 #[command(after_help = "Examples:
   rvwmo-emu exec -L /usr/riscv64-linux-gnu ./queue --items 100
   go test -exec 'rvwmo-emu exec --runs 100' ./...")]
@@ -49,14 +51,20 @@ pub struct ExecArgs {
     )]
     command: Vec<OsString>,
     /// Try this many seeds, and fail as the first bad one does
-    #[arg(long, value_name = "N", value_parser = values::positive, conflicts_with_all = ["WatchArgs", "InspectArgs", "replay"])]
+    #[arg(long, value_name = "N", value_parser = values::positive, group = "many", conflicts_with_all = ["trace", "InspectArgs", "replay"])]
     runs: Option<u64>,
     /// Try seeds for this long, such as 60s
-    #[arg(long, value_name = "TIME", value_parser = values::duration, conflicts_with_all = ["WatchArgs", "InspectArgs", "replay"])]
+    #[arg(long, value_name = "TIME", value_parser = values::duration, group = "many", conflicts_with_all = ["trace", "InspectArgs", "replay"])]
     time: Option<Duration>,
     /// How many host threads run the seeds [default: one for each core]
     #[arg(long, short, value_name = "N", value_parser = stress::jobs())]
     jobs: Option<u16>,
+    /// Write a JUnit XML report; in a folder, it is named after the program
+    #[arg(long, value_name = "FILE|DIR/", requires = "many")]
+    junit: Option<PathBuf>,
+    /// Die of the guest's signal, and keep quiet about a failure that needs no seed
+    #[arg(long, hide = true)]
+    as_qemu: bool,
     #[command(flatten)]
     options: Options,
 }
@@ -83,18 +91,42 @@ struct Options {
     inspect: InspectArgs,
 }
 
+/// Which command the user gave, where that changes how a run's end is told.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Manner {
+    Run,
+    Exec,
+    Qemu,
+}
+
 pub fn run(args: RunArgs) -> Exit {
-    run_once(&args.program, &args.arguments, &args.options)
+    run_once(&args.program, &args.arguments, &args.options, Manner::Run)
 }
 
 pub fn exec(args: ExecArgs) -> Exit {
     let (program, arguments) = (Path::new(&args.command[0]), &args.command[1..]);
-    let options = &args.options;
-    if args.runs.is_none() && args.time.is_none() {
-        return run_once(program, arguments, options);
+    let manner = if args.as_qemu {
+        Manner::Qemu
+    } else {
+        Manner::Exec
+    };
+    match args.runs.is_none() && args.time.is_none() {
+        true => run_once(program, arguments, &args.options, manner),
+        false => run_many(program, arguments, &args, manner),
     }
+}
+
+/// Runs a guest for its output alone.
+pub fn pass_through(guest: &Guest) -> Exit {
+    Ok(guest.run(0)?.exit_code())
+}
+
+/// Looks to its caller like one run: the first that fails, or else the first.
+fn run_many(program: &Path, arguments: &[OsString], args: &ExecArgs, manner: Manner) -> Exit {
+    let options = &args.options;
     options.guest.enter()?;
-    let mut guest = options.guest.guest(program, arguments, Runs::Many)?;
+    let guest = options.guest.guest(program, arguments, Runs::Many)?;
+    let mut guest = guest.on_linux(|it| it.keeps_files = !options.guest.overlay);
     let mut campaign = Campaign::new().first_seed(options.seed.unwrap_or(0));
     if let Some(runs) = args.runs {
         campaign = campaign.runs(runs);
@@ -105,36 +137,55 @@ pub fn exec(args: ExecArgs) -> Exit {
     if let Some(jobs) = args.jobs {
         campaign = campaign.jobs(usize::from(jobs));
     }
+    let campaign = options.watch.races.watch(campaign)?;
+    let junit_file = stress::JunitFile::create(args.junit.as_deref(), program, None)?;
     let report = stress::run_with_progress(&campaign, &mut guest)?;
     if options.stats {
         output::stats(&report.stats, report.elapsed.as_secs_f64());
     }
     stress::warn_of_timeouts(&report);
-    let failed = report
-        .failures
-        .first()
-        .and_then(|failure| failure.outcome.as_ref());
-    if let Some(outcome) = failed.or(report.first.as_ref().filter(|_| !report.interrupted)) {
-        let code = finish(outcome, options, &guest, None)?;
-        if let Some(warning) = report.cut_warning().filter(|_| failed.is_none()) {
-            output::note(warning);
+    let commands = |failure: &Failure| {
+        (options.watch.races).commands(&Replay::new(&options.guest, &guest), failure)
+    };
+    junit_file.finish(|name| junit::of_campaign(&report, name, |it| commands(it).0))?;
+    let failure = report.failures.first();
+    let has_passed = report.verdict() == Verdict::Passed && !report.interrupted;
+    let failed = failure.and_then(|it| it.outcome.as_ref());
+    let Some(outcome) = failed.or(report.first.as_ref().filter(|_| has_passed)) else {
+        if options.json {
+            stress::print_json(&report, &commands)?;
         }
-        return Ok(code);
+        output::note(match report.verdict() {
+            Verdict::Inconclusive => format!("inconclusive: {}", report.why_inconclusive()),
+            _ => format!(
+                "interrupted, with no failure in {}",
+                output::counted(report.runs, "run")
+            ),
+        });
+        return Ok(stress::exit_code(&report));
+    };
+    for file in &outcome.files {
+        let failed = |error| format!("cannot keep the guest's {}: {error}", file.path.display());
+        file.write().map_err(failed)?;
     }
-    if options.json {
-        stress::print_json(&report, &|_, _| String::new())?;
+    if let Some(race) = failure.filter(|it| it.is_race) {
+        let code = options.watch.race_exit_code.unwrap_or(race.exit_code);
+        let told = Told {
+            reason: race.reason.clone(),
+            code,
+            commands: Some(commands(race)),
+        };
+        return tell(outcome, told, options, manner, None);
     }
-    output::note(match report.verdict() {
-        Verdict::Inconclusive => format!("inconclusive: {}", report.why_inconclusive()),
-        _ => format!(
-            "interrupted, with no failure in {}",
-            output::counted(report.runs, "run")
-        ),
-    });
-    Ok(stress::exit_code(&report))
+    let code = finish(outcome, options, &guest, manner, None)?;
+    let notes = [report.cut_warning(), report.clock_note()]
+        .into_iter()
+        .flatten();
+    notes.filter(|_| failure.is_none()).for_each(output::note);
+    Ok(code)
 }
 
-fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
+fn run_once(program: &Path, arguments: &[OsString], options: &Options, manner: Manner) -> Exit {
     options.guest.enter()?;
     let saved = options.replay.as_deref().map(Saved::read).transpose()?;
     let (mut guest, trial) = match saved.as_ref().zip(options.replay.as_deref()) {
@@ -171,7 +222,7 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options) -> Exit {
     if options.stats {
         output::stats(&outcome.stats, started.elapsed().as_secs_f64());
     }
-    let own = finish(&outcome, options, &guest, races.as_ref())?;
+    let own = finish(&outcome, options, &guest, manner, races.as_ref())?;
     if outcome.ending == Ending::Cut {
         output::note(format_args!("seed {seed}: {}", outcome.ending));
     }
@@ -184,31 +235,73 @@ pub fn fresh_seed() -> Result<u64, Box<dyn std::error::Error>> {
     Ok(seed::plain(any))
 }
 
-/// Passes on any output that was kept, and says how to replay a run that failed.
-fn finish(outcome: &Outcome, options: &Options, guest: &Guest, races: Option<&RaceReport>) -> Exit {
-    let replay = || {
+/// What to say about a run.
+struct Told {
+    reason: String,
+    code: u8,
+    /// Only for one that did not pass.
+    commands: Option<Commands>,
+}
+
+fn finish(
+    outcome: &Outcome,
+    options: &Options,
+    guest: &Guest,
+    manner: Manner,
+    races: Option<&RaceReport>,
+) -> Exit {
+    let commands = || {
         let replay = match &options.replay {
             Some(file) => Replay::of_file(file, &options.guest, guest),
             None => Replay::new(&options.guest, guest),
         };
-        replay.command("run", outcome.seed)
+        let explain = (manner != Manner::Run).then(|| replay.command("explain", outcome.seed));
+        (replay.command("run", outcome.seed), explain)
     };
+    // Under QEMU, `false` and `grep` fail in silence.
+    let is_alone =
+        (outcome.census.as_ref()).is_some_and(|it| it.threads == 0 && !it.processes_share_memory);
+    let is_ordinary = match outcome.ending {
+        Ending::Exit(code) => code == 0 || (manner == Manner::Qemu && is_alone),
+        Ending::Signal(SIGPIPE) | Ending::Cut => true,
+        _ => false,
+    };
+    let told = Told {
+        reason: outcome.ending.to_string(),
+        code: outcome.exit_code(),
+        commands: (!is_ordinary || (options.json && !outcome.passed())).then(commands),
+    };
+    tell(outcome, told, options, manner, races)
+}
+
+/// Passes on any output that was kept, and says how to replay a run that failed.
+fn tell(
+    outcome: &Outcome,
+    told: Told,
+    options: &Options,
+    manner: Manner,
+    races: Option<&RaceReport>,
+) -> Exit {
+    let (replay, explain) = told.commands.unzip();
     if options.json {
         let mut object = json!({
             "seed": outcome.seed,
-            "exit_code": outcome.exit_code(),
-            "reason": outcome.ending.to_string(),
+            "exit_code": told.code,
+            "reason": told.reason,
             "whereabouts": outcome.whereabouts,
             "stdout": String::from_utf8_lossy(&outcome.stdout),
             "stderr": String::from_utf8_lossy(&outcome.stderr),
             "stats": outcome.stats,
-            "replay": (!outcome.passed()).then(replay),
+            "replay": replay,
         });
+        if let Some(explain) = explain.flatten() {
+            object["explain"] = explain.into();
+        }
         if let (Some(object), Value::Object(races)) = (object.as_object_mut(), json!(races)) {
             object.extend(races);
         }
         output::json(&object)?;
-        return Ok(outcome.exit_code());
+        return Ok(told.code);
     }
     io::stdout().write_all(&outcome.stdout)?;
     io::stdout().flush()?;
@@ -216,14 +309,20 @@ fn finish(outcome: &Outcome, options: &Options, guest: &Guest, races: Option<&Ra
     if let Some(races) = races {
         watch::show(races, outcome.seed);
     }
-    if !outcome.passed() && !matches!(outcome.ending, Ending::Signal(SIGPIPE) | Ending::Cut) {
+    if let Some(replay) = replay {
         let whereabouts = outcome.whereabouts.trim_end();
         let newline = if whereabouts.is_empty() { "" } else { "\n" };
         output::note(format_args!(
             "seed {}: {}{newline}{whereabouts}",
-            outcome.seed, outcome.ending
+            outcome.seed, told.reason
         ));
-        output::note(format_args!("replay: {}", replay()));
+        output::note(format_args!("replay: {replay}"));
+        explain
+            .flatten()
+            .inspect(|it| output::note(format_args!("explain: {it}")));
     }
-    Ok(outcome.exit_code())
+    if let (Ending::Signal(signal), Manner::Qemu) = (&outcome.ending, manner) {
+        qemu::die_of(*signal);
+    }
+    Ok(told.code)
 }

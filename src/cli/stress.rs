@@ -3,10 +3,12 @@
 use super::guest::{self, GuestArgs, Runs};
 use super::output::{self, BAD, GOOD, UNSURE, counted};
 use super::replay::Replay;
+use super::watch::RaceArgs;
 use super::{Exit, interrupt, values};
+use crate::machine::ClockRate;
 use crate::run::{Error, Guest};
-use crate::stress::{Campaign, Failure, Report, Verdict, junit, unfinished_junit};
-use crate::text::{self, ReportFile};
+use crate::stress::{Campaign, Failure, Report, Verdict, allowance_lines, allowances_json, junit};
+use crate::text::{self, ReportFile, TextError};
 use serde_json::json;
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -71,6 +73,8 @@ pub struct Args {
     #[arg(long)]
     stats: bool,
     #[command(flatten)]
+    races: RaceArgs,
+    #[command(flatten)]
     guest: GuestArgs,
 }
 
@@ -118,26 +122,20 @@ pub fn run(args: Args) -> Exit {
     let mut guest = args
         .guest
         .guest(&args.program, &args.arguments, Runs::Many)?;
-    let campaign = args.campaign()?;
-    // An unwritable path should not cost a whole campaign.
-    let junit_file = args.junit.as_deref().map(ReportFile::create).transpose()?;
-    let junit_file = Arc::new(Mutex::new(junit_file));
-    let take_junit_file = move || junit_file.lock().ok()?.take();
-    let shard = args.shard.map_or_else(String::new, |(number, count)| {
-        format!(" (shard {number}/{count})")
-    });
-    let name = format!("{}{shard}", args.program.display());
-    let (take, unfinished) = (take_junit_file.clone(), unfinished_junit(&name));
-    interrupt::last_resort(move || drop(take().map(|file| file.finish_with(&unfinished))));
+    let campaign = args.races.watch(args.campaign()?)?;
+    let junit_file = JunitFile::create(args.junit.as_deref(), &args.program, args.shard)?;
     let report = run_with_progress(&campaign, &mut guest)?;
     if args.stats {
         output::stats(&report.stats, report.elapsed.as_secs_f64());
     }
     let replay = (!report.failures.is_empty()).then(|| Replay::new(&args.guest, &guest));
-    let command = |name: &str, seed: u64| {
-        let expected = args.expect_output.as_ref().filter(|_| name == "explain");
-        let command = |it: &Replay| it.with("--expect-output", expected).command(name, seed);
-        replay.as_ref().map_or_else(String::new, command)
+    let command = |failure: &Failure| {
+        let Some(replay) = &replay else {
+            return Commands::default();
+        };
+        let expecting = replay.with("--expect-output", args.expect_output.as_ref());
+        let [run, explain] = [replay, &expecting].map(|it| args.races.commands(it, failure));
+        (run.0, explain.1)
     };
     warn_of_timeouts(&report);
     if report.verdict() == Verdict::Passed && !report.shares_memory {
@@ -154,11 +152,54 @@ pub fn run(args: Args) -> Exit {
         true => print_json(&report, &command),
         false => print_report(&report, &command),
     };
-    if let Some(file) = take_junit_file() {
-        file.finish_with(&junit(&report, &name, |seed| command("run", seed)))?;
-    }
+    junit_file.finish(|name| junit::of_campaign(&report, name, |it| command(it).0))?;
     printed?;
     Ok(exit_code(&report))
+}
+
+/// The commands that replay and explain a failure.
+pub type Commands = (String, Option<String>);
+
+/// Where `--junit` goes, if anywhere. It says so if we are interrupted before there is a result.
+pub struct JunitFile {
+    name: String,
+    file: Arc<Mutex<Option<ReportFile>>>,
+}
+
+impl JunitFile {
+    /// Call it first, as an unwritable path should not cost a whole campaign. A runner is called
+    /// for many programs, so in a folder each gets a file of its own.
+    pub fn create(
+        path: Option<&Path>,
+        program: &Path,
+        shard: Option<(u64, u64)>,
+    ) -> Result<Self, TextError> {
+        let place = |path: &Path| {
+            if !path.is_dir() && !path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+                return ReportFile::create(path);
+            }
+            // Creating the file reports any error.
+            let _ = std::fs::create_dir_all(path);
+            let mut name = program.file_name().unwrap_or_default().to_owned();
+            name.push(".xml");
+            ReportFile::create(&path.join(name))
+        };
+        let file = Arc::new(Mutex::new(path.map(place).transpose()?));
+        let shard = shard.map(|(number, count)| format!(" (shard {number}/{count})"));
+        let name = format!("{}{}", program.display(), shard.unwrap_or_default());
+        let unfinished = Self {
+            name: name.clone(),
+            file: file.clone(),
+        };
+        interrupt::last_resort(move || drop(unfinished.finish(junit::unfinished)));
+        Ok(Self { name, file })
+    }
+
+    /// `contents` hears the name of the suite.
+    pub fn finish(self, contents: impl FnOnce(&str) -> String) -> Result<(), TextError> {
+        let file = self.file.lock().ok().and_then(|mut it| it.take());
+        file.map_or(Ok(()), |file| file.finish_with(&contents(&self.name)))
+    }
 }
 
 pub fn exit_code(report: &Report) -> u8 {
@@ -171,7 +212,8 @@ pub fn exit_code(report: &Report) -> u8 {
 }
 
 /// Runs a campaign under a progress bar. Ctrl-C or SIGTERM ends it early.
-/// If it had to choose a step limit, the guest gets that limit so that a hang replays.
+/// If it had to choose a step limit, the guest gets that limit so that a hang replays. It loses a
+/// faster clock, as every failure has been seen without that.
 pub fn run_with_progress(campaign: &Campaign, guest: &mut Guest) -> Result<Report, Error> {
     let bar = output::progress_bar(campaign.length());
     let report = interrupt::during(|| {
@@ -180,6 +222,10 @@ pub fn run_with_progress(campaign: &Campaign, guest: &mut Guest) -> Result<Repor
     bar.finish_and_clear();
     let report = report?;
     guest.settings.max_steps = guest.settings.max_steps.or(report.hang_limit);
+    guest
+        .settings
+        .clock_rate
+        .take_if(|it| *it > ClockRate::NORMAL);
     Ok(report)
 }
 
@@ -192,14 +238,14 @@ pub fn warn_of_timeouts(report: &Report) {
     }
 }
 
-pub fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Result<()> {
+pub fn print_json(report: &Report, command: &dyn Fn(&Failure) -> Commands) -> io::Result<()> {
     let failure = |failure: &Failure| {
         json!({
             "seed": failure.seed,
             "exit_code": failure.exit_code,
             "reason": failure.reason,
-            "replay": command("run", failure.seed),
-            "explain": command("explain", failure.seed),
+            "replay": command(failure).0,
+            "explain": command(failure).1,
         })
     };
     let group = |group: &Vec<&Failure>| {
@@ -230,17 +276,21 @@ pub fn print_json(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io:
         "causes": report.groups().iter().map(group).collect::<Vec<_>>(),
         "timeouts": report.timeouts,
         "interrupted": report.interrupted,
-        "allowances": report.allowances_json(),
+        "allowances": allowances_json(&report.allowances),
+        "clock_rate": report.clock_rate,
         "coverage": coverage,
     }))
 }
 
-fn print_report(report: &Report, command: &dyn Fn(&str, u64) -> String) -> io::Result<()> {
+fn print_report(report: &Report, command: &dyn Fn(&Failure) -> Commands) -> io::Result<()> {
     let (out, groups) = (&mut output::report(), report.groups());
     for group in groups.iter().take(SHOWN_GROUPS) {
         print_group(out, group, command)?;
     }
-    for line in report.allowance_lines() {
+    for line in allowance_lines(&report.allowances)
+        .into_iter()
+        .chain(report.clock_note())
+    {
         writeln!(out, "{line}")?;
     }
     let seconds = report.elapsed.as_secs_f64();
@@ -314,7 +364,7 @@ fn print_coverage(out: &mut impl Write, report: &Report) -> io::Result<()> {
 fn print_group(
     out: &mut impl Write,
     group: &[&Failure],
-    command: &dyn Fn(&str, u64) -> String,
+    command: &dyn Fn(&Failure) -> Commands,
 ) -> io::Result<()> {
     let first = group[0];
     writeln!(
@@ -322,17 +372,7 @@ fn print_group(
         "{BAD}seed {} fails{BAD:#}: {}",
         first.seed, first.reason
     )?;
-    if let Some(outcome) = &first.outcome {
-        for bytes in [&outcome.stdout, &outcome.stderr] {
-            let lines = last_lines(bytes);
-            if !matches!(&lines[..], [only] if first.reason.ends_with(only.trim())) {
-                lines
-                    .iter()
-                    .try_for_each(|line| writeln!(out, "  | {line}"))?;
-            }
-        }
-        (outcome.whereabouts.lines()).try_for_each(|line| writeln!(out, "  {line}"))?;
-    }
+    print_outcome(out, first)?;
     if let [_, others @ ..] = group
         && !others.is_empty()
     {
@@ -353,8 +393,30 @@ fn print_group(
             seeds.join(", ")
         )?;
     }
-    writeln!(out, "  replay:  {}", command("run", first.seed))?;
-    writeln!(out, "  explain: {}", command("explain", first.seed))
+    print_commands(out, &command(first))
+}
+
+/// The end of a failing run's output, and where its threads were.
+pub fn print_outcome(out: &mut impl Write, failure: &Failure) -> io::Result<()> {
+    if let Some(outcome) = &failure.outcome {
+        for bytes in [&outcome.stdout, &outcome.stderr] {
+            let lines = last_lines(bytes);
+            if !matches!(&lines[..], [only] if failure.reason.ends_with(only.trim())) {
+                lines
+                    .iter()
+                    .try_for_each(|line| writeln!(out, "  | {line}"))?;
+            }
+        }
+        (outcome.whereabouts.lines()).try_for_each(|line| writeln!(out, "  {line}"))?;
+    }
+    Ok(())
+}
+
+pub fn print_commands(out: &mut impl Write, (replay, explain): &Commands) -> io::Result<()> {
+    writeln!(out, "  replay:  {replay}")?;
+    explain
+        .iter()
+        .try_for_each(|it| writeln!(out, "  explain: {it}"))
 }
 
 /// The end of a guest's output, with nothing in it that a terminal would obey.

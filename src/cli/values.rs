@@ -88,6 +88,13 @@ pub fn size(text: &str) -> Result<u64, String> {
         .ok_or("it is too large".into())
 }
 
+/// What fits in a field of `utsname`.
+pub fn release(text: &str) -> Result<String, String> {
+    (text.len() <= 64 && text.is_ascii())
+        .then(|| text.into())
+        .ok_or("it may have 64 ASCII characters".into())
+}
+
 /// `K/N`, with K from 1 to N.
 pub fn shard(text: &str) -> Result<(u64, u64), String> {
     let (number, count) = text.split_once('/').ok_or("write it as K/N, such as 1/4")?;

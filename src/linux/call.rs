@@ -116,6 +116,7 @@ impl Call<'_> {
         self.kernel.fs.set_time(self.real_time());
         let shown = (self.kernel.options.strace).then(|| self.show(number, arguments));
         let mut reply = table::dispatch(self, number, arguments).unwrap_or_else(|| {
+            self.kernel.census.missing_call = Some(table::name(number).to_string());
             notice(format!(
                 "system call {} is not implemented; the guest gets ENOSYS",
                 table::name(number)

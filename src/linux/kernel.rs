@@ -19,7 +19,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{Class, CsrAccess, Inst, Op};
-use crate::machine::{Core, End, GuestProcess, Mapping, Platform, Stretch};
+use crate::machine::{Census, Core, End, GuestProcess, Mapping, Platform, Stretch};
 
 /// The whole system. It is a plain value: clones share nothing that either can change.
 #[derive(Clone)]
@@ -36,6 +36,7 @@ pub struct Kernel {
     pub past_threads: PastThreads,
     /// Whether there has been more than one process.
     pub has_forked: bool,
+    pub census: Census,
     /// The latest id given to a thread or a process.
     pub last_id: Tid,
     pub timers: Timers,
@@ -63,6 +64,7 @@ impl Kernel {
             threads: Threads::new(core.harts.len()),
             past_threads: PastThreads::default(),
             has_forked: false,
+            census: Census::default(),
             last_id: FIRST_PID,
             timers: Timers::default(),
             signals_sent: 0,
@@ -331,6 +333,17 @@ impl Platform for Kernel {
 
     fn allowances(&self) -> Vec<crate::allowance::InForce> {
         self.allowances_in_force()
+    }
+
+    fn census(&self) -> Option<Census> {
+        Some(self.census.clone())
+    }
+
+    fn changed_files(&self) -> Vec<super::ChangedFile> {
+        match self.options.keeps_files {
+            true => self.fs.changed_files(),
+            false => Vec::new(),
+        }
     }
 
     fn duplicate(&self) -> Box<dyn Platform> {

@@ -25,6 +25,7 @@ mod trust;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use fs::ChangedFile;
 pub use options::{Input, Options};
 pub use signal::name as signal_name;
 

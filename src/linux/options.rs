@@ -28,7 +28,19 @@ pub struct Options {
     pub strace: bool,
     /// Patterns for libraries and functions whose atomics are trusted like the C library's.
     pub trust: Vec<String>,
+    /// Lets an outcome have what the run wrote to its overlay.
+    pub keeps_files: bool,
+    /// The first process's limit, in bytes.
+    pub stack_size: Option<u64>,
+    /// The kernel's, as `uname -r` gives it.
+    pub release: Option<String>,
     pub patched: super::fs::Patched,
+}
+
+impl Options {
+    pub(super) fn release(&self) -> &str {
+        self.release.as_deref().unwrap_or(super::system::RELEASE)
+    }
 }
 
 /// The guest's standard input. Clones share what has been read from the host.

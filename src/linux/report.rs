@@ -42,7 +42,8 @@ fn write_backtrace(
     byte: impl Fn(u64) -> Option<u8>,
 ) {
     let integers = std::array::from_fn(|index| registers.values[index]);
-    for line in symbolizer.backtrace(registers.pc, integers, |address| word(&byte, address)) {
+    let frames = symbolizer.backtrace(registers.pc, integers, |address| word(&byte, address));
+    for line in crate::harness::fold_frames(frames) {
         let _ = writeln!(text, "  {line}");
     }
 }
@@ -175,6 +176,7 @@ impl Kernel {
                         self.describe_wait(&symbolizer, thread.pid, sleep) + timeout
                     }
                     _ if thread.state == State::Ready => "waits for a hart".into(),
+                    _ if *end == End::Deadlock => "spins in a loop that changes nothing".into(),
                     _ => "is running".into(),
                 };
                 let hart = thread.hart.filter(|_| thread.state == State::Running);

@@ -29,7 +29,14 @@ struct SysInfo {
 
 impl Call<'_> {
     pub fn uname(&mut self, address: u64) -> Reply {
-        let fields = ["Linux", HOST_NAME, RELEASE, "#1 SMP", "riscv64", "(none)"];
+        let fields = [
+            "Linux",
+            HOST_NAME,
+            self.kernel.options.release(),
+            "#1 SMP",
+            "riscv64",
+            "(none)",
+        ];
         let padded: String = fields.map(|field| format!("{field:\0<65}")).concat();
         self.write_bytes(address, padded.as_bytes())?;
         Ok(0)

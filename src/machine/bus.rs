@@ -35,6 +35,7 @@ pub(super) struct State {
 #[derive(Clone, Default)]
 pub(super) struct Clock {
     pub stats: Stats,
+    pub rate: super::ClockRate,
     /// Virtual nanoseconds that passed with no instruction running.
     pub skipped: u64,
     /// No held access of any hart is due before this step.
@@ -100,9 +101,12 @@ pub(super) struct Loads {
 }
 
 impl State {
-    pub fn new(harts: usize, console: Console) -> Self {
+    pub fn new(harts: usize, rate: super::ClockRate, console: Console) -> Self {
         Self {
-            clock: Clock::default(),
+            clock: Clock {
+                rate,
+                ..Clock::default()
+            },
             turns: Turns::new(),
             search: Search {
                 policy: Box::new(crate::sched::Random::in_order()),
@@ -145,7 +149,7 @@ impl Clock {
     }
 
     pub fn nanos(&self) -> u64 {
-        self.steps().saturating_add(self.skipped)
+        self.rate.nanos(self.steps()).saturating_add(self.skipped)
     }
 
     #[inline(always)]

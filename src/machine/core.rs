@@ -47,7 +47,11 @@ impl Core {
             bus: Bus {
                 config: settings.config(),
                 memory,
-                state: State::new(harts, Console::new(settings.capture)),
+                state: State::new(
+                    harts,
+                    settings.clock_rate.unwrap_or_default(),
+                    Console::new(settings.capture),
+                ),
                 output: Default::default(),
                 loads: Default::default(),
             },
@@ -182,7 +186,7 @@ impl Core {
         self.statuses[hart].code = Default::default();
     }
 
-    /// Virtual time: a nanosecond for each instruction of any hart, plus what has been skipped.
+    /// Virtual time: the clock's rate for each instruction of any hart, plus what has been skipped.
     pub fn nanos(&self) -> u64 {
         self.bus.state.clock.nanos()
     }

@@ -11,6 +11,7 @@
 
 mod access;
 mod bus;
+mod clock_rate;
 mod console;
 mod core;
 mod cpu;
@@ -35,10 +36,11 @@ mod tracking;
 mod turns;
 
 pub use self::core::Core;
+pub use clock_rate::ClockRate;
 pub use console::{Console, Stream};
 pub use hooks::{Analyst, Debugger, Hooks};
 pub use output::{AccessLog, Coverage, Logged, LoggedAccess};
-pub use platform::{End, GuestProcess, Mapping, Platform, PrivilegedRegister, Stretch};
+pub use platform::{Census, End, GuestProcess, Mapping, Platform, PrivilegedRegister, Stretch};
 pub use preview::Preview;
 pub use probes::Probes;
 pub use run::{Machine, Until};

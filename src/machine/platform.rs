@@ -54,6 +54,16 @@ pub struct GuestProcess {
     pub images: Vec<Image>,
 }
 
+/// What a Linux guest has asked of its kernel so far.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    /// How many threads it has started, in all its processes.
+    pub threads: u64,
+    pub processes_share_memory: bool,
+    /// The latest system call that we lack.
+    pub missing_call: Option<String>,
+}
+
 /// A platform is part of every snapshot, so it must be cheap to duplicate, and its copies must
 /// share nothing that a run changes.
 pub trait Platform: Send + Sync {
@@ -121,6 +131,15 @@ pub trait Platform: Send + Sync {
 
     /// The allowances that the code in memory would get, in any order.
     fn allowances(&self) -> Vec<InForce>;
+
+    fn census(&self) -> Option<Census> {
+        None
+    }
+
+    /// What the guest has written to its overlay, if its options ask to keep that.
+    fn changed_files(&self) -> Vec<crate::linux::ChangedFile> {
+        Vec::new()
+    }
 
     fn duplicate(&self) -> Box<dyn Platform>;
 }

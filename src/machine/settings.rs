@@ -1,6 +1,6 @@
 //! What a machine is, whatever the seed.
 
-use super::Probes;
+use super::{ClockRate, Probes};
 use crate::event::Model;
 use crate::isa::{FenceSet, Isa};
 use crate::rvwmo::Config;
@@ -23,6 +23,8 @@ pub struct Settings {
     pub cut: Option<u64>,
     /// A run ends after this much host time.
     pub timeout: Option<Duration>,
+    /// Without it a single run has the normal rate, and a campaign chooses one.
+    pub clock_rate: Option<ClockRate>,
     /// Keep the guest's output instead of passing it on.
     pub capture: bool,
     /// What the probes in the guest's code stand for.
@@ -41,6 +43,7 @@ impl Default for Settings {
             max_steps: None,
             cut: None,
             timeout: None,
+            clock_rate: None,
             capture: false,
             probes: None,
         }

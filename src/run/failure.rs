@@ -1,9 +1,8 @@
 //! What counts as a failure, and when two are the same.
 
+use super::assertion::Assertion;
 use super::{Ending, Outcome};
-
-/// How much of the guest's last words goes into a reason.
-const MAX_LAST_WORDS: usize = 200;
+use crate::causality::RaceReport;
 
 /// What one run says about its guest.
 #[derive(Debug)]
@@ -25,25 +24,51 @@ pub struct Failure {
     pub seed: u64,
     /// The code that `rvwmo-emu run` exits with for it.
     pub exit_code: u8,
-    /// One line: how the run ended, and the last thing it wrote to standard error.
+    /// One line: how the run ended, and the assertion that failed or the guest's last words.
     pub reason: String,
     /// The whole run. Kept only for the first failure of each of the first few causes.
     pub outcome: Option<Outcome>,
     /// The reason without its numbers, which differ from seed to seed.
     pub(crate) cause: String,
+    /// The run passed its own checks, but had a data race.
+    pub(crate) is_race: bool,
 }
 
 impl Failure {
+    /// A run that was cut, if its test harness had reported a failed assertion by then.
+    pub(crate) fn before_cut(outcome: Outcome) -> Option<Self> {
+        let message = Assertion::of_harness(&outcome.stdout, &outcome.stderr)?.message;
+        Some(Self {
+            reason: format!("still running after a failed assertion: {message}"),
+            exit_code: 1,
+            ..Self::new(outcome, None)
+        })
+    }
+
+    /// `None` if the report has no race.
+    pub(crate) fn of_races(mut outcome: Outcome, races: &RaceReport) -> Option<Self> {
+        let reason = races.headline()?;
+        outcome.whereabouts = races.to_string();
+        Some(Self {
+            seed: outcome.seed,
+            exit_code: 1,
+            cause: reason.clone(),
+            reason,
+            is_race: true,
+            outcome: Some(outcome),
+        })
+    }
+
     pub(super) fn new(outcome: Outcome, mismatch: Option<usize>) -> Self {
         let ending = match mismatch {
             Some(line) => format!("the output is not as expected at line {line}"),
             None => outcome.ending.to_string(),
         };
-        let words = last_words(&outcome.stderr).filter(|_| mismatch.is_none());
-        let reason = match words {
-            Some(words) => format!("{ending}: {words}"),
-            None => ending,
-        };
+        let said = Assertion::find(&outcome.stdout, &outcome.stderr).filter(|_| mismatch.is_none());
+        let (test, message) = said.map_or((None, None), |it| (it.test, Some(it.message)));
+        let message = message.map_or(String::new(), |it| format!(": {it}"));
+        // A test's name keeps its numbers.
+        let test = test.map_or(String::new(), |it| format!(" in {it}"));
         let kind = match outcome.ending {
             Ending::Exit(_) | Ending::Signal(_) => outcome.exit_code(),
             _ => 0,
@@ -51,21 +76,15 @@ impl Failure {
         Self {
             seed: outcome.seed,
             exit_code: outcome.exit_code(),
-            cause: format!("{kind} {}", without_numbers(&reason)),
-            reason,
+            cause: format!(
+                "{kind} {}{test}",
+                without_numbers(&format!("{ending}{message}"))
+            ),
+            reason: format!("{ending}{test}{message}"),
+            is_race: false,
             outcome: Some(outcome),
         }
     }
-}
-
-fn last_words(stderr: &[u8]) -> Option<String> {
-    let line = stderr
-        .trim_ascii_end()
-        .rsplit(|&byte| byte == b'\n')
-        .next()?;
-    let line = String::from_utf8_lossy(&line[..line.len().min(4 * MAX_LAST_WORDS)]);
-    let words = crate::text::one_line(line.trim());
-    Some(words.chars().take(MAX_LAST_WORDS).collect()).filter(|words: &String| !words.is_empty())
 }
 
 /// Drops each word that starts with a digit, but keeps line numbers as in `ring.c:41`.

@@ -65,6 +65,9 @@ impl Guest {
                 input: linux::Input::fixed(Vec::new()),
                 strace: false,
                 trust: Vec::new(),
+                keeps_files: false,
+                stack_size: None,
+                release: None,
                 patched: Default::default(),
             })
         } else {

@@ -1,5 +1,6 @@
 //! The library's way in: load a program, choose its options, and run a seed.
 
+pub(crate) mod assertion;
 mod error;
 mod failure;
 pub(crate) mod fence;

@@ -1,7 +1,7 @@
 //! How a run ended.
 
 use crate::linux;
-use crate::machine::{End, Machine, Stats, Stream};
+use crate::machine::{Census, End, Machine, Stats, Stream};
 use std::fmt;
 
 /// The exit codes of runs that the guest did not end itself.
@@ -21,7 +21,7 @@ pub enum Ending {
     Signal(u8),
     /// A bare-metal guest took the trap described, and had no handler for it.
     Trap(String),
-    /// Every hart or thread waits for ever.
+    /// Every hart or thread is blocked, or spins and changes nothing.
     Deadlock,
     /// The guest was still going at the step limit, under fair scheduling.
     Hang,
@@ -39,7 +39,7 @@ impl fmt::Display for Ending {
             Self::Exit(code) => write!(f, "exit code {code}"),
             Self::Signal(number) => write!(f, "killed by {}", linux::signal_name(*number)),
             Self::Trap(description) => f.write_str(description),
-            Self::Deadlock => f.write_str("deadlock: every hart or thread waits for ever"),
+            Self::Deadlock => f.write_str("deadlock: no hart or thread can make progress"),
             Self::Hang => f.write_str("hang: still running at the step limit (--max-steps)"),
             Self::Timeout => f.write_str("timeout: still running at the time limit (--timeout)"),
             Self::Cut => f.write_str("ended at --cut: the program's later checks never ran"),
@@ -65,6 +65,8 @@ pub struct Outcome {
     pub stderr: Vec<u8>,
     /// What the run did.
     pub stats: Stats,
+    pub(crate) census: Option<Census>,
+    pub(crate) files: Vec<linux::ChangedFile>,
 }
 
 impl Outcome {
@@ -89,6 +91,8 @@ impl Outcome {
             stdout: console.kept(Stream::Out).to_vec(),
             stderr: console.kept(Stream::Err).to_vec(),
             stats: machine.stats(),
+            census: machine.platform.census(),
+            files: machine.platform.changed_files(),
         })
     }
 

@@ -1,17 +1,18 @@
 //! Which seeds to run, and the thread that oversees the workers.
 
-use super::Report;
 use super::board::{Board, Seat};
 use super::ledger::Stream;
 use super::worker::{Tally, Worker};
-use crate::machine::Hooks;
+use super::{Report, clock};
+use crate::causality::Suppressions;
+use crate::machine::{ClockRate, Hooks};
 use crate::run::{Error, Guest, Runner};
 use std::io;
 use std::num::NonZeroUsize;
 use std::panic::RefUnwindSafe;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -48,6 +49,10 @@ pub struct Campaign {
     pub(super) keep_going: bool,
     pub(super) expected_output: Option<Vec<u8>>,
     pub(super) listener: Option<Listener>,
+    /// See [`Self::doubt_cuts`].
+    pub(super) doubts_cuts: bool,
+    /// With it, the random runs are watched for data races.
+    pub(super) races: Option<Arc<Suppressions>>,
 }
 
 /// See [`Campaign::listen`].
@@ -109,6 +114,18 @@ impl Campaign {
         self
     }
 
+    /// Fails a run that has a data race which these do not match.
+    pub(crate) fn races(mut self, suppressions: Suppressions) -> Self {
+        self.races = Some(Arc::new(suppressions));
+        self
+    }
+
+    /// Fails a run that reaches its cut after a test harness has reported a failed assertion.
+    pub(crate) fn doubt_cuts(mut self, doubts: bool) -> Self {
+        self.doubts_cuts = doubts;
+        self
+    }
+
     /// `listen` hears the seed and standard output of each run that passes, and tells whether to go on.
     pub(crate) fn listen(
         mut self,
@@ -120,6 +137,9 @@ impl Campaign {
 
     /// Runs the seeds. A guest with no step limit hangs at 50 times the instructions of a run
     /// with nothing reordered, but at no fewer than 500 million and no more than ten billion.
+    ///
+    /// A Linux guest that works until a time has passed gets a faster clock. A failure is reported
+    /// only if it also comes at the normal rate.
     pub fn run(&self, guest: &Guest) -> Result<Report, Error> {
         self.run_watched(guest, &AtomicBool::new(false), |_| {})
     }
@@ -170,10 +190,33 @@ impl Campaign {
         interrupt: &AtomicBool,
         mut progress: impl FnMut(u64),
     ) -> Result<Report, Error> {
+        let watch = (Instant::now(), interrupt);
+        let faster = guest
+            .settings
+            .clock_rate
+            .filter(|&it| it > ClockRate::NORMAL);
+        if let Some(rate) = faster {
+            return self.run_hurried(guest, rate, watch, &mut progress);
+        }
+        let report = self.search(guest, watch, &mut progress)?;
+        match report.clock_rate {
+            Some(rate) => self.run_hurried(guest, rate, watch, &mut progress),
+            None => Ok(report),
+        }
+    }
+
+    /// Runs the seeds at the guest's clock rate. If it has none and needs a faster one, the report
+    /// has that rate and no runs.
+    pub(super) fn search(
+        &self,
+        guest: &Guest,
+        (started, interrupt): (Instant, &AtomicBool),
+        progress: &mut dyn FnMut(u64),
+    ) -> Result<Report, Error> {
         let board = &Board::new(self, self.worker_count()?);
-        let (started, (done, finished)) = (Instant::now(), mpsc::channel::<()>());
+        let (rate, (done, finished)) = (&OnceLock::new(), mpsc::channel::<()>());
         let tallies = thread::scope(|scope| {
-            let work = move || (self.work(guest, board), drop(done)).0;
+            let work = move || (self.work(guest, board, rate), drop(done)).0;
             let first = thread::Builder::new().spawn_scoped(scope, work);
             while finished.recv_timeout(TICK) != Err(RecvTimeoutError::Disconnected) {
                 let is_late = self.time.is_some_and(|time| started.elapsed() >= time);
@@ -188,17 +231,32 @@ impl Campaign {
         let mut totals = board.close();
         totals.failures.sort_by_key(|it| self.place(it.seed));
         totals.timeouts.sort_by_key(|&seed| self.place(seed));
-        Ok(Report::new(totals, tallies, elapsed, interrupted))
+        let mut report = Report::new(totals, tallies, elapsed, interrupted);
+        report.clock_rate = rate.get().copied();
+        Ok(report)
     }
 
     /// Runs the start that all seeds share, and then all workers.
-    fn work(&self, guest: &Guest, board: &Board) -> Result<Vec<Tally>, Error> {
+    fn work(
+        &self,
+        guest: &Guest,
+        board: &Board,
+        rate: &OnceLock<ClockRate>,
+    ) -> Result<Vec<Tally>, Error> {
         const FIRST: Seat = (Stream::Plain, 0);
         let (mut runner, mut prepared) = (Runner::new(guest)?, Tally::default());
-        let start = &runner.prepare(&mut Hooks {
+        let hooks = &mut Hooks {
             stop: Some(board.stop_flag(FIRST)),
             ..Hooks::default()
-        })?;
+        };
+        let start = &runner.prepare(hooks)?;
+        if guest.elf.is_linux()
+            && guest.settings.clock_rate.is_none()
+            && let Some(faster) = clock::choose(guest, start, hooks)
+        {
+            rate.get_or_init(|| faster);
+            return Ok(Vec::new());
+        }
         if self.length() != Some(0) {
             prepared.note_reach(&runner);
         }

@@ -2,7 +2,8 @@
 
 mod board;
 mod campaign;
-mod junit;
+mod clock;
+pub(crate) mod junit;
 mod ledger;
 mod planner;
 mod report;
@@ -13,6 +14,8 @@ mod worker;
 pub use crate::run::Failure;
 pub use campaign::Campaign;
 pub(crate) use campaign::host_cores;
-pub use junit::{junit, unfinished_junit};
+pub(crate) use clock::Unconfirmed;
+pub(crate) use report::Pairs;
 pub use report::Report;
 pub use verdict::Verdict;
+pub(crate) use verdict::{allowance_lines, allowances_json, round_down};

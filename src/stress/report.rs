@@ -5,10 +5,10 @@ use super::untried::Untried;
 use super::verdict::Reach;
 use super::worker::Tally;
 use crate::allowance::InForce;
-use crate::machine::Stats;
+use crate::machine::{ClockRate, Stats};
 use crate::run::{Failure, Outcome};
 use crate::search::Pair;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::time::Duration;
 
 /// The result of a [`Campaign`](super::Campaign).
@@ -45,12 +45,41 @@ pub struct Report {
     /// Sorted.
     pub(crate) allowances: Vec<InForce>,
     pub(crate) interrupted: bool,
+    /// The faster clock with which its runs passed.
+    pub(crate) clock_rate: Option<ClockRate>,
+    pub(crate) unconfirmed: Option<super::Unconfirmed>,
+    pub(crate) pairs: Pairs,
     /// The step limit that the campaign chose, if a run came to need one.
     pub(crate) hang_limit: Option<u64>,
     /// The furthest that a run had come when its time ran out.
     pub(crate) furthest: Option<Reach>,
     /// The first run that did not run out of time.
     pub(crate) first: Option<Outcome>,
+}
+
+/// What became of the candidates of any number of campaigns on one guest.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Pairs {
+    candidates: FxHashSet<Pair>,
+    forced: FxHashSet<Pair>,
+    refused: FxHashSet<Pair>,
+}
+
+impl Pairs {
+    pub fn merge(&mut self, other: &Self) {
+        self.candidates.extend(&other.candidates);
+        self.forced.extend(&other.forced);
+        self.refused.extend(&other.refused);
+    }
+
+    pub fn forced(&self) -> usize {
+        self.forced.len()
+    }
+
+    pub fn untried(&self) -> usize {
+        let is_settled = |it: &&Pair| self.forced.contains(it) || self.refused.contains(it);
+        self.candidates.iter().filter(|it| !is_settled(it)).count()
+    }
 }
 
 impl Report {
@@ -90,6 +119,13 @@ impl Report {
             elapsed,
             allowances: all.allowances,
             interrupted,
+            clock_rate: None,
+            unconfirmed: None,
+            pairs: Pairs {
+                candidates: totals.candidates,
+                forced: totals.forced,
+                refused: totals.refused,
+            },
             hang_limit: all.hang_limit,
             furthest: all.furthest,
             first: all.first.map(|(_, outcome)| outcome),

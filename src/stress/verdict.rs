@@ -1,6 +1,6 @@
 //! What a campaign's report amounts to.
 
-use super::Report;
+use super::{Report, Unconfirmed};
 use crate::allowance::InForce;
 use crate::text;
 use indicatif::HumanCount;
@@ -17,7 +17,8 @@ pub enum Verdict {
     Passed,
     /// A run failed.
     Failed,
-    /// No run reached its end or its cut, so nothing was tested.
+    /// No run reached its end or its cut, so nothing was tested. Or one failed with a faster
+    /// clock, and none ended at the normal rate.
     Inconclusive,
 }
 
@@ -35,6 +36,7 @@ impl Report {
         match (self.failures.len(), self.passed()) {
             (1.., _) => Verdict::Failed,
             (0, 0) => Verdict::Inconclusive,
+            _ if self.unconfirmed.is_some() => Verdict::Inconclusive,
             (0, _) => Verdict::Passed,
         }
     }
@@ -47,6 +49,13 @@ impl Report {
 
     /// How far the runs got, and what to do about it.
     pub(crate) fn why_inconclusive(&self) -> String {
+        if let Some(Unconfirmed { failure, rate }) = &self.unconfirmed {
+            return format!(
+                "seed {} fails with --clock-rate {rate}, but no run ended at the normal rate, so the faster clock may be to blame. \
+                 Raise --time, or shorten the test's waits. The failure: {}",
+                failure.seed, failure.reason
+            );
+        }
         let Some(reach) = self.furthest else {
             return "no run was started: this shard has no seed, or there was no time".into();
         };
@@ -68,28 +77,11 @@ impl Report {
         format!("no run reached its end. The furthest ran {whole} instructions{advice}")
     }
 
-    /// One line for each allowance that was in force, with the files that it applied to.
-    pub(crate) fn allowance_lines(&self) -> Vec<String> {
-        let line = |same: &[InForce]| {
-            let files = same.iter().filter_map(|it| it.file.file_name());
-            let files: Vec<_> = files.map(|name| name.to_string_lossy()).collect();
-            let (allowance, files) = (same[0].allowance, text::one_line(&files.join(", ")));
-            format!(
-                "allowance {}: {} ({files})",
-                allowance.name(),
-                allowance.effect()
-            )
-        };
-        let groups = self.allowances.chunk_by(|a, b| a.allowance == b.allowance);
-        groups.map(line).collect()
-    }
-
-    pub(crate) fn allowances_json(&self) -> Vec<serde_json::Value> {
-        let object = |it: &InForce| {
-            let (name, effect) = (it.allowance.name(), it.allowance.effect());
-            serde_json::json!({ "name": name, "effect": effect, "file": it.file.to_string_lossy() })
-        };
-        self.allowances.iter().map(object).collect()
+    pub(crate) fn clock_note(&self) -> Option<String> {
+        let rate = self.clock_rate?;
+        Some(format!(
+            "the guest's clock went {rate} times as fast; --clock-rate 1 keeps the normal rate"
+        ))
     }
 
     /// What the runs that were cut have left untested.
@@ -105,7 +97,31 @@ impl Report {
     }
 }
 
+/// One line for each allowance that was in force, with the files that it applied to.
+pub(crate) fn allowance_lines(allowances: &[InForce]) -> Vec<String> {
+    let line = |same: &[InForce]| {
+        let files = same.iter().filter_map(|it| it.file.file_name());
+        let files: Vec<_> = files.map(|name| name.to_string_lossy()).collect();
+        let (allowance, files) = (same[0].allowance, text::one_line(&files.join(", ")));
+        format!(
+            "allowance {}: {} ({files})",
+            allowance.name(),
+            allowance.effect()
+        )
+    };
+    let groups = allowances.chunk_by(|a, b| a.allowance == b.allowance);
+    groups.map(line).collect()
+}
+
+pub(crate) fn allowances_json(allowances: &[InForce]) -> Vec<serde_json::Value> {
+    let object = |it: &InForce| {
+        let (name, effect) = (it.allowance.name(), it.allowance.effect());
+        serde_json::json!({ "name": name, "effect": effect, "file": it.file.to_string_lossy() })
+    };
+    allowances.iter().map(object).collect()
+}
+
 /// Keeps only the first digit.
-fn round_down(number: u64) -> u64 {
+pub(crate) fn round_down(number: u64) -> u64 {
     number - number % 10u64.pow(number.ilog10())
 }

@@ -6,6 +6,7 @@ use super::planner::{SurveyTask, TAIL, Task, TrialTask};
 use super::verdict::Reach;
 use super::{Campaign, Failure};
 use crate::allowance::{self, InForce};
+use crate::causality::RaceDetector;
 use crate::elf::Image;
 use crate::machine::{Coverage, End, Hooks, Stream, Until};
 use crate::run::{Error, Guest, Judgement, Outcome, Runner};
@@ -95,6 +96,9 @@ impl<'a> Worker<'a> {
         while let Some(next) = task {
             meter(TASK_COST);
             let done = match next {
+                Task::Plain(seed) if self.campaign.races.is_some() => {
+                    self.watch(&mut runner, seed, hooks)?
+                }
                 Task::Plain(seed) => {
                     let end = runner.run(seed, hooks);
                     self.judge(&runner, seed, Some(end), None)?
@@ -109,6 +113,45 @@ impl<'a> Worker<'a> {
         self.tally.coverage = runner.machine.coverage().clone();
         self.tally.note_code(self.guest, &runner);
         Ok(self.tally)
+    }
+
+    /// A plain run that also fails if it has a data race.
+    fn watch(
+        &mut self,
+        runner: &mut Runner,
+        seed: u64,
+        hooks: &mut Hooks,
+    ) -> Result<Option<Done>, Error> {
+        let mut detector = RaceDetector::new(self.guest.elf.is_tso());
+        let mut watched = hooks.reborrow();
+        watched.analyst = Some(&mut detector);
+        let end = runner.run(seed, &mut watched);
+        let mut done = self.judge(runner, seed, Some(end.clone()), None)?;
+        if let Some(Done::Run {
+            ending: ending @ (Ending::Passed | Ending::Cut),
+            ..
+        }) = &mut done
+            && let Some(suppressions) = &self.campaign.races
+        {
+            let races = detector.report(&*runner.machine.platform, suppressions);
+            if let Some(mut failure) = Failure::of_races(runner.brief_outcome(seed, end)?, &races) {
+                failure
+                    .outcome
+                    .take_if(|_| !self.keeps(&failure.cause, self.campaign.place(seed)));
+                *ending = Ending::Failed(Box::new(failure));
+            }
+        }
+        Ok(done)
+    }
+
+    /// Whether to keep the outcome of a failure at this place in the campaign.
+    fn keeps(&mut self, cause: &str, place: u64) -> bool {
+        let has_room = self.causes.len() < MAX_KEPT_OUTCOMES;
+        let is_kept = (self.causes.get(cause)).map_or(has_room, |&it| place < it);
+        if is_kept {
+            self.causes.insert(cause.into(), place);
+        }
+        is_kept
     }
 
     fn survey(&mut self, runner: &mut Runner, task: SurveyTask, hooks: &mut Hooks) -> Option<Done> {
@@ -194,7 +237,11 @@ impl<'a> Worker<'a> {
         if self.tally.first.is_none() {
             self.tally.first = Some((place, runner.brief_outcome(seed, end.clone())?));
         }
-        let judgement = runner.judge(seed, &end, self.campaign.expected_output.as_deref())?;
+        let mut judgement = runner.judge(seed, &end, self.campaign.expected_output.as_deref())?;
+        if end == End::Cut && self.campaign.doubts_cuts {
+            let failure = Failure::before_cut(runner.brief_outcome(seed, End::Cut)?);
+            judgement = failure.map_or(judgement, |it| Judgement::Failed(Box::new(it)));
+        }
         let Judgement::Failed(mut failure) = judgement else {
             let output = runner.machine.core.console().kept(Stream::Out);
             return Ok(match &self.campaign.listener {
@@ -206,11 +253,7 @@ impl<'a> Worker<'a> {
         if end == End::StepLimit {
             self.tally.hang_limit = self.tally.hang_limit.max(Some(runner.machine.steps()));
         }
-        let has_room = self.causes.len() < MAX_KEPT_OUTCOMES;
-        let is_kept = (self.causes.get(&failure.cause)).map_or(has_room, |&it| place < it);
-        if is_kept {
-            self.causes.insert(failure.cause.clone(), place);
-        }
+        let is_kept = self.keeps(&failure.cause, place);
         *failure = Failure {
             outcome: is_kept.then(|| runner.outcome(seed, end)).transpose()?,
             ..*failure

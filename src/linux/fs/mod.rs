@@ -2,6 +2,7 @@
 
 mod blocks;
 mod change;
+mod changes;
 mod host;
 mod lookup;
 mod names;
@@ -18,6 +19,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use changes::ChangedFile;
 use host::Host;
 pub use lookup::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use overlay::Overlay;
@@ -81,6 +83,10 @@ impl FileSystem {
         } else {
             &mut self.host
         }
+    }
+
+    pub fn changed_files(&self) -> Vec<ChangedFile> {
+        self.overlay.changed_files()
     }
 
     /// Fills `buffer` unless the file ends first, and returns how much it read.

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::blocks::Blocks;
+use super::changes::{ChangedFile, Contents};
 use super::host::Host;
 use super::tree::{Access, Change, Content, Kind, Status, Tree};
 use crate::linux::errno::*;
@@ -192,6 +193,35 @@ impl Overlay {
 
     pub fn set_seals(&mut self, node: usize, seals: Seals) {
         self.edit(node).seals = Some(seals);
+    }
+
+    /// The files that the host lacks or has otherwise, each after its directory.
+    pub fn changed_files(&self) -> Vec<ChangedFile> {
+        let (mut changed, mut open) = (Vec::new(), vec![(PathBuf::from("/"), ROOT)]);
+        while let Some((path, node)) = open.pop() {
+            let node = &self.nodes[node];
+            let children = node.children.iter();
+            open.extend(children.filter_map(|(name, child)| Some((path.join(name), (*child)?))));
+            let contents = match (node.status.kind, &node.bytes, &node.lower) {
+                (Kind::Regular, Some(blocks), _) => {
+                    let mut bytes = vec![0; blocks.size() as usize];
+                    blocks.read(0, &mut bytes);
+                    Some(Contents::Regular(bytes))
+                }
+                (_, _, Some(lower)) if *lower == path => None,
+                (Kind::Regular, _, Some(lower)) => std::fs::read(lower).ok().map(Contents::Regular),
+                (Kind::Directory, ..) => Some(Contents::Directory),
+                (Kind::Symlink, ..) => Some(Contents::Symlink(node.target.clone())),
+                _ => None,
+            };
+            let permissions = node.status.permissions;
+            changed.extend(contents.map(|contents| ChangedFile {
+                path,
+                permissions,
+                contents,
+            }));
+        }
+        changed
     }
 
     pub fn node_status(&self, node: usize) -> Status {

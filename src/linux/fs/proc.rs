@@ -11,7 +11,7 @@ use crate::linux::errno::{ENOENT, Errno};
 use crate::linux::io::TERMINAL_MAJOR;
 use crate::linux::mm::{Area, AreaFlags, PAGE, Protection, STACK_TOP};
 use crate::linux::process::{Life, MAX_THREADS, PID_LIMIT, Pid, Process};
-use crate::linux::system::{HOST_NAME, RELEASE};
+use crate::linux::system::HOST_NAME;
 use crate::linux::task::{State, Tid, USER};
 use crate::linux::time::{Clock, EPOCH_SECONDS, SECOND, TICK, UPTIME};
 
@@ -30,11 +30,11 @@ fn numbered<T: ToString>(numbers: impl Iterator<Item = T>) -> impl Iterator<Item
     numbers.map(|number| number.to_string())
 }
 
-fn sysctl(parts: &[&str]) -> Result<Synthetic, Errno> {
+fn sysctl(parts: &[&str], release: &str) -> Result<Synthetic, Errno> {
     let files = [
         ("fs/pipe-max-size", (1 << 20).to_string()),
         ("kernel/hostname", HOST_NAME.into()),
-        ("kernel/osrelease", RELEASE.into()),
+        ("kernel/osrelease", release.into()),
         ("kernel/ostype", "Linux".into()),
         ("kernel/pid_max", PID_LIMIT.to_string()),
         ("kernel/threads-max", MAX_THREADS.to_string()),
@@ -70,13 +70,16 @@ impl Call<'_> {
             ["mounts"] => Synthetic::Symlink("self/mounts".into()),
             ["self"] => Synthetic::Symlink(self.pid.to_string().into()),
             ["stat"] => text(self.system_statistics()),
-            ["sys", rest @ ..] => sysctl(rest)?,
+            ["sys", rest @ ..] => sysctl(rest, kernel.options.release())?,
             ["thread-self"] => Synthetic::Symlink(format!("{}/task/{}", self.pid, self.tid).into()),
             ["uptime"] => {
                 let ticks = self.now(Clock::Monotonic) / TICK;
                 text(format!("{}.{:02} 0.00\n", ticks / 100, ticks % 100))
             }
-            ["version"] => text(format!("Linux version {RELEASE} ({HOST_NAME}) #1 SMP\n")),
+            ["version"] => text(format!(
+                "Linux version {} ({HOST_NAME}) #1 SMP\n",
+                kernel.options.release()
+            )),
             [id, rest @ ..] => {
                 let id = id.parse().map_err(|_| ENOENT)?;
                 let pid = kernel.process_named(id).ok_or(ENOENT)?;

@@ -164,6 +164,7 @@ impl Call<'_> {
         };
         let pid = if flags.contains(CloneFlags::THREAD) {
             self.process_mut().threads += 1;
+            self.kernel.census.threads += 1;
             self.pid
         } else {
             self.add_process(tid, space, flags, arguments.exit_signal as u8);

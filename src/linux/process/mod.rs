@@ -144,7 +144,7 @@ impl Kernel {
     }
 
     /// Tells the machine whether any two threads could meet in memory.
-    pub fn note_company(&self, core: &mut Core) {
+    pub fn note_company(&mut self, core: &mut Core) {
         let (mut threaded, mut sharing, mut spaces) = (false, 0, Vec::new());
         // The parent of a `vfork` sleeps while the child has its memory.
         for (_, process) in self.live_processes().filter(|(_, it)| !it.borrows_space) {
@@ -154,6 +154,7 @@ impl Kernel {
         }
         spaces.sort_unstable();
         let has_twins = spaces.windows(2).any(|pair| pair[0] == pair[1]);
+        self.census.processes_share_memory |= sharing > 1 || has_twins;
         core.set_alone(!threaded && sharing < 2 && !has_twins);
     }
 
@@ -164,6 +165,7 @@ impl Kernel {
         elf: Arc<Elf>,
         interpreter: Option<Arc<Elf>>,
     ) -> Result<(), BootError> {
+        let stack_limit = self.options.stack_size.unwrap_or(STACK_SIZE);
         let mut executable = |path: &Path, elf: Arc<Elf>| Executable {
             file: self.memory.new_object(path, Content::Program(elf.clone())),
             elf,
@@ -172,7 +174,7 @@ impl Kernel {
             program: executable(&program.executable, elf),
             interpreter: interpreter.map(|elf| executable(elf.path(), elf.clone())),
             shift: 0,
-            stack_limit: STACK_SIZE,
+            stack_limit,
         };
         let (space, registers) = loader::load(self, core, &mut program, &layout)?;
         let mut thread = Thread::new(FIRST_PID, space, registers, core.harts.len());
@@ -201,7 +203,7 @@ impl Kernel {
             borrows_space: false,
             has_executed: true,
             adopts_orphans: false,
-            limits: Arc::default(),
+            limits: Arc::new(Limits::with_stack(stack_limit)),
             used: Usage::default(),
             children_used: Usage::default(),
             settings: Vec::new(),

@@ -9,7 +9,6 @@ use super::{MAX_THREADS, Pid, Process};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::kernel::Kernel;
-use crate::linux::mm::STACK_SIZE;
 use crate::linux::order::Channel;
 use crate::linux::time::{Clock, TICK, Timeval};
 use crate::machine::Core;
@@ -38,11 +37,11 @@ struct Limit {
 #[derive(Clone)]
 pub struct Limits([Limit; 16]);
 
-impl Default for Limits {
-    fn default() -> Self {
+impl Limits {
+    pub fn with_stack(stack_size: u64) -> Self {
         let limit = |soft, hard| Limit { soft, hard };
         let mut limits = [limit(u64::MAX, u64::MAX); 16];
-        limits[Resource::Stack as usize].soft = STACK_SIZE;
+        limits[Resource::Stack as usize].soft = stack_size;
         limits[Resource::Core as usize].soft = 0;
         limits[Resource::Processes as usize] = limit(MAX_THREADS as u64, MAX_THREADS as u64);
         limits[Resource::Descriptors as usize] = limit(1024, MAX_DESCRIPTORS);
