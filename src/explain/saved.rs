@@ -126,6 +126,8 @@ struct Options {
     nmca_amo_bypass: bool,
     memory: u64,
     max_steps: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    clock_rate: Option<crate::machine::ClockRate>,
     fences: Vec<Fence>,
 }
 
@@ -190,6 +192,7 @@ impl Saved {
                 model: settings.model,
                 isa: settings.isa.to_string(),
                 strict: settings.strict,
+                clock_rate: settings.clock_rate,
                 nmca_no_rule3: settings.nmca_no_rule3,
                 nmca_amo_bypass: settings.nmca_amo_bypass,
                 memory,
@@ -328,7 +331,16 @@ impl Saved {
         };
         let never = AtomicBool::new(false);
         let mut lab = Lab::new(&guest, self.expected_output(), jobs, &never)?;
-        let fails = |run: &Run| run.fails_as(&self.failure.cause);
+        // Versions word a failure's message differently, but not how its run ended.
+        let ending = |cause: &str| {
+            cause
+                .split(':')
+                .next()
+                .and_then(|it| it.split(" in ").next())
+                .map(str::to_owned)
+        };
+        let fails =
+            |run: &Run| run.failure.is_some() && ending(run.cause()) == ending(&self.failure.cause);
         match lab.search((SEARCH_RUNS, SEARCH_BUDGET), trial, fails) {
             Ok(search) => Ok(search
                 .hit
@@ -349,6 +361,7 @@ impl Options {
         (settings.model, settings.strict) = (self.model, self.strict);
         settings.nmca_no_rule3 = self.nmca_no_rule3;
         settings.nmca_amo_bypass = self.nmca_amo_bypass;
+        settings.clock_rate = self.clock_rate.or(settings.clock_rate);
         settings.max_steps = self.max_steps.or(settings.max_steps);
         for fence in &self.fences {
             let set = |text| FenceSet::parse(text).ok_or_else(|| damaged("fence"));

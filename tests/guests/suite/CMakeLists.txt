@@ -1,0 +1,5 @@
+cmake_minimum_required(VERSION 3.20)
+project(suite C)
+enable_testing()
+add_executable(mailbox mailbox.c)
+add_test(NAME mailbox COMMAND mailbox)

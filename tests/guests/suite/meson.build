@@ -1,0 +1,2 @@
+project('suite', 'c')
+test('mailbox', executable('mailbox', 'mailbox.c'))

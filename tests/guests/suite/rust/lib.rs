@@ -1,0 +1,36 @@
+#![cfg(test)]
+
+use std::sync::atomic::{AtomicU32, Ordering::*, fence};
+
+#[test]
+fn mailbox() {
+    let (letter, ready) = (AtomicU32::new(0), AtomicU32::new(0));
+    let is_broken = std::env::var_os("BROKEN").is_some();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while ready.load(Relaxed) < 50 {
+                let seen = ready.load(Acquire);
+                assert!(letter.load(Relaxed) >= seen, "stale_letter");
+            }
+        });
+        for number in 1..=50 {
+            letter.store(number, Relaxed);
+            if !is_broken {
+                fence(Release);
+            }
+            ready.store(number, Relaxed);
+        }
+    });
+}
+
+#[test]
+#[should_panic]
+fn alone() {
+    panic!("as expected");
+}
+
+#[test]
+#[ignore]
+fn ignored() {
+    panic!("never");
+}
