@@ -150,6 +150,13 @@ fn races_are_found_in_shared_memory_and_not_in_copies() {
     assert!(!report(&["race", "ordered"]).contains("count (family.c:"));
 }
 
+#[test]
+fn a_process_that_can_only_read_shared_memory_sees_reorderings() {
+    let ran = scene(&["--runs", "200"], &["read_only_reader"]).exits(1);
+    assert_mentions(&ran.stderr, &["words[sent] == 1"]);
+    scene(&["--runs", "50", "--model", "sc"], &["read_only_reader"]).exits(0);
+}
+
 /// The bug is in a program that the guest starts, at the addresses of the one that starts it.
 #[test]
 fn a_fence_reaches_a_program_that_the_guest_runs() {

@@ -82,8 +82,8 @@ pub(super) struct Threads {
     pub on_hart: Vec<u32>,
     /// The harts that have had a Linux thread.
     pub named: u64,
-    /// Just one thread exists.
-    pub alone: bool,
+    /// The harts whose thread can meet no other in memory.
+    pub alone: u64,
 }
 
 #[derive(Default)]
@@ -121,7 +121,7 @@ impl State {
             threads: Threads {
                 on_hart: (0..harts as u32).collect(),
                 named: 0,
-                alone: false,
+                alone: 0,
             },
             disturbances: 0,
         }
@@ -132,7 +132,7 @@ impl State {
         Progress {
             steps: self.clock.stats.instructions,
             tracked: self.clock.stats.tracked_instructions,
-            alone: self.threads.alone,
+            alone: self.threads.alone >> self.turns.hart & 1 != 0,
         }
     }
 

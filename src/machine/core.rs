@@ -88,9 +88,10 @@ impl Core {
         self.bus.disturb();
     }
 
-    /// Says whether just one thread exists. Nothing is reordered while that is so.
-    pub fn set_alone(&mut self, alone: bool) {
-        self.bus.state.threads.alone = alone;
+    /// Says that the hart's thread can meet no other in memory, so that reordering it is of no use.
+    pub fn set_alone(&mut self, hart: HartId, alone: bool) {
+        let harts = &mut self.bus.state.threads.alone;
+        *harts = *harts & !(1 << hart) | u64::from(alone) << hart;
     }
 
     /// The thread that the hart runs, or last ran.

@@ -56,7 +56,7 @@ impl dyn Policy {
 pub struct Progress {
     pub steps: u64,
     pub tracked: u64,
-    /// Only one thread exists, so nobody could see a reordering.
+    /// The thread whose turn it is can meet no other in memory, so nobody could see a reordering.
     pub alone: bool,
 }
 

@@ -1,6 +1,6 @@
 //! A private, copy-on-write view of the host's files. It never changes the host.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -17,6 +17,8 @@ use crate::linux::errno::*;
 pub const MAX_BYTES: u64 = 1 << 30;
 /// How many files one run may create or look at.
 const MAX_NODES: usize = 1 << 20;
+/// How many missing names a directory remembers, so that polling for a file stays off the host.
+const MAX_ABSENT: usize = 256;
 /// The device number of files that the host has never seen.
 const DEVICE: u64 = 0xfe;
 const ROOT: usize = 0;
@@ -46,6 +48,8 @@ struct Node {
     target: PathBuf,
     /// A directory's known entries. `None` hides the host's.
     children: BTreeMap<OsString, Option<usize>>,
+    /// Names that the host's directory was found to lack.
+    absent: BTreeSet<OsString>,
     /// Only a memfd has any.
     seals: Option<Seals>,
 }
@@ -58,6 +62,7 @@ impl Node {
             bytes: None,
             target: PathBuf::new(),
             children: BTreeMap::new(),
+            absent: BTreeSet::new(),
             seals: None,
         }
     }
@@ -111,8 +116,13 @@ impl Overlay {
         if let Some(known) = directory.children.get(name) {
             return known.ok_or(ENOENT);
         }
+        require(!directory.absent.contains(name), ENOENT)?;
         let lower = directory.lower.as_ref().ok_or(ENOENT)?.join(name);
-        let mut node = Node::new(Host.status(&lower)?, None);
+        let status = Host.status(&lower);
+        if matches!(status, Err(ENOENT)) && directory.absent.len() < MAX_ABSENT {
+            self.edit(parent).absent.insert(name.into());
+        }
+        let mut node = Node::new(status?, None);
         if node.status.kind == Kind::Symlink {
             node.target = Host.read_link(&lower)?;
         }

@@ -8,7 +8,7 @@ mod file;
 mod pages;
 mod user;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -63,8 +63,7 @@ pub struct AddressSpace {
     membarriers: u32,
     /// After `mlockall(MCL_FUTURE)`: whether new pages wait for their first touch.
     locks_future: Option<bool>,
-    /// Whether it has had a mapping through which another process could see its stores.
-    pub shares_memory: bool,
+    has_had_shared_areas: bool,
 }
 
 impl AddressSpace {
@@ -74,8 +73,7 @@ impl AddressSpace {
 
     /// Adds an area. Pages already touched in its range stay as they are.
     pub fn insert(&mut self, area: Area) {
-        let is_writable = (area.backing.as_ref()).is_some_and(|backing| backing.file.writable);
-        self.shares_memory |= area.is(AreaFlags::SHARED) && is_writable;
+        self.has_had_shared_areas |= area.is(AreaFlags::SHARED);
         Arc::make_mut(&mut self.areas).insert(area);
     }
 
@@ -194,6 +192,24 @@ impl Memory {
     pub fn past_and_present(&self) -> impl Iterator<Item = &Areas> {
         let present = self.spaces.values().map(|space| &*space.areas);
         present.chain([&*self.past_code])
+    }
+
+    /// The spaces that map an object which another maps too, and which one of them may write.
+    pub fn spaces_that_share(&self) -> BTreeSet<SpaceId> {
+        if self.spaces.len() < 2 {
+            return BTreeSet::new();
+        }
+        let mut mappings = Vec::new();
+        for (&id, space) in self.spaces.iter().filter(|it| it.1.has_had_shared_areas) {
+            let shared = space.areas.iter().filter(|area| area.is(AreaFlags::SHARED));
+            let files = shared.filter_map(|area| Some(&area.backing.as_ref()?.file));
+            mappings.extend(files.map(|file| (file.identity, id, file.writable)));
+        }
+        mappings.sort_unstable();
+        (mappings.chunk_by(|a, b| a.0 == b.0))
+            .filter(|users| users.iter().any(|it| it.2) && users.iter().any(|it| it.1 != users[0].1))
+            .flat_map(|users| users.iter().map(|it| it.1))
+            .collect()
     }
 
     /// Whether a space may commit this many more bytes.

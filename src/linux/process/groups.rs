@@ -1,6 +1,6 @@
 //! Process groups and sessions.
 
-use super::{Life, Pid, Process, SHELL_PID};
+use super::{Life, Pid, Process, SHELL_PID, is_outside};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::kernel::Kernel;
@@ -75,10 +75,16 @@ impl Call<'_> {
     }
 
     pub fn getpgid(&mut self, pid: Pid) -> Reply {
+        if is_outside(pid) {
+            return Ok(pid.into());
+        }
         Ok(self.kernel.process(self.target_process(pid)?).group.into())
     }
 
     pub fn getsid(&mut self, pid: Pid) -> Reply {
+        if is_outside(pid) {
+            return Ok(pid.into());
+        }
         Ok(self
             .kernel
             .process(self.target_process(pid)?)

@@ -9,6 +9,7 @@ mod past;
 mod resources;
 mod wait;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -36,14 +37,19 @@ pub type Pid = Tid;
 /// The program that the user gave. The run ends with it.
 pub const FIRST_PID: Pid = 1000;
 /// Stands for the shell that started it, and leads its session.
-pub const SHELL_PID: Pid = 999;
+const SHELL_PID: Pid = 999;
 /// Adopts orphans, and reaps them at once.
-pub const INIT_PID: Pid = 1;
+const INIT_PID: Pid = 1;
 /// Linux's `PID_MAX_LIMIT`.
 pub const PID_LIMIT: Pid = 1 << 22;
 /// With those that have ended and wait for their parent.
 pub const MAX_PROCESSES: usize = 2048;
 pub const MAX_THREADS: usize = 16_384;
+
+/// The shell and `init` run nothing and belong to another user, but can be asked about.
+pub fn is_outside(pid: Pid) -> bool {
+    matches!(pid, SHELL_PID | INIT_PID)
+}
 
 /// What a process runs, until its next `execve`.
 pub struct Program {
@@ -143,19 +149,18 @@ impl Kernel {
         own.or_else(|| Some(self.threads.find(id)?.pid))
     }
 
-    /// Tells the machine whether any two threads could meet in memory.
+    /// Tells the machine which threads could meet another in memory.
     pub fn note_company(&mut self, core: &mut Core) {
-        let (mut threaded, mut sharing, mut spaces) = (false, 0, Vec::new());
+        let (mut busy, mut seen) = (self.memory.spaces_that_share(), BTreeSet::new());
+        let mut threaded = Vec::new();
         // The parent of a `vfork` sleeps while the child has its memory.
         for (_, process) in self.live_processes().filter(|(_, it)| !it.borrows_space) {
-            threaded |= process.threads > 1;
-            sharing += usize::from(self.memory.space(process.space).shares_memory);
-            spaces.push(process.space);
+            busy.extend((!seen.insert(process.space)).then_some(process.space));
+            threaded.extend((process.threads > 1).then_some(process.space));
         }
-        spaces.sort_unstable();
-        let has_twins = spaces.windows(2).any(|pair| pair[0] == pair[1]);
-        self.census.processes_share_memory |= sharing > 1 || has_twins;
-        core.set_alone(!threaded && sharing < 2 && !has_twins);
+        self.census.processes_share_memory |= !busy.is_empty();
+        busy.extend(threaded);
+        self.threads.set_company(core, busy);
     }
 
     pub fn start_first_process(

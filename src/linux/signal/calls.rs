@@ -10,7 +10,7 @@ use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::io::{Object, OpenFlags};
 use crate::linux::order::Channel;
-use crate::linux::process::{INIT_PID, Pid, SHELL_PID};
+use crate::linux::process::{Pid, is_outside};
 use crate::linux::task::{Tid, Wait};
 
 const SI_USER: i32 = 0;
@@ -184,7 +184,7 @@ impl Call<'_> {
     /// The guest can reach no process outside the machine.
     pub fn kill(&mut self, pid: i32, signal: u32) -> Reply {
         let group = match pid {
-            _ if [INIT_PID, SHELL_PID].contains(&(pid as Pid)) => return Err(EPERM.into()),
+            _ if is_outside(pid as Pid) => return Err(EPERM.into()),
             1.. => {
                 let pid = self.target_process(pid as Pid)?;
                 return self.post(signal, SI_USER, Target::process(pid), None);

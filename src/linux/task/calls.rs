@@ -1,8 +1,9 @@
 //! What a thread can ask and change about itself and its scheduling.
 
-use super::{Tid, all_harts};
+use super::{Thread, Tid, all_harts};
 use crate::linux::call::{Call, Reply, Stop};
 use crate::linux::errno::*;
+use crate::linux::process::is_outside;
 use crate::linux::time::Timespec;
 
 /// A flag beside a policy. It has nothing to reset, as no thread gains priority.
@@ -36,6 +37,14 @@ impl Call<'_> {
         }
     }
 
+    /// Reads something of a thread, or gives what holds for the processes outside the machine.
+    fn inspect<T>(&self, tid: Tid, read: fn(&Thread) -> T, outside: T) -> Result<T, Errno> {
+        match is_outside(tid) {
+            true => Ok(outside),
+            false => Ok(read(self.kernel.threads.get(self.target(tid)?))),
+        }
+    }
+
     pub fn sched_setaffinity(&mut self, tid: Tid, size: u32, mask: u64) -> Reply {
         let mut bytes = [0; 8];
         self.read_bytes(mask, &mut bytes[..size.min(8) as usize])?;
@@ -50,12 +59,8 @@ impl Call<'_> {
 
     pub fn sched_getaffinity(&mut self, tid: Tid, size: u32, mask: u64) -> Reply {
         require(size >= 8 && size.is_multiple_of(8), EINVAL)?;
-        let affinity = self
-            .kernel
-            .threads
-            .get(self.target(tid).map_err(|_| ESRCH)?)
-            .affinity;
-        self.put(mask, affinity)?;
+        let affinity = self.inspect(tid, |it| it.affinity, all_harts(self.core.harts.len()));
+        self.put(mask, affinity.map_err(|_| ESRCH)?)?;
         Ok(8)
     }
 
@@ -80,7 +85,7 @@ impl Call<'_> {
     }
 
     pub fn sched_getscheduler(&mut self, tid: Tid) -> Reply {
-        Ok(self.kernel.threads.get(self.target(tid)?).policy.into())
+        Ok(self.inspect(tid, |it| it.policy, 0)?.into())
     }
 
     pub fn sched_setparam(&mut self, tid: Tid, parameters: u64) -> Reply {
@@ -89,13 +94,13 @@ impl Call<'_> {
     }
 
     pub fn sched_rr_get_interval(&mut self, tid: Tid, address: u64) -> Reply {
-        self.target(tid)?;
+        self.sched_getscheduler(tid)?;
         self.put(address, Timespec::from(super::scheduler::LONGEST_SLICE))?;
         Ok(0)
     }
 
     pub fn sched_getparam(&mut self, tid: Tid, parameters: u64) -> Reply {
-        self.target(tid)?;
+        self.sched_getscheduler(tid)?;
         self.put(parameters, 0_u32)?;
         Ok(0)
     }
@@ -134,6 +139,9 @@ impl Call<'_> {
 
     /// Nice values too are only remembered. The kernel returns 20 less the value.
     pub fn getpriority(&mut self, which: u32, who: u32) -> Reply {
+        if which == 0 && is_outside(who) {
+            return Ok(20);
+        }
         let named = self.prioritised(which, who)?;
         let nice = named
             .iter()

@@ -3,7 +3,7 @@
 //! A context switch is a full fence and so hides bugs. A thread therefore keeps its hart until it
 //! blocks, unless other threads are waiting for one.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use super::{Registers, Sleep, State, Thread, Tid, Wait};
 use crate::event::{Event, HartId};
@@ -44,6 +44,8 @@ pub struct Threads {
     blocked: Vec<Tid>,
     /// No blocked thread has an earlier deadline.
     earliest_deadline: u64,
+    /// The address spaces whose threads could meet another in memory.
+    in_company: BTreeSet<SpaceId>,
 }
 
 impl Threads {
@@ -54,6 +56,7 @@ impl Threads {
             ready: VecDeque::new(),
             blocked: Vec::new(),
             earliest_deadline: u64::MAX,
+            in_company: BTreeSet::new(),
         }
     }
 
@@ -118,6 +121,13 @@ impl Threads {
             })
     }
 
+    pub fn set_company(&mut self, core: &mut Core, spaces: BTreeSet<SpaceId>) {
+        for (hart, cpu) in self.cpus.iter().enumerate() {
+            core.set_alone(hart, !spaces.contains(&cpu.space));
+        }
+        self.in_company = spaces;
+    }
+
     pub fn start(&mut self, core: &mut Core, tid: Tid, thread: Thread) {
         self.all.insert(tid, Box::new(thread));
         self.make_ready(core, tid);
@@ -165,6 +175,7 @@ impl Threads {
             since: busy_time(core, hart),
             slice_end: None,
         };
+        core.set_alone(hart, !self.in_company.contains(&space));
         core.emit(Event::Switch { hart, thread: tid });
         core.set_running(hart, true);
     }

@@ -115,6 +115,8 @@ static void settings(void)
     CHECK(sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){}) == 0 && sched_getscheduler(0) == SCHED_BATCH);
     CHECK(setpriority(PRIO_PROCESS, 0, 19) == 0 && getpriority(PRIO_PROCESS, 0) == 19);
 
+    CHECK(sched_getscheduler(getppid()) >= 0 && getsid(getppid()) >= 0 && getpgid(getppid()) >= 0);
+
     // A sleep uses no CPU time.
     struct rusage usage;
     signal(SIGPROF, tick);

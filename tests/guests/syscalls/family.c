@@ -91,6 +91,23 @@ static void race(void)
     if (!arguments[0]) reap(child);
 }
 
+// Passes messages with no fence to a process that could never write to the file.
+static void read_only_reader(void)
+{
+    enum { ROUNDS = 50 };
+    char path[32];
+    int fd = memfd_create("messages", 0);
+    CHECK(ftruncate(fd, PAGE) == 0 && sprintf(path, "/proc/self/fd/%d", fd));
+    pid_t writer = CHILD({
+        volatile long *words = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+        for (int i = 1; i <= ROUNDS; i++) words[i] = 1, words[0] = i, getppid();
+    });
+    volatile long *words = mmap(NULL, PAGE, PROT_READ, MAP_SHARED, open(path, O_RDONLY), 0);
+    for (long sent = 0; sent < ROUNDS;)
+        if ((sent = words[0])) CHECK(words[sent] == 1);
+    reap(writer);
+}
+
 static void interleave(void)
 {
     for (int i = 0; i < 3; i++) CHILD(for (int line = 0; line < 30; line++) dprintf(1, "%d", i));
@@ -102,6 +119,6 @@ int main(int, char **argv)
     arguments = argv + 2;
 #define SCENE(name) if (strcmp(argv[1], #name) == 0) return name(), 0
     SCENE(child_crashes); SCENE(deadlock); SCENE(leave_children); SCENE(bomb); SCENE(fill_sockets); SCENE(large_fork);
-    SCENE(call_the_host); SCENE(run); SCENE(race); SCENE(interleave);
+    SCENE(call_the_host); SCENE(run); SCENE(race); SCENE(interleave); SCENE(read_only_reader);
     return 2;
 }
