@@ -60,6 +60,7 @@ const OPENINGS: &[(u64, [i64; 6])] = &[
     (198, [1, 1, 0, 0, 0, 0]),                          // socket(AF_UNIX, SOCK_STREAM)
     (198, [2, 0x801, 0, 0, 0, 0]),                      // TCP that does not block
     (198, [10, 2, 0, 0, 0, 0]),                         // UDP over IPv6
+    (198, [16, 3, 0, 0, 0, 0]),                         // a routing socket
     (199, [1, 5, 0, RECORDS as i64, 0, 0]),             // socketpair(SOCK_SEQPACKET)
     (200, [3, string(29), 16, 0, 0, 0]),                // bind
     (201, [3, 0, 0, 0, 0, 0]),                          // listen

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::synthetic::{self, Synthetic};
-use super::tree::{Kind, Status};
+use super::tree::{EXECUTE, Kind, Status};
 use crate::linux::call::Call;
 use crate::linux::errno::*;
 use crate::linux::io::{FileId, Object};
@@ -39,6 +39,7 @@ impl Call<'_> {
         self.acquire(Channel::Names);
         if path.is_relative() {
             let start = self.directory_path(directory)?;
+            (self.status(&start)).map_or(Ok(()), |it| it.permit(EXECUTE))?;
             return self.walk(start, path, follow);
         }
         if let Some(sysroot) = self.kernel.fs.sysroot.clone()
@@ -90,7 +91,18 @@ impl Call<'_> {
             here.push(part);
             let last = parts.is_empty();
             let may_be_file = last && !wants_directory;
-            match self.status(&here).map(|status| status.kind) {
+            let status = self.status(&here);
+            if let Ok(
+                status @ Status {
+                    kind: Kind::Directory,
+                    ..
+                },
+            ) = status
+                && !last
+            {
+                status.permit(EXECUTE)?;
+            }
+            match status.map(|status| status.kind) {
                 Ok(Kind::Symlink)
                     if may_be_file && (!follow || self.leads_to_nameless_file(&here).is_some()) => {
                 }

@@ -105,6 +105,7 @@ impl Call<'_> {
     }
 
     pub fn getcwd(&mut self, address: u64, size: u64) -> Reply {
+        self.status(&self.process().directory.clone())?;
         let bytes = [self.process().directory.as_os_str().as_bytes(), b"\0"].concat();
         require(bytes.len() as u64 <= size, ERANGE)?;
         self.write_bytes(address, &bytes)?;

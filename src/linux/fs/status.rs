@@ -227,7 +227,9 @@ impl Call<'_> {
     }
 
     pub fn faccessat2(&mut self, directory: i32, path: u64, wanted: u32, flags: u32) -> Reply {
-        require(wanted <= 7, EINVAL)?;
+        const AT_EACCESS: u32 = 0x200;
+        let known = AT_EACCESS | AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW;
+        require(wanted <= 7 && flags & !known == 0, EINVAL)?;
         self.status_at(directory, path, flags)?.permit(wanted)?;
         Ok(0)
     }

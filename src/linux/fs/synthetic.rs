@@ -72,15 +72,15 @@ pub fn covers(path: &Path) -> bool {
         || names_file(path).is_some()
 }
 
-/// The host's copies of these would not know the guest's user or machine. A sysroot's come first.
+/// The host's copies of these files in `/etc` would not know the guest's user or machine. A
+/// sysroot's come first.
 pub fn names_file(path: &Path) -> Option<String> {
-    Some(match path.to_str()? {
-        "/etc/passwd" => {
-            format!("root:x:0:0::/root:/bin/sh\nguest:x:{USER}:{USER}::/tmp:/bin/sh\n")
-        }
-        "/etc/group" => format!("root:x:0:\nguest:x:{USER}:\n"),
-        "/etc/hosts" => format!("127.0.0.1 localhost {HOST_NAME}\n::1 localhost\n"),
-        "/etc/nsswitch.conf" => "passwd: files\ngroup: files\nhosts: files\n".into(),
+    Some(match path.to_str()?.strip_prefix("/etc/")? {
+        "group" => format!("root:x:0:\nguest:x:{USER}:\n"),
+        "hosts" => format!("127.0.0.1 localhost {HOST_NAME}\n::1 localhost\n"),
+        "nsswitch.conf" => "passwd: files\ngroup: files\nhosts: files dns\n".into(),
+        "passwd" => format!("root:x:0:0::/root:/bin/sh\nguest:x:{USER}:{USER}::/tmp:/bin/sh\n"),
+        "resolv.conf" => "nameserver 127.0.0.1\n".into(),
         _ => return None,
     })
 }

@@ -207,7 +207,9 @@ impl Memory {
         }
         mappings.sort_unstable();
         (mappings.chunk_by(|a, b| a.0 == b.0))
-            .filter(|users| users.iter().any(|it| it.2) && users.iter().any(|it| it.1 != users[0].1))
+            .filter(|users| {
+                users.iter().any(|it| it.2) && users.iter().any(|it| it.1 != users[0].1)
+            })
             .flat_map(|users| users.iter().map(|it| it.1))
             .collect()
     }

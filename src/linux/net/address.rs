@@ -47,6 +47,8 @@ pub enum Address {
     Unix(Vec<u8>),
     /// An IPv4 address that is mapped into IPv6 is kept as IPv4.
     Ip(SocketAddr),
+    /// A port. The kernel's is 0.
+    Netlink(u32),
 }
 
 impl fmt::Display for Address {
@@ -54,6 +56,7 @@ impl fmt::Display for Address {
         match self {
             Self::Unix(name) => write!(f, "\"{}\"", name.escape_ascii()),
             Self::Ip(address) => address.fmt(f),
+            Self::Netlink(port) => write!(f, "port {port}"),
         }
     }
 }
@@ -79,6 +82,12 @@ impl Family {
                 };
                 return Ok(Some(Address::Unix(name.into())));
             }
+            Self::Netlink => {
+                let ([_, port, _groups], _) =
+                    <[u32; 3]>::read_from_prefix(bytes).map_err(|_| EINVAL)?;
+                require(family == self as u16, EINVAL)?;
+                return Ok(Some(Address::Netlink(port)));
+            }
             Self::Inet => {
                 let (it, _) = SockaddrIn::read_from_prefix(bytes).map_err(|_| EINVAL)?;
                 (IpAddr::from(it.address), it.port)
@@ -100,6 +109,10 @@ impl Family {
                 return [family.as_bytes(), name, terminator.as_slice()].concat();
             }
             (None, Self::Unix) => return family.as_bytes().into(),
+            (Some(&Address::Netlink(port)), _) => {
+                return [family.into(), port, 0].as_bytes().into();
+            }
+            (None, Self::Netlink) => return self.encode(Some(&Address::Netlink(0))),
             (Some(&Address::Ip(address)), _) => address,
             (None, _) => SocketAddr::new(self.any_address(), 0),
         };
@@ -336,6 +349,7 @@ impl Call<'_> {
         require(self.kernel.socket(id)?.local.is_none(), EINVAL)?;
         self.lock(Channel::Names);
         match &address {
+            Address::Netlink(0) => address = Address::Netlink(self.netlink_port(id)?),
             Address::Unix(name) if name.is_empty() => {
                 address = self.kernel.choose_address(id, None)?
             }
@@ -395,6 +409,7 @@ mod tests {
             (Family::Inet, ip("127.0.0.2:80"), 16),
             (Family::Inet6, ip("[::1]:443"), 28),
             (Family::Inet6, ip("127.0.0.1:1"), 28),
+            (Family::Netlink, Address::Netlink(7), 12),
             (Family::Unix, Address::Unix(b"/path".into()), 8),
             (Family::Unix, Address::Unix(b"\0a\0b".into()), 6),
         ];

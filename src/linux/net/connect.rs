@@ -157,7 +157,7 @@ impl Call<'_> {
                 }
                 self.join(id, found, listener.local.clone(), State::Connected)?;
             }
-            (_, None) => return Err(EAFNOSUPPORT.into()),
+            (_, None | Some(Address::Netlink(_))) => return Err(EAFNOSUPPORT.into()),
         }
         Ok(0)
     }
@@ -165,6 +165,7 @@ impl Call<'_> {
     fn connect_datagrams(&mut self, id: FileId, address: Option<Address>) -> Result<(), Errno> {
         let (peer, remote) = match &address {
             None => (None, None),
+            Some(Address::Netlink(_)) => (None, address.clone()),
             Some(Address::Unix(name)) => {
                 let peer = self.find_unix(name, Kind::Datagram)?;
                 let found = self.kernel.socket(peer)?;

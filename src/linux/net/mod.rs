@@ -4,6 +4,7 @@
 mod address;
 mod connect;
 mod control;
+mod netlink;
 mod options;
 mod receive;
 mod send;
@@ -35,6 +36,7 @@ enum Family {
     Unix = 1,
     Inet = 2,
     Inet6 = 10,
+    Netlink = 16,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -207,6 +209,7 @@ impl fmt::Display for Socket {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match (self.family, self.kind) {
             (Family::Unix, _) => "a Unix socket",
+            (Family::Netlink, _) => "a routing socket",
             (_, Kind::Stream) => "a TCP socket",
             _ => "a UDP socket",
         })?;
@@ -291,13 +294,15 @@ fn describe(family: u32, kind: u32, protocol: u32) -> Result<(Family, Kind, Open
     const TCP: u32 = 6;
     const UDP: u32 = 17;
     let flags = OpenFlags::of_new_file(kind & !0xf)?;
-    let families = [Family::Unix, Family::Inet, Family::Inet6];
+    let families = [Family::Unix, Family::Inet, Family::Inet6, Family::Netlink];
     let family = families
         .into_iter()
         .find(|&it| it as u32 == family)
         .ok_or(EAFNOSUPPORT)?;
     let kind = match (family, kind & 0xf, protocol) {
         (_, 11.., _) => return Err(EINVAL),
+        (Family::Netlink, 2 | RAW, 0) => Kind::Datagram,
+        (Family::Netlink, ..) => return Err(EPROTONOSUPPORT),
         (Family::Unix, _, 2..) => return Err(EPROTONOSUPPORT),
         (Family::Unix, 1, _) | (_, 1, 0 | TCP) => Kind::Stream,
         (Family::Unix, 2 | RAW, _) | (_, 2, 0 | UDP) => Kind::Datagram,

@@ -197,7 +197,7 @@ impl Socket {
         let number = match (level, name) {
             (SOCKET, SO_TYPE) => self.kind as i32,
             (SOCKET, SO_DOMAIN) => self.family as i32,
-            (SOCKET, SO_PROTOCOL) if self.family == Family::Unix => 0,
+            (SOCKET, SO_PROTOCOL) if matches!(self.family, Family::Unix | Family::Netlink) => 0,
             (SOCKET, SO_PROTOCOL) => (if self.kind == Kind::Stream { TCP } else { UDP }) as i32,
             (SOCKET, SO_ERROR) => self.error.take().map_or(0, Errno::number),
             (SOCKET, SO_ACCEPTCONN) => self.is_listening().into(),

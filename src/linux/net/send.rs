@@ -19,7 +19,12 @@ const PIECE: usize = 64 << 10;
 const MAX_DATAGRAM: [usize; 2] = [65_507, 65_527];
 
 impl Call<'_> {
-    fn deliver(&mut self, to: FileId, bytes: &[u8], envelope: Envelope) -> Result<(), Errno> {
+    pub(super) fn deliver(
+        &mut self,
+        to: FileId,
+        bytes: &[u8],
+        envelope: Envelope,
+    ) -> Result<(), Errno> {
         require(self.kernel.network.buffered < MAX_BUFFERED, ENOBUFS)?;
         self.lock(Channel::File(to));
         envelope
@@ -131,6 +136,10 @@ impl Call<'_> {
         socket.error.take().map_or(Ok(()), Err)?;
         require(!socket.shut_write, EPIPE)?;
         let receiver = match (to, socket.remote.clone()) {
+            (Some(Address::Netlink(1..)), _) => return Err(EPERM),
+            _ if socket.family == Family::Netlink => {
+                return self.ask_for_routes(id, bytes).map(|()| None);
+            }
             (Some(Address::Unix(name)), _) => self.find_unix(&name, Kind::Datagram)?,
             (Some(Address::Ip(to)), _) | (None, Some(Address::Ip(to))) => {
                 let to = socket.route(to)?;
@@ -158,7 +167,7 @@ impl Call<'_> {
                 return Ok(None);
             }
             (None, _) if socket.family == Family::Unix => socket.peer.ok_or(ENOTCONN)?,
-            (None, _) => return Err(EDESTADDRREQ),
+            _ => return Err(EDESTADDRREQ),
         };
         self.lock(Channel::File(receiver));
         let found = self.kernel.socket(receiver).map_err(|_| ECONNREFUSED)?;

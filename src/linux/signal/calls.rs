@@ -227,7 +227,10 @@ impl Call<'_> {
 
     pub fn pidfd_send_signal(&mut self, fd: i32, signal: u32, address: u64, flags: u32) -> Reply {
         require(flags == 0, EINVAL)?;
-        let (pid, details) = (self.process_behind(fd)?, self.get_if_given(address)?);
+        let in_proc = self.file(fd)?.path.strip_prefix("/proc").ok();
+        let in_proc = in_proc.and_then(|name| name.to_str()?.parse().ok());
+        let pid = in_proc.map_or_else(|| self.process_behind(fd), Ok)?;
+        let details = self.get_if_given(address)?;
         self.post(signal, SI_USER, Target::process(pid), details)
     }
 }

@@ -6,6 +6,7 @@
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/time.h>
 
 static char *volatile null, *volatile wild = (char *)-1;
@@ -97,6 +98,18 @@ static void files(void)
     for (const char *const *name = present; *name; name++) CHECK(read(open(*name, O_RDONLY), &byte, 1) == 1);
 }
 
+static void directories(void)
+{
+    char path[256];
+    CHECK_FAILS(syscall(SYS_faccessat2, AT_FDCWD, ".", F_OK, 1), EINVAL);
+    CHECK(mkdir("closed", 0600) == 0);
+    CHECK_FAILS(access("closed/file", F_OK), geteuid() == 0 ? ENOENT : EACCES);
+    CHECK(chmod("closed", 0700) == 0 && reap(CHILD({
+        CHECK(chdir("closed") == 0 && rmdir("../closed") == 0);
+        CHECK(!getcwd(path, sizeof path) && errno == ENOENT);
+    })) == 0);
+}
+
 static volatile int ticks;
 static void tick(int) { ticks++; }
 
@@ -177,6 +190,7 @@ int main(void)
 {
     memory_calls();
     files();
+    directories();
     settings();
     blocked_threads();
     a_call_breaks_the_reservation();

@@ -121,6 +121,7 @@ static void pidfds(void)
     CHECK(polls(fd, POLLIN, 0) == 0 && syscall(SYS_pidfd_send_signal, fd, SIGKILL, NULL, 0) == 0);
     CHECK(polls(fd, POLLIN, -1) & POLLIN && waitid(P_PIDFD, fd, &info, WEXITED) == 0 && info.si_pid == child);
     CHECK_FAILS(syscall(SYS_pidfd_send_signal, fd, SIGKILL, NULL, 0), ESRCH);
+    CHECK(syscall(SYS_pidfd_send_signal, open("/proc/self", O_DIRECTORY), 0, NULL, 0) == 0);
 }
 
 static void groups_sessions_and_orphans(void)

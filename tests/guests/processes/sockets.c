@@ -1,6 +1,8 @@
 // Unix sockets, and TCP and UDP on loopback. It talks only to sockets of its own.
 #include "child.h"
 #include <arpa/inet.h>
+#include <ifaddrs.h>
+#include <net/if.h>
 #include <netinet/tcp.h>
 #include <sys/epoll.h>
 #include <sys/ioctl.h>
@@ -118,6 +120,17 @@ static void descriptors_pass(int type)
     CHECK(fcntl(ends[0], F_GETFD) == FD_CLOEXEC && reads(ends[0], "passed") && reads(ends[0], ""));
 }
 
+static void the_loopback_is_listed(void)
+{
+    struct ifaddrs *list;
+    int found = 0;
+    CHECK(getifaddrs(&list) == 0 && if_nameindex() && if_nametoindex("lo") == 1);
+    for (; list; list = list->ifa_next)
+        found += list->ifa_addr && list->ifa_addr->sa_family == AF_INET && list->ifa_flags & IFF_LOOPBACK &&
+                 ((struct sockaddr_in *)list->ifa_addr)->sin_addr.s_addr == htonl(INADDR_LOOPBACK);
+    CHECK(found == 1);
+}
+
 int main(void)
 {
     struct address v4 = {.v4 = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}}, .size = sizeof v4.v4};
@@ -125,6 +138,7 @@ int main(void)
     struct address path = {.local = {AF_UNIX, "socket"}, .size = sizeof path.local};
     struct address abstract = {.local = {AF_UNIX, ""}, .size = sizeof(sa_family_t)}, probe = v6;
     streams(v4), datagrams(v4, v4), edge_triggered_tcp(v4);
+    the_loopback_is_listed();
     streams(abstract), streams(path);
     CHECK(unlink("socket") == 0);
     datagrams(path, abstract);
