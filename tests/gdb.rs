@@ -246,6 +246,20 @@ fn linux_programs_can_be_debugged_wherever_they_are_loaded() {
 }
 
 #[test]
+fn a_breakpoint_stops_a_child_and_shows_its_own_memory() {
+    let source = "#include <sys/wait.h>
+        #include <unistd.h>
+        volatile int owner;
+        __attribute__((noipa)) void arrive(void) {}
+        int main(void) { owner = fork() ? 1 : 2; wait(0); arrive(); }";
+    let program = common::linux_program("gdb-fork", source);
+    let commands =
+        "break arrive\ncontinue\nprint owner\ninfo threads\ncontinue\nprint owner\ncontinue";
+    let expected = ["= 2", "process 1001", "= 1", "exited normally"];
+    debug_unchanged(&[&program, "--seed", "3"], commands, &expected);
+}
+
+#[test]
 fn writes_take_effect_and_the_run_goes_on_after_gdb_leaves() {
     let source = "volatile int base = 1; __attribute__((noipa)) int sum(int a, double b) { return base + a + b; }
         int hart_main(long hart) { return sum(2, 3); }";

@@ -44,6 +44,19 @@ fn calls_at_their_edges() {
     passes_like_the_host("edges");
 }
 
+#[test]
+fn debians_bash_make_and_git() {
+    let (root, script) = (make("debian/tools"), project("programs/debian/tools.sh"));
+    let bash = format!("{root}/bin/bash");
+    let run = |options: &[&str]| {
+        let mut command = emulator();
+        command.env_clear().env("PATH", "/usr/bin").arg("exec");
+        finish(command.args(options).args(["-L", &root, &bash, &script])).exits(0)
+    };
+    assert_eq!(run(&["--seed", "1"]).stdout, "passed\n");
+    run(&["--runs", "3"]);
+}
+
 fn scene(options: &[&str], arguments: &[&str]) -> Ran {
     let program = make("syscalls/static/family");
     let limit = ["exec", "--max-steps", "1000000000"];

@@ -170,6 +170,10 @@ impl Socket {
         }
     }
 
+    fn has_protocol_of(&self, other: &Self) -> bool {
+        (self.kind, self.is_lite) == (other.kind, other.is_lite)
+    }
+
     /// Whether it would get packets for `ip` if it were bound to `local`.
     fn covers(&self, local: IpAddr, ip: IpAddr) -> bool {
         let same_version = local.is_ipv4() == ip.is_ipv4();
@@ -184,7 +188,7 @@ impl Socket {
         };
         let may_share = self.reuses_port() && other.reuses_port()
             || self.reuses_address() && other.reuses_address() && !other.is_listening();
-        self.kind == other.kind
+        self.has_protocol_of(other)
             && !may_share
             && (self.covers(wanted.ip(), taken.ip()) || other.covers(taken.ip(), wanted.ip()))
     }
@@ -231,10 +235,16 @@ impl Kernel {
 
     /// The listener or the UDP socket that gets a packet. The closest match wins, and equals
     /// share the senders between them.
-    pub(super) fn receiver(&self, kind: Kind, from: SocketAddr, to: SocketAddr) -> Option<FileId> {
+    pub(super) fn receiver(
+        &self,
+        sender: FileId,
+        from: SocketAddr,
+        to: SocketAddr,
+    ) -> Option<FileId> {
+        let sender = self.socket(sender).ok()?;
         let matches = self.bound_sockets().filter_map(|(id, socket)| {
             let local = socket.local_ip().filter(|it| it.port() == to.port())?.ip();
-            let is_open = match kind {
+            let is_open = match sender.kind {
                 Kind::Datagram => socket
                     .remote
                     .as_ref()
@@ -246,7 +256,7 @@ impl Kernel {
                 !local.is_unspecified(),
                 local.is_ipv4(),
             );
-            (socket.kind == kind && is_open && socket.covers(local, to.ip()))
+            (socket.has_protocol_of(sender) && is_open && socket.covers(local, to.ip()))
                 .then_some((closeness, id))
         });
         let mut matches: Vec<_> = matches.collect();

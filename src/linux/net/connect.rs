@@ -195,7 +195,7 @@ impl Call<'_> {
             self.lock(Channel::Names);
             let socket = self.kernel.socket_mut(id)?;
             (socket.local, socket.error) = (Some(Address::Ip(from)), None);
-            match self.kernel.receiver(Kind::Stream, from, to) {
+            match self.kernel.receiver(id, from, to) {
                 Some(listener) => {
                     let state = if self.kernel.has_room(listener) {
                         State::Connected

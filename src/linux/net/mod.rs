@@ -24,7 +24,7 @@ use super::order::Channel;
 use super::process::Pid;
 use super::task::{Sleep, Wait};
 use address::Address;
-use options::Options;
+use options::{Options, TCP, UDP, UDP_LITE};
 
 /// How many bytes may wait in all sockets together.
 const MAX_BUFFERED: usize = 256 << 20;
@@ -100,6 +100,8 @@ struct Message {
 pub struct Socket {
     family: Family,
     kind: Kind,
+    /// UDP-Lite has ports of its own. Its partial checksums change nothing here.
+    is_lite: bool,
     state: State,
     local: Option<Address>,
     remote: Option<Address>,
@@ -140,6 +142,7 @@ impl Socket {
         Self {
             family,
             kind,
+            is_lite: false,
             state: State::Unconnected,
             local: None,
             remote: None,
@@ -291,8 +294,6 @@ impl Kernel {
 /// Checks the arguments of `socket` and `socketpair`.
 fn describe(family: u32, kind: u32, protocol: u32) -> Result<(Family, Kind, OpenFlags), Errno> {
     const RAW: u32 = 3;
-    const TCP: u32 = 6;
-    const UDP: u32 = 17;
     let flags = OpenFlags::of_new_file(kind & !0xf)?;
     let families = [Family::Unix, Family::Inet, Family::Inet6, Family::Netlink];
     let family = families
@@ -305,7 +306,7 @@ fn describe(family: u32, kind: u32, protocol: u32) -> Result<(Family, Kind, Open
         (Family::Netlink, ..) => return Err(EPROTONOSUPPORT),
         (Family::Unix, _, 2..) => return Err(EPROTONOSUPPORT),
         (Family::Unix, 1, _) | (_, 1, 0 | TCP) => Kind::Stream,
-        (Family::Unix, 2 | RAW, _) | (_, 2, 0 | UDP) => Kind::Datagram,
+        (Family::Unix, 2 | RAW, _) | (_, 2, 0 | UDP | UDP_LITE) => Kind::Datagram,
         (Family::Unix, 5, _) => Kind::Packets,
         (_, RAW, _) => return Err(EPERM),
         (Family::Unix, ..) | (_, _, 0) => return Err(ESOCKTNOSUPPORT),
@@ -352,9 +353,11 @@ impl Call<'_> {
     pub fn socket(&mut self, family: u32, kind: u32, protocol: u32) -> Reply {
         let (family, kind, flags) = describe(family, kind, protocol)?;
         self.require_descriptors(1)?;
-        let id = self
-            .kernel
-            .add_socket(Socket::new(family, kind, self.pid), flags);
+        let socket = Socket {
+            is_lite: protocol == UDP_LITE,
+            ..Socket::new(family, kind, self.pid)
+        };
+        let id = self.kernel.add_socket(socket, flags);
         Ok(self.install(id, 0, flags.contains(OpenFlags::CLOSE_ON_EXEC))?)
     }
 

@@ -14,8 +14,9 @@ use crate::linux::time::Timeval;
 
 pub const IP: u32 = 0;
 pub const SOCKET: u32 = 1;
-const TCP: u32 = 6;
-const UDP: u32 = 17;
+pub const TCP: u32 = 6;
+pub const UDP: u32 = 17;
+pub const UDP_LITE: u32 = 136;
 pub const IPV6: u32 = 41;
 pub const LOOPBACK_INDEX: u32 = 1;
 
@@ -74,22 +75,24 @@ const SWITCHES: [(u32, &[u32]); 4] = [
 ];
 
 /// The options that hold a number, and its first value.
-const NUMBERS: [(u32, u32, i32); 25] = [
+const NUMBERS: [(u32, u32, i32); 27] = [
     (SOCKET, SO_SNDBUF, BUFFER),
     (SOCKET, SO_RCVBUF, BUFFER),
-    (SOCKET, 12, 0),  // PRIORITY
-    (SOCKET, 18, 1),  // RCVLOWAT
-    (TCP, 2, 32_768), // MAXSEG
-    (TCP, 4, 7200),   // KEEPIDLE
-    (TCP, 5, 75),     // KEEPINTVL
-    (TCP, 6, 9),      // KEEPCNT
-    (TCP, 7, 6),      // SYNCNT
-    (TCP, 8, 60),     // LINGER2
-    (TCP, 9, 0),      // DEFER_ACCEPT
-    (TCP, 10, 0),     // WINDOW_CLAMP
-    (TCP, 18, 0),     // USER_TIMEOUT
-    (TCP, 23, 0),     // FASTOPEN
-    (TCP, 25, 0),     // NOTSENT_LOWAT
+    (SOCKET, 12, 0),   // PRIORITY
+    (SOCKET, 18, 1),   // RCVLOWAT
+    (TCP, 2, 32_768),  // MAXSEG
+    (TCP, 4, 7200),    // KEEPIDLE
+    (TCP, 5, 75),      // KEEPINTVL
+    (TCP, 6, 9),       // KEEPCNT
+    (TCP, 7, 6),       // SYNCNT
+    (TCP, 8, 60),      // LINGER2
+    (TCP, 9, 0),       // DEFER_ACCEPT
+    (TCP, 10, 0),      // WINDOW_CLAMP
+    (TCP, 18, 0),      // USER_TIMEOUT
+    (TCP, 23, 0),      // FASTOPEN
+    (TCP, 25, 0),      // NOTSENT_LOWAT
+    (UDP_LITE, 10, 0), // SEND_CSCOV
+    (UDP_LITE, 11, 0), // RECV_CSCOV
     (IP, IP_TOS, 0),
     (IP, IP_TTL, 64),
     (IP, 10, 1), // MTU_DISCOVER
@@ -187,6 +190,7 @@ impl Socket {
         require(level == SOCKET || self.family != Family::Unix, EOPNOTSUPP)?;
         let applies = match level {
             TCP => self.is_tcp(),
+            UDP_LITE => self.is_lite,
             IPV6 => self.family == Family::Inet6,
             _ => true,
         };
@@ -198,6 +202,7 @@ impl Socket {
             (SOCKET, SO_TYPE) => self.kind as i32,
             (SOCKET, SO_DOMAIN) => self.family as i32,
             (SOCKET, SO_PROTOCOL) if matches!(self.family, Family::Unix | Family::Netlink) => 0,
+            (SOCKET, SO_PROTOCOL) if self.is_lite => UDP_LITE as i32,
             (SOCKET, SO_PROTOCOL) => (if self.kind == Kind::Stream { TCP } else { UDP }) as i32,
             (SOCKET, SO_ERROR) => self.error.take().map_or(0, Errno::number),
             (SOCKET, SO_ACCEPTCONN) => self.is_listening().into(),

@@ -153,7 +153,7 @@ impl Call<'_> {
                 let from = self.kernel.source(id, to)?;
                 envelope.from = Some(Address::Ip(from));
                 self.acquire(Channel::Names);
-                match self.kernel.receiver(Kind::Datagram, from, to) {
+                match self.kernel.receiver(id, from, to) {
                     Some(receiver) if self.kernel.has_room(receiver) => {
                         self.deliver(receiver, bytes, envelope)?
                     }
