@@ -138,6 +138,8 @@ fn a_program_of_the_hosts_is_refused_even_as_an_interpreter() {
     );
     fs::write(&script, format!("#!{program}\n")).unwrap();
     fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
+    scene(&[], &["may_run", &program]).exits(1);
+    scene(&[], &["may_run", &make("syscalls/static/family")]).exits(0);
     for path in [&program, &script] {
         let ran = scene(&[], &["run", path]).exits(3);
         assert_eq!(ran.stdout, "ENOEXEC\n");

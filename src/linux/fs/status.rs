@@ -4,7 +4,7 @@ use zerocopy::{Immutable, IntoBytes};
 
 use super::lookup::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW};
 use super::overlay;
-use super::tree::{Kind, Status, Timestamp};
+use super::tree::{EXECUTE, Kind, Status, Timestamp};
 use crate::linux::call::{Call, Reply};
 use crate::linux::errno::*;
 use crate::linux::io::{FileId, Object};
@@ -205,14 +205,15 @@ impl Call<'_> {
         self.write_statfs(address)
     }
 
-    /// Every file system looks like an empty tmpfs, whatever the host has left.
+    /// Every file system looks like a nearly empty tmpfs, whatever the host has left.
     fn write_statfs(&mut self, address: u64) -> Reply {
         const TMPFS_MAGIC: u64 = 0x0102_1994;
         const FLAGS_ARE_VALID: u64 = 0x20;
+        let all = overlay::MAX_BYTES / PAGE;
         let statfs = Statfs {
             magic: TMPFS_MAGIC,
             block_size: PAGE,
-            counts: [overlay::MAX_BYTES / PAGE; 5],
+            counts: [all, all - 1, all - 1, all, all - 1],
             longest_name: 255,
             fragment_size: PAGE,
             flags: FLAGS_ARE_VALID,
@@ -231,6 +232,13 @@ impl Call<'_> {
         let known = AT_EACCESS | AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW;
         require(wanted <= 7 && flags & !known == 0, EINVAL)?;
         self.status_at(directory, path, flags)?.permit(wanted)?;
+        if wanted & EXECUTE != 0 {
+            // Whoever searches `PATH` should pass over the host's programs.
+            let path = self.read_path(path)?;
+            if let Ok((path, inode)) = self.open_to_execute(directory, &path, flags) {
+                require(!self.is_foreign_program(&path, &inode), EACCES)?;
+            }
+        }
         Ok(0)
     }
 

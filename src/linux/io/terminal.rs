@@ -81,6 +81,8 @@ pub struct Terminal {
     slaves: Vec<FileId>,
     has_had_slave: bool,
     is_locked: bool,
+    /// After `tcflow(TCOOFF)`.
+    is_suspended: bool,
     settings: Termios,
     window: [u16; 4],
     /// The session that it controls, and that session's foreground group.
@@ -246,7 +248,10 @@ impl OpenFiles {
             }
             Side::Slave => {
                 events.set(Events::IN, terminal.has_input());
-                events.set(Events::OUT, terminal.output.len() < CAPACITY);
+                events.set(
+                    Events::OUT,
+                    !terminal.is_suspended && terminal.output.len() < CAPACITY,
+                );
             }
         }
         events
@@ -288,6 +293,7 @@ impl Call<'_> {
             slaves: Vec::new(),
             has_had_slave: false,
             is_locked: true,
+            is_suspended: false,
             settings: SANE,
             window: [0; 4],
             control: None,
@@ -427,6 +433,7 @@ impl Call<'_> {
         require(!terminal.is_hung_up, EIO)?;
         let used = match side {
             Side::Master => terminal.unread() + terminal.input.len(),
+            Side::Slave if terminal.is_suspended => CAPACITY,
             Side::Slave => terminal.output.len(),
         };
         let bytes = &bytes[..bytes.len().min(CAPACITY.saturating_sub(used))];
@@ -492,8 +499,12 @@ impl Call<'_> {
                 }
                 terminal.configure(settings);
             }
-            // Output is never held up, so there is nothing to drain, pause or resume.
+            // What has been written has arrived, so there is nothing to drain.
             (TCSBRK | TCSBRKP, _) => {}
+            (TCXONC, Side::Slave) if argument < 2 => {
+                terminal.is_suspended = argument == 0;
+                self.kernel.terminal_changed(self.core, number);
+            }
             (TCXONC, _) => require(argument < 4, EINVAL)?,
             (TIOCOUTQ, _) => self.put(argument, 0_u32)?,
             (TCFLSH, _) if argument > 2 => return Err(EINVAL.into()),

@@ -161,6 +161,24 @@ impl Call<'_> {
         })
     }
 
+    /// Whether this is an ELF file for another machine. If so, the user is told.
+    pub fn is_foreign_program(&self, path: &Path, inode: &Inode) -> bool {
+        let mut header = [0; 20];
+        let is_foreign = self
+            .kernel
+            .fs
+            .read_at(&inode.content, 0, &mut header)
+            .is_ok()
+            && header.starts_with(&object::elf::ELFMAG)
+            && header[18..] != object::elf::EM_RISCV.0.to_le_bytes();
+        if is_foreign {
+            notice(format!(
+                "the guest cannot run {path:?}, which is not a riscv64 program; give -L a root that has one"
+            ));
+        }
+        is_foreign
+    }
+
     fn read_executable(&mut self, path: &Path, inode: &Inode) -> Result<Executable, Errno> {
         self.kernel.write_back(self.core, Some(inode.identity))?;
         let kernel = &mut *self.kernel;
@@ -169,15 +187,13 @@ impl Call<'_> {
         {
             return Ok(Executable { elf, file });
         }
-        let mut header = [0; 20];
-        kernel.fs.read_at(&inode.content, 0, &mut header)?;
-        require(header.starts_with(&object::elf::ELFMAG), ENOEXEC)?;
-        if header[18..] != object::elf::EM_RISCV.0.to_le_bytes() {
-            notice(format!(
-                "the guest tried to run {path:?}, which is not a riscv64 program; give -L a root that has one"
-            ));
-            return Err(ENOEXEC);
-        }
+        let mut magic = [0; 4];
+        kernel.fs.read_at(&inode.content, 0, &mut magic)?;
+        require(
+            magic == object::elf::ELFMAG && !self.is_foreign_program(path, inode),
+            ENOEXEC,
+        )?;
+        let kernel = &mut *self.kernel;
         let bytes = kernel.fs.read_all(&inode.content, MAX_PROGRAM_SIZE)?;
         let elf = Arc::new(Elf::parse(path, bytes).map_err(|_| ENOEXEC)?);
         let file = kernel

@@ -142,6 +142,8 @@ static void a_background_job_stops_when_it_reads_its_terminal(void)
 {
     int master, slave, status;
     CHECK(openpty(&master, &slave, NULL, NULL, NULL) == 0);
+    CHECK(tcflow(slave, TCOOFF) == 0 && polls(slave, POLLOUT, 0) == 0);
+    CHECK(tcflow(slave, TCOON) == 0 && polls(slave, POLLOUT, 0) == POLLOUT);
     put(master, "typed\n");
     CHECK(reap(CHILD({
         CHECK(setsid() > 0 && ioctl(slave, TIOCSCTTY, 0) == 0 && tcgetpgrp(slave) == getpid());

@@ -79,6 +79,8 @@ static void run(void)
     exit(reap(CHILD(execv(arguments[0], arguments), puts(strerrorname_np(errno)), exit(3))));
 }
 
+static void may_run(void) { exit(access(arguments[0], X_OK) != 0); }
+
 static NOINLINE void count(volatile long *counter) { *counter += 1; }
 
 // With an argument, the child's end orders the two.
@@ -119,6 +121,6 @@ int main(int, char **argv)
     arguments = argv + 2;
 #define SCENE(name) if (strcmp(argv[1], #name) == 0) return name(), 0
     SCENE(child_crashes); SCENE(deadlock); SCENE(leave_children); SCENE(bomb); SCENE(fill_sockets); SCENE(large_fork);
-    SCENE(call_the_host); SCENE(run); SCENE(race); SCENE(interleave); SCENE(read_only_reader);
+    SCENE(call_the_host); SCENE(run); SCENE(may_run); SCENE(race); SCENE(interleave); SCENE(read_only_reader);
     return 2;
 }
