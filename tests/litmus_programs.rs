@@ -17,8 +17,8 @@ fn share(report: &Value) -> f64 {
 
 #[test]
 fn no_test_reaches_a_forbidden_state_and_most_reach_all_others() {
-    for (sites, runs, least) in [("cold", "500", 0.9), ("warm", "50", 0.6)] {
-        let report = as_programs("", sites, &["--runs", runs]);
+    for (sites, runs, least) in [("cold", "2000", 0.99), ("warm", "300", 0.95)] {
+        let report = as_programs("", sites, &["--runs", runs, "--stop-early"]);
         assert!(report["tests"].as_array().unwrap().len() > 100);
         assert_eq!(report["forbidden"], 0);
         assert!(share(&report) >= least, "{sites}: {}", share(&report));

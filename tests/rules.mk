@@ -15,4 +15,4 @@ litmus-corpus: emulator
 	$(LITMUS_CORPUS)/compare --every 10 $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive --check
 
 litmus-programs: emulator
-	$(foreach sites,cold warm,$(EMULATOR) litmus --as-program $(sites) --stop-early --expect $(LITMUS_CORPUS)/corpus $(LITMUS_CORPUS)/corpus &&) true
+	$(foreach sites,cold warm,$(EMULATOR) litmus --as-program $(sites) --stop-early --runs 10000 --expect $(LITMUS_CORPUS)/corpus $(LITMUS_CORPUS)/corpus &&) true

@@ -287,8 +287,13 @@ impl World for Bus {
 
     #[inline]
     fn reordered(&mut self, earlier: impl IntoIterator<Item = Site>, later: Site) {
-        let is_shared = |site: &Site| self.state.search.profile.counts(*site).transfers != 0;
-        if is_shared(&later) {
+        /// A site that has made this many transfers is looked at only once in so many.
+        const BUSY: u32 = 64;
+        const MAX_PAIRS: usize = 1 << 20;
+        let transfers = |site: Site| self.state.search.profile.counts(site).transfers;
+        let is_wanted = |count: u32| count != 0 && (count < BUSY || count.is_multiple_of(BUSY));
+        if is_wanted(transfers(later)) && self.output.coverage.reordered_pairs.len() < MAX_PAIRS {
+            let is_shared = |site: &Site| transfers(*site) != 0;
             let pairs = earlier.into_iter().filter(is_shared).map(|it| (it, later));
             self.output.coverage.reordered_pairs.extend(pairs);
         }

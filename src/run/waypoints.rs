@@ -74,3 +74,36 @@ impl Waypoints {
         self.bytes = all().zip(earlier).map(|(a, b)| a.bytes_beyond(b)).sum();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bare::RAM_BASE;
+    use crate::fuzz::runs;
+    use crate::machine::Hooks;
+    use crate::run::Runner;
+    use crate::search::Subject;
+
+    #[test]
+    fn a_run_that_keeps_changing_its_memory_stays_within_the_limit() {
+        let source = "li s0, 4096\n 1: li t0, 0x80100000\n li t1, 0x81100000
+            2: sd s1, 0(t0)\n add t0, t0, s0\n li t2, 30\n 3: addi t2, t2, -1\n bnez t2, 3b
+            bne t0, t1, 2b\n addi s1, s1, 1\n j 1b";
+        let guest = runs::guest(source, RAM_BASE)
+            .memory(32 << 20)
+            .max_steps(1 << 25);
+        let (mut runner, hooks) = (Runner::new(&guest).unwrap(), &mut Hooks::default());
+        runner.prepare(hooks).unwrap();
+        let subject = Subject {
+            run: 0,
+            stage: 0,
+            parent: 0,
+        };
+        let survey = runner.survey(subject, subject.base(), None, hooks).unwrap();
+        let Waypoints { kept, .. } = &survey.waypoints;
+        let beyond = |it: &[Waypoint]| it[1].snapshot.bytes_beyond(&it[0].snapshot);
+        let bytes: u64 = kept.windows(2).map(beyond).sum();
+        assert!((MAX_BYTES / 4..=MAX_BYTES).contains(&bytes), "{bytes}");
+        assert!(kept[kept.len() - 1].step() > survey.steps.end * 3 / 4);
+    }
+}

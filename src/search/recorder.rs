@@ -166,3 +166,90 @@ fn add_race(nodes: &mut Vec<Node>, old: &mut Remembered, new: &mut Remembered) {
         races.push(old);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::{candidates, orders};
+    use super::*;
+    use crate::event::AccessKind;
+    use crate::isa::FenceSet;
+    use crate::rvwmo::{Annotation, FenceCounts};
+    use crate::sched::Dice;
+    use crate::site::Site;
+
+    /// Words such as `0Wx`, `1Ry.aq` and `0:rw,w`: a thread, and an access or a fence. An access's
+    /// site is its place in the text.
+    fn graph(text: &str) -> Graph {
+        let (mut recorder, mut fences) = (Recorder::new(false), [FenceCounts::default(); 4]);
+        for (word, step) in text.split(' ').zip(0..) {
+            let (thread, bytes) = (word.as_bytes()[0] - b'0', word.as_bytes());
+            let set = |letters: &str| match letters {
+                "r" => FenceSet::R,
+                "w" => FenceSet::W,
+                _ => FenceSet::RW,
+            };
+            if let Some((before, after)) = word[2..].split_once(',') {
+                fences[usize::from(thread)].count(set(before), set(after));
+                continue;
+            }
+            recorder.record(&Logged::Access(LoggedAccess {
+                step,
+                nanos: step,
+                thread: thread.into(),
+                hart: thread,
+                site: Site::at(step),
+                is_runtime: false,
+                kind: [AccessKind::Load, AccessKind::Store][usize::from(bytes[1] == b'W')],
+                physical: 8 * u64::from(bytes[2]),
+                size: 8,
+                is_silent: false,
+                annotation: match &word[3..] {
+                    ".aq" => Annotation::ACQUIRE,
+                    ".rl" => Annotation::RELEASE,
+                    _ => Annotation::empty(),
+                },
+                fences: fences[usize::from(thread)],
+            }));
+        }
+        recorder.finish()
+    }
+
+    /// The shortest cycle of each candidate, as places in the text.
+    fn cycles(text: &str) -> Vec<Vec<u64>> {
+        let graph = graph(text);
+        let shortest = |(_, samples): &(_, Vec<candidates::Sample>)| {
+            let (first, second) = samples[0].kept[0];
+            let cycle = orders::cycles(&graph, first, second).into_iter().next();
+            cycle
+                .iter()
+                .flatten()
+                .map(|&it| graph.at(it).step)
+                .collect()
+        };
+        let pairs = candidates::find(&graph, &mut Dice::new(0, 0));
+        pairs.iter().map(shortest).collect()
+    }
+
+    #[test]
+    fn data_that_is_handed_over_in_order_has_no_race() {
+        for text in [
+            "0Wx 0:w,w 0Wy 1Ry 1:r,r 1Rx",
+            "0Wx 0Wy.rl 1Ry.aq 1Rx",
+            "0Wx 0:w,w 0Wy 1Ry 1:r,w 1Wz 2Rz 2:r,r 2Rx",
+        ] {
+            let is_data = |node: &Node| node.access.physical == 8 * u64::from(b'x');
+            assert!(!graph(text).nodes.iter().any(is_data), "{text}");
+            assert!(cycles(text).is_empty(), "{text}");
+        }
+    }
+
+    #[test]
+    fn each_missing_fence_gives_a_cycle() {
+        assert_eq!(cycles("0Wx 0Wy 1Ry 1:r,r 1Rx"), [[1, 2, 4, 0]]);
+        assert_eq!(cycles("0Wx 0:w,w 0Wy 1Ry 1:r,w 1Rx"), [[5, 0, 2, 3]]);
+        assert_eq!(cycles("0Wx 0:w,w 0Ry 1Wy 1:rw,rw 1Rx"), [[2, 3, 5, 0]]);
+        assert_eq!(cycles("0Rx 0:w,w 0Wy 1Ry.aq 1Wx"), [[2, 3, 4, 0]]);
+        let four_threads = "0Wx 1Wy 2Rx 2Ry 3Ry 3:r,r 3Rx";
+        assert_eq!(cycles(four_threads), [[3, 1, 4, 6, 0, 2]]);
+    }
+}
