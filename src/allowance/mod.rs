@@ -111,14 +111,14 @@ impl Trust {
 
 /// Code of which the same is known throughout, until the hart's translations are flushed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Stretch {
+pub struct CodeRegion {
     pub addresses: Range<u64>,
-    /// The site that address 0 would be, if the stretch reached there.
+    /// The site that address 0 would be, if the region reached there.
     pub origin: Site,
     pub trust: Trust,
 }
 
-impl Stretch {
+impl CodeRegion {
     pub fn untrusted(addresses: Range<u64>) -> Self {
         Self {
             addresses,

@@ -14,7 +14,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{CsrAccess, Inst, Op, Reg};
-use crate::machine::{Core, End, Mapping, Platform, PrivilegedRegister, Stretch};
+use crate::machine::{CodeRegion, Core, End, Mapping, Platform, PrivilegedRegister};
 
 #[derive(Clone, Default)]
 struct HartState {
@@ -30,19 +30,19 @@ pub struct Board {
     htif: Option<Htif>,
     images: Arc<[Image]>,
     /// The code of OpenSBI, if that is among the images.
-    firmware: Stretch,
+    firmware: CodeRegion,
     /// The lines are as sampled at this count of device changes, until this time.
     sampled: (u64, u64),
 }
 
 /// Where OpenSBI's code lies in RAM, if this image is OpenSBI.
-fn firmware(image: &Image) -> Option<Stretch> {
+fn firmware(image: &Image) -> Option<CodeRegion> {
     let (linked, trust) = opensbi::find(&image.elf)?;
     let start = load::physical(image, linked.start);
     let addresses = start..start.saturating_add(linked.end - linked.start);
-    Some(Stretch {
+    Some(CodeRegion {
         trust,
-        ..Stretch::untrusted(addresses)
+        ..CodeRegion::untrusted(addresses)
     })
 }
 
@@ -326,11 +326,11 @@ impl Platform for Board {
         report::whereabouts(&self.images, core, harts)
     }
 
-    fn stretch(&self, _: HartId, pc: u64) -> Stretch {
+    fn code_region(&self, _: HartId, pc: u64) -> CodeRegion {
         let Range { start, end } = self.firmware.addresses;
         match pc {
-            _ if pc < start => Stretch::untrusted(0..start),
-            _ if pc >= end => Stretch::untrusted(end..u64::MAX),
+            _ if pc < start => CodeRegion::untrusted(0..start),
+            _ if pc >= end => CodeRegion::untrusted(end..u64::MAX),
             _ => self.firmware.clone(),
         }
     }

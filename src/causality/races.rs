@@ -124,7 +124,7 @@ impl RaceDetector {
             position.depth = position.depth.saturating_sub(1);
         }
         if inst.op.class().is_atomic() {
-            let trust = || platform.stretch(hart, pc).trust;
+            let trust = || platform.code_region(hart, pc).trust;
             self.atomics.entry(pc).or_insert_with(trust);
         }
         if position.is_copying {

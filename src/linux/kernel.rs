@@ -19,7 +19,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{Class, CsrAccess, Inst, Op};
-use crate::machine::{Census, Core, End, GuestProcess, Mapping, Platform, Stretch};
+use crate::machine::{Census, CodeRegion, Core, End, GuestProcess, Mapping, Platform};
 
 /// The whole system. It is a plain value: clones share nothing that either can change.
 #[derive(Clone)]
@@ -317,10 +317,10 @@ impl Platform for Kernel {
         self.report(core, end)
     }
 
-    fn stretch(&self, hart: HartId, pc: u64) -> Stretch {
+    fn code_region(&self, hart: HartId, pc: u64) -> CodeRegion {
         let space = self.memory.find_space(self.threads.space_on(hart));
         let area = space.and_then(|space| space.areas().find(pc));
-        area.map_or_else(Stretch::default, |area| self.code_around(area, pc))
+        area.map_or_else(CodeRegion::default, |area| self.code_around(area, pc))
     }
 
     fn is_trusted(&self, pc: u64) -> bool {

@@ -2,14 +2,14 @@
 
 use super::kernel::Kernel;
 use super::mm::{Area, MappedFile};
-use crate::allowance::{InForce, Layout, Stretch};
+use crate::allowance::{CodeRegion, InForce, Layout};
 use crate::site::Site;
 
 impl Kernel {
     /// `pc` lies in `area`.
-    pub fn code_around(&self, area: &Area, pc: u64) -> Stretch {
+    pub fn code_around(&self, area: &Area, pc: u64) -> CodeRegion {
         let Some(backing) = &area.backing else {
-            return Stretch::untrusted(area.range.clone());
+            return CodeRegion::untrusted(area.range.clone());
         };
         let offset = backing.offset + (pc - area.range.start);
         let (trust, alike) = self.layout(&backing.file).around(offset);
@@ -19,7 +19,7 @@ impl Kernel {
             .file
             .elf(&self.fs)
             .map(|elf| Site::of_file(elf.bytes()));
-        Stretch {
+        CodeRegion {
             origin: file.map_or(Site::at(0), |file| file.plus(offset.wrapping_sub(pc))),
             addresses: start.max(area.range.start)..end.min(area.range.end),
             trust,

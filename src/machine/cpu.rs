@@ -1,6 +1,6 @@
 //! One hart on the bus, and the ways to perform what it has buffered.
 
-use super::Stretch;
+use super::CodeRegion;
 use super::bus::{Bus, Loads};
 use super::spin::SpinDetector;
 use crate::event::Model;
@@ -21,7 +21,7 @@ pub(super) struct Status {
     /// The `retired` count and `pc` at which a debugger last saw it.
     pub announced: Option<(u64, u64)>,
     /// A cache: the code around its latest access, and around the one before it came there.
-    pub code: [Stretch; 2],
+    pub code: [CodeRegion; 2],
 }
 
 /// A hart with all that it can reach, short of the other harts and the platform.

@@ -40,7 +40,7 @@ pub use clock_rate::ClockRate;
 pub use console::{Console, Stream};
 pub use hooks::{Analyst, Debugger, Hooks};
 pub use output::{AccessLog, Coverage, Logged, LoggedAccess};
-pub use platform::{Census, End, GuestProcess, Mapping, Platform, PrivilegedRegister, Stretch};
+pub use platform::{Census, CodeRegion, End, GuestProcess, Mapping, Platform, PrivilegedRegister};
 pub use preview::Preview;
 pub use probes::Probes;
 pub use run::{Machine, Until};

@@ -2,7 +2,7 @@
 
 use super::Core;
 use crate::allowance::InForce;
-pub use crate::allowance::{Stretch, Trust};
+pub use crate::allowance::{CodeRegion, Trust};
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Exception, Intent};
@@ -124,7 +124,7 @@ pub trait Platform: Send + Sync {
     fn whereabouts(&self, core: &Core, end: &End) -> String;
 
     /// Some of the code around `pc`; the more, the less often this is asked.
-    fn stretch(&self, hart: HartId, pc: u64) -> Stretch;
+    fn code_region(&self, hart: HartId, pc: u64) -> CodeRegion;
 
     /// Whether the instruction at `pc` is a trusted runtime's.
     fn is_trusted(&self, pc: u64) -> bool;

@@ -4,7 +4,7 @@
 //! takes the others, with the same parts.
 
 use super::cpu::Cpu;
-use super::platform::{Platform, Stretch, Trust};
+use super::platform::{CodeRegion, Platform, Trust};
 use crate::fast::{CodeCache, PageId};
 use crate::hart::{Step, step};
 use crate::isa::{Class, Extension, FenceSet, Inst, Op};
@@ -233,7 +233,7 @@ impl Stepper<'_> {
     }
 
     #[inline(always)]
-    pub fn code_at(&mut self, pc: u64) -> &Stretch {
+    pub fn code_at(&mut self, pc: u64) -> &CodeRegion {
         if !self.cpu.status.code[0].addresses.contains(&pc) {
             self.find_code(pc);
         }
@@ -249,8 +249,8 @@ impl Stepper<'_> {
         }
         // Nothing is reordered before the seed, so a program with one thread is never looked into.
         known[0] = match self.cpu.bus.state.is_seeded() {
-            true => self.platform.stretch(hart, pc),
-            false => Stretch::untrusted(0..u64::MAX),
+            true => self.platform.code_region(hart, pc),
+            false => CodeRegion::untrusted(0..u64::MAX),
         };
     }
 }

@@ -1,7 +1,7 @@
 //! Looks at one part of one run, and predicts trials from it.
 //!
 //! A first pass at full speed finds the shared pages, and where new code runs. A second pass logs
-//! the accesses to those pages, around the new code and in one more window. What comes of it
+//! the accesses to those pages, around the new code and in a random sample. What comes of it
 //! depends only on the guest and the [`Subject`], so a trial's seed replays alone.
 
 use super::waypoints::{Waypoint, Waypoints};
@@ -26,9 +26,9 @@ const FOLLOW_UP: u64 = 1 << 22;
 
 /// How many chunks with new code are logged, how many other chunks, and how long a gap is bridged.
 const NEW_CHUNKS: usize = 8;
-const WINDOW: usize = 64;
+const SAMPLE: usize = 64;
 
-/// How many accesses the window may log: few in a later stage, which mostly repeats itself.
+/// How many accesses the sample may log: few in a later stage, which mostly repeats itself.
 const ENTRIES: usize = 1 << 21;
 const FEW_ENTRIES: usize = 1 << 18;
 
@@ -126,7 +126,7 @@ enum Want {
     /// Logs only cold sites, which costs nothing.
     Bridge,
     /// Logs shared pages too, while there are entries left.
-    Window,
+    Sample,
     Log,
 }
 
@@ -223,14 +223,14 @@ impl Runner<'_> {
 /// `novel` is in random order.
 fn choose_chunks(count: usize, novel: &[usize], is_last: bool, dice: &mut Dice) -> Vec<Want> {
     let mut wants = vec![Want::Skip; count];
-    let window = dice.below(2) * dice.below(count);
-    (wants.iter_mut().skip(window).take(WINDOW)).for_each(|it| *it = Want::Window);
+    let sample = dice.below(2) * dice.below(count);
+    (wants.iter_mut().skip(sample).take(SAMPLE)).for_each(|it| *it = Want::Sample);
     let last = is_last.then_some(count - 1);
     for chunk in novel.iter().copied().take(NEW_CHUNKS).chain(last) {
         wants[chunk.saturating_sub(1)..count.min(chunk + 2)].fill(Want::Log);
     }
     let wanted: Vec<usize> = (0..count).filter(|&it| wants[it] != Want::Skip).collect();
-    for gap in wanted.windows(2).filter(|it| it[1] - it[0] <= WINDOW) {
+    for gap in wanted.windows(2).filter(|it| it[1] - it[0] <= SAMPLE) {
         wants[gap[0] + 1..gap[1]].fill(Want::Bridge);
     }
     wants
@@ -239,7 +239,7 @@ fn choose_chunks(count: usize, novel: &[usize], is_last: bool, dice: &mut Dice) 
 struct SecondPass<'a> {
     is_loose: bool,
     pages: FxHashSet<u64>,
-    /// How many the window has left.
+    /// How many the sample has left.
     entries: usize,
     recorder: Option<Recorder>,
     prediction: &'a mut Prediction,
@@ -256,8 +256,8 @@ impl SecondPass<'_> {
         let (mut next, mut log) = (None, AccessLog::default());
         for (chunk, &want) in wants.iter().enumerate() {
             let is_logged =
-                |it: &Want| *it == Want::Log || *it == Want::Window && self.entries != 0;
-            if want == Want::Skip || !wants[chunk..].iter().take(WINDOW).any(is_logged) {
+                |it: &Want| *it == Want::Log || *it == Want::Sample && self.entries != 0;
+            if want == Want::Skip || !wants[chunk..].iter().take(SAMPLE).any(is_logged) {
                 continue;
             }
             let start = survey.steps.start + chunk as u64 * CHUNK;
@@ -280,7 +280,7 @@ impl SecondPass<'_> {
             if recorder.bytes() > RECORDER_BYTES {
                 self.predict();
             }
-            if want == Want::Window {
+            if want == Want::Sample {
                 self.entries = self.entries.saturating_sub(count);
             }
             runner.charge(count as u64 * ENTRY_COST);
@@ -291,7 +291,7 @@ impl SecondPass<'_> {
 
     fn pages_for(&self, want: Want) -> FxHashSet<u64> {
         let mut pages = match want {
-            Want::Window if self.entries != 0 => self.pages.clone(),
+            Want::Sample if self.entries != 0 => self.pages.clone(),
             Want::Log => return self.pages.clone(),
             _ => return FxHashSet::default(),
         };

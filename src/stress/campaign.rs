@@ -1,6 +1,6 @@
 //! Which seeds to run, and the thread that oversees the workers.
 
-use super::board::{Board, Seat};
+use super::dispatcher::{Dispatcher, WorkerId};
 use super::ledger::Stream;
 use super::worker::{Tally, Worker};
 use super::{Report, clock};
@@ -213,22 +213,22 @@ impl Campaign {
         (started, interrupt): (Instant, &AtomicBool),
         progress: &mut dyn FnMut(u64),
     ) -> Result<Report, Error> {
-        let board = &Board::new(self, self.worker_count()?);
+        let dispatcher = &Dispatcher::new(self, self.worker_count()?);
         let (rate, (done, finished)) = (&OnceLock::new(), mpsc::channel::<()>());
         let tallies = thread::scope(|scope| {
-            let work = move || (self.work(guest, board, rate), drop(done)).0;
+            let work = move || (self.work(guest, dispatcher, rate), drop(done)).0;
             let first = thread::Builder::new().spawn_scoped(scope, work);
             while finished.recv_timeout(TICK) != Err(RecvTimeoutError::Disconnected) {
                 let is_late = self.time.is_some_and(|time| started.elapsed() >= time);
                 if interrupt.load(Relaxed) || is_late {
-                    board.stop();
+                    dispatcher.stop();
                 }
-                progress(board.finished());
+                progress(dispatcher.finished());
             }
             join(first)
         })?;
         let (elapsed, interrupted) = (started.elapsed(), interrupt.load(Relaxed));
-        let mut totals = board.close();
+        let mut totals = dispatcher.close();
         totals.failures.sort_by_key(|it| self.place(it.seed));
         totals.timeouts.sort_by_key(|&seed| self.place(seed));
         let mut report = Report::new(totals, tallies, elapsed, interrupted);
@@ -240,13 +240,13 @@ impl Campaign {
     fn work(
         &self,
         guest: &Guest,
-        board: &Board,
+        dispatcher: &Dispatcher,
         rate: &OnceLock<ClockRate>,
     ) -> Result<Vec<Tally>, Error> {
-        const FIRST: Seat = (Stream::Plain, 0);
+        const FIRST: WorkerId = (Stream::Plain, 0);
         let (mut runner, mut prepared) = (Runner::new(guest)?, Tally::default());
         let hooks = &mut Hooks {
-            stop: Some(board.stop_flag(FIRST)),
+            stop: Some(dispatcher.stop_flag(FIRST)),
             ..Hooks::default()
         };
         let start = &runner.prepare(hooks)?;
@@ -261,16 +261,20 @@ impl Campaign {
             prepared.note_reach(&runner);
         }
         prepared.note_code(guest, &runner);
-        board.open(start.end.is_none().then(|| runner.seeded_at()));
+        dispatcher.open(start.end.is_none().then(|| runner.seeded_at()));
         thread::scope(|scope| {
-            let spawn = |seat| {
-                let worker = Worker::new(self, guest, board, seat);
+            let spawn = |id| {
+                let worker = Worker::new(self, guest, dispatcher, id);
                 let work = move || worker.work(|| Runner::from_start(guest, start));
                 let spawned = thread::Builder::new().spawn_scoped(scope, work);
-                spawned.inspect_err(|_| board.stop())
+                spawned.inspect_err(|_| dispatcher.stop())
             };
-            let others: Vec<_> = board.seats().filter(|&it| it != FIRST).map(spawn).collect();
-            let own = Worker::new(self, guest, board, FIRST).work(|| Ok(runner));
+            let others: Vec<_> = dispatcher
+                .workers()
+                .filter(|&it| it != FIRST)
+                .map(spawn)
+                .collect();
+            let own = Worker::new(self, guest, dispatcher, FIRST).work(|| Ok(runner));
             let tallies = others.into_iter().map(join).chain([own, Ok(prepared)]);
             tallies.collect()
         })

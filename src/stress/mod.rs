@@ -1,8 +1,8 @@
 //! Campaigns: many seeds of one guest, on all host cores, each run from a snapshot.
 
-mod board;
 mod campaign;
 mod clock;
+mod dispatcher;
 pub(crate) mod junit;
 mod ledger;
 mod planner;

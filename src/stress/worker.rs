@@ -1,6 +1,6 @@
 //! One host thread of a campaign.
 
-use super::board::{Board, Seat};
+use super::dispatcher::{Dispatcher, WorkerId};
 use super::ledger::{Done, Ending};
 use super::planner::{SurveyTask, TAIL, Task, TrialTask};
 use super::verdict::Reach;
@@ -36,8 +36,8 @@ pub(super) struct Tally {
 pub(super) struct Worker<'a> {
     campaign: &'a Campaign,
     guest: &'a Guest,
-    board: &'a Board<'a>,
-    seat: Seat,
+    dispatcher: &'a Dispatcher<'a>,
+    id: WorkerId,
     tally: Tally,
     /// With the place of the earliest seed of each.
     causes: FxHashMap<String, u64>,
@@ -45,27 +45,32 @@ pub(super) struct Worker<'a> {
 
 /// Lets the other workers end, however this one does.
 struct Leaving<'a> {
-    board: &'a Board<'a>,
-    seat: Seat,
+    dispatcher: &'a Dispatcher<'a>,
+    id: WorkerId,
     has_core: bool,
 }
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
         if self.has_core {
-            self.board.stop();
-            self.board.take(self.seat, true);
+            self.dispatcher.stop();
+            self.dispatcher.take(self.id, true);
         }
     }
 }
 
 impl<'a> Worker<'a> {
-    pub fn new(campaign: &'a Campaign, guest: &'a Guest, board: &'a Board, seat: Seat) -> Self {
+    pub fn new(
+        campaign: &'a Campaign,
+        guest: &'a Guest,
+        dispatcher: &'a Dispatcher,
+        id: WorkerId,
+    ) -> Self {
         Self {
             campaign,
             guest,
-            board,
-            seat,
+            dispatcher,
+            id,
             tally: Tally::default(),
             causes: FxHashMap::default(),
         }
@@ -76,21 +81,21 @@ impl<'a> Worker<'a> {
         mut self,
         runner: impl FnOnce() -> Result<Runner<'a>, Error>,
     ) -> Result<Tally, Error> {
-        let (board, seat) = (self.board, self.seat);
-        let mut task = board.take(seat, false);
+        let (dispatcher, id) = (self.dispatcher, self.id);
+        let mut task = dispatcher.take(id, false);
         let mut leaving = Leaving {
-            board,
-            seat,
+            dispatcher,
+            id,
             has_core: task.is_some(),
         };
         if task.is_none() {
             return Ok(self.tally);
         }
-        let meter = move |cost| board.charge(seat, cost);
+        let meter = move |cost| dispatcher.charge(id, cost);
         let mut runner: Runner = runner()?;
         runner.meter = Some(&meter);
         let hooks = &mut Hooks {
-            stop: Some(board.stop_flag(seat)),
+            stop: Some(dispatcher.stop_flag(id)),
             ..Hooks::default()
         };
         while let Some(next) = task {
@@ -106,8 +111,9 @@ impl<'a> Worker<'a> {
                 Task::Trial(trial) => self.try_out(&mut runner, *trial, hooks)?,
                 Task::Survey(survey) => self.survey(&mut runner, *survey, hooks),
             };
-            done.into_iter().for_each(|done| board.finish(seat, done));
-            task = board.take(seat, true);
+            done.into_iter()
+                .for_each(|done| dispatcher.finish(id, done));
+            task = dispatcher.take(id, true);
         }
         leaving.has_core = false;
         self.tally.coverage = runner.machine.coverage().clone();
@@ -165,7 +171,7 @@ impl<'a> Worker<'a> {
             let (seed, steps) = (it.subject.seed(0), &it.steps);
             log::debug!("survey of seed {seed}, steps {steps:?}: {pairs} pairs, {trials} trials");
         }
-        self.board.plan(task.subject, survey.as_ref().ok());
+        self.dispatcher.plan(task.subject, survey.as_ref().ok());
         Some(Done::Survey(
             survey.map(|it| it.candidates).unwrap_or_default(),
         ))

@@ -17,9 +17,9 @@ const LEAST_LEAD: u64 = 1 << 22;
 const MOST_LEAD: u64 = 1 << 27;
 
 /// A worker's name: its stream, and its number there.
-pub(super) type Seat = (Stream, usize);
+pub(super) type WorkerId = (Stream, usize);
 
-pub(super) struct Board<'a> {
+pub(super) struct Dispatcher<'a> {
     campaign: &'a Campaign,
     jobs: usize,
     state: Mutex<State>,
@@ -63,7 +63,7 @@ struct DirectedTasks {
     place: u64,
 }
 
-impl<'a> Board<'a> {
+impl<'a> Dispatcher<'a> {
     pub fn new(campaign: &'a Campaign, jobs: usize) -> Self {
         let lane = |spent| Lane {
             spent,
@@ -113,7 +113,7 @@ impl<'a> Board<'a> {
         self.lock().ledger.close()
     }
 
-    pub fn seats(&self) -> impl Iterator<Item = Seat> {
+    pub fn workers(&self) -> impl Iterator<Item = WorkerId> {
         (0..self.jobs).flat_map(|job| [(Stream::Plain, job), (Stream::Directed, job)])
     }
 
@@ -122,7 +122,7 @@ impl<'a> Board<'a> {
         self.finished.load(Relaxed)
     }
 
-    pub fn stop_flag(&self, (stream, job): Seat) -> &AtomicBool {
+    pub fn stop_flag(&self, (stream, job): WorkerId) -> &AtomicBool {
         &self.stops[stream as usize][job].0
     }
 
@@ -132,12 +132,12 @@ impl<'a> Board<'a> {
     }
 
     /// The worker's next task, and a core for it. One that `has_core` gives it up if there is none.
-    pub fn take(&self, seat: Seat, mut has_core: bool) -> Option<Task> {
-        let (mut state, stream) = (self.lock(), seat.0);
+    pub fn take(&self, id: WorkerId, mut has_core: bool) -> Option<Task> {
+        let (mut state, stream) = (self.lock(), id.0);
         loop {
             let is_over = state.is_over(stream);
             if has_core && let Some((number, task)) = state.pop(stream, self.campaign, self.jobs) {
-                state.lanes[stream as usize].tasks[seat.1] = number;
+                state.lanes[stream as usize].tasks[id.1] = number;
                 return Some(task);
             } else if std::mem::take(&mut has_core) {
                 state.free_cores += 1;
@@ -145,7 +145,7 @@ impl<'a> Board<'a> {
             } else if is_over {
                 return None;
             } else if state.has_task(stream) {
-                (state, has_core) = (self.wait_for_core(state, seat), true);
+                (state, has_core) = (self.wait_for_core(state, id), true);
             } else {
                 state = self.wait(state);
             }
@@ -153,21 +153,21 @@ impl<'a> Board<'a> {
     }
 
     /// Adds to the cost of the worker's task, and lets the other stream catch up.
-    pub fn charge(&self, seat: Seat, cost: u64) {
-        let (mut state, own) = (self.lock(), seat.0 as usize);
-        let task = state.lanes[own].tasks[seat.1];
-        state.lanes[own].spent += state.ledger.charge(seat.0, task, cost);
+    pub fn charge(&self, id: WorkerId, cost: u64) {
+        let (mut state, own) = (self.lock(), id.0 as usize);
+        let task = state.lanes[own].tasks[id.1];
+        state.lanes[own].spent += state.ledger.charge(id.0, task, cost);
         self.stop_if_closed(&mut state);
         let other = &state.lanes[1 - own];
         let lead = (other.spent / 8).clamp(LEAST_LEAD, MOST_LEAD);
         if other.waiting != 0 && state.lanes[own].spent > other.spent + lead {
             state.free_cores += 1;
             self.changed.notify_all();
-            drop(self.wait_for_core(state, seat));
+            drop(self.wait_for_core(state, id));
         }
     }
 
-    pub fn finish(&self, (stream, job): Seat, done: Done) {
+    pub fn finish(&self, (stream, job): WorkerId, done: Done) {
         let state = &mut *self.lock();
         let task = state.lanes[stream as usize].tasks[job];
         (self.finished).fetch_add(matches!(done, Done::Run { .. }).into(), Relaxed);
@@ -226,8 +226,8 @@ impl<'a> Board<'a> {
         self.changed.notify_all();
     }
 
-    fn wait_for_core<'s>(&self, mut state: Guard<'s>, seat: Seat) -> Guard<'s> {
-        let own = seat.0 as usize;
+    fn wait_for_core<'s>(&self, mut state: Guard<'s>, id: WorkerId) -> Guard<'s> {
+        let own = id.0 as usize;
         state.lanes[own].waiting += 1;
         loop {
             let other = &state.lanes[1 - own];
