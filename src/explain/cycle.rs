@@ -103,7 +103,7 @@ fn last_few<T>(items: impl Iterator<Item = T>) -> Vec<T> {
     items.split_off(items.len().saturating_sub(MAX_BETWEEN))
 }
 
-/// The latest pair on a cycle for each two instructions, the latest first.
+/// The latest pair on a cycle for each two instructions, the likeliest cause first.
 pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
     let execution = &recording.execution;
     let arrivals = arrivals(execution);
@@ -114,10 +114,15 @@ pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
     };
     let (mut pairs, mut known) = (Vec::new(), FxHashSet::default());
     for earlier in permitted().filter(is_reached).take(MAX_CANDIDATES) {
-        if let Some(path) = shortest_cycle(&arrivals, earlier)
+        if let Some(mut path) = shortest_cycle(&arrivals, earlier, None)
             && known.insert((earlier.pc, path[0].from.pc))
         {
             let pair = Pair::new(execution, earlier, path[0].from);
+            // A spin's stale load may make a short cut in a cycle that synchronises all the way.
+            if needs_seq_cst(&path) {
+                let weaker = shortest_cycle(&arrivals, earlier, Some(pair.later));
+                path = weaker.filter(|it| !needs_seq_cst(it)).unwrap_or(path);
+            }
             pairs.push(Pair { path, ..pair });
         }
     }
@@ -126,6 +131,8 @@ pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
         .map(|it| it.later.pc)
         .collect();
     pairs.retain(|it| it.earlier.kind != AccessKind::Sc || !lrs.contains(&it.later.pc));
+    // Most cycles that only seq_cst forbids are harmless.
+    pairs.sort_by_key(|it| needs_seq_cst(&it.path));
     if pairs.is_empty() {
         let mut latest = permitted().take(MAX_BETWEEN);
         pairs.extend(latest.find_map(|earlier| device_pair(execution, earlier)));
@@ -184,10 +191,12 @@ fn up_to<'s, 'a>(arrivals: &'s BTreeMap<u32, Vec<Link<'a>>>, access: &Access) ->
 }
 
 /// Searches backwards from `earlier`. Of each thread, only the last access that leads there
-/// matters, since program order leads to that one from all before it.
+/// matters, since program order leads to that one from all before it. Given `later`, it is a cycle
+/// through that, in which the other threads only read from each other.
 fn shortest_cycle<'a>(
     arrivals: &BTreeMap<u32, Vec<Link<'a>>>,
     earlier: &'a Access,
+    later: Option<&Access>,
 ) -> Option<Vec<Link<'a>>> {
     let mut paths = BTreeMap::<u32, Vec<Link>>::new();
     let direct = up_to(arrivals, earlier).iter().rev();
@@ -205,10 +214,13 @@ fn shortest_cycle<'a>(
             {
                 let from = link.from;
                 if from.thread != earlier.thread {
-                    grown.extend(extend(&mut paths, link, path).then_some(from.thread));
+                    let is_usable = later.is_none() || matches!(link.bond, Bond::Rf | Bond::Kernel);
+                    let has_grown = is_usable && extend(&mut paths, link, path);
+                    grown.extend(has_grown.then_some(from.thread));
                 } else if from.node > earlier.node
                     && from.place() < earlier.place()
                     && !from.is_by_host()
+                    && later.is_none_or(|it| it.node == from.node)
                 {
                     closed.push([&[link], &path[..]].concat());
                 }

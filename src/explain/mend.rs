@@ -29,15 +29,18 @@ const WITHOUT_ONE: (u64, u64) = (400, 400_000_000);
 const QUICK: (u64, u64) = (64, 200_000_000);
 
 /// The test proper: a campaign of about this size.
-const THOROUGH: (u64, u64) = (1000, 1_500_000_000);
+const THOROUGH: (u64, u64) = (1000, 2_000_000_000);
+
+/// A campaign of fewer runs would take long, and add little to the aimed ones.
+const LEAST_CAMPAIGN: u64 = 8;
 
 /// What its surveys cost is not known beforehand, so host time limits it too.
 const MAX_TIME: Duration = Duration::from_secs(8);
 
 /// Those runs are cut after this many times the instructions of the latest failure, but at least
 /// and at most so many beyond it.
-const CUT_FACTOR: u64 = 4;
-const OVERRUN: (u64, u64) = (4_000_000, 40_000_000);
+const CUT_FACTOR: u64 = 2;
+const OVERRUN: (u64, u64) = (2_000_000, 20_000_000);
 
 /// Where runs are known to hang, one does so at this many times the usual length, or this.
 const HANG_FACTOR: u64 = 50;
@@ -215,7 +218,7 @@ impl<'a, 'g> Mender<'a, 'g> {
         match self.extent {
             Extent { runs: Some(_), .. } => self.campaign(self.extent, None),
             Extent { time: Some(_), .. } => self.campaign(self.extent, self.cut()),
-            _ if affordable <= quick.misses && !has_pruned => Ok(None),
+            _ if affordable < LEAST_CAMPAIGN && !has_pruned => Ok(None),
             _ => {
                 let (runs, time) = (Some(affordable.clamp(1, THOROUGH.0)), Some(MAX_TIME));
                 self.campaign(Extent { runs, time }, self.cut())

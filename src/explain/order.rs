@@ -91,7 +91,8 @@ impl Need {
                 }
             }
             (false, false) => {
-                let is_apart = !narrator.share_function(earlier, later);
+                let is_apart =
+                    narrator.branches_between(pair) || !narrator.share_function(earlier, later);
                 let after = preference.is_gt() || (preference.is_eq() && is_apart);
                 (Order::SeqCst, after)
             }

@@ -25,6 +25,7 @@ const LEAST_RUNS: u64 = 16;
 /// How many suspects are tried by themselves, and how many runs each gets.
 const MAX_SUSPECTS: usize = 6;
 const RUNS_PER_SUSPECT: u64 = 60;
+const ISOLATION_BUDGET: u64 = 600_000_000;
 
 /// How many schedules look for a failure that no reordering was seen to cause.
 const IN_ORDER_RUNS: u64 = 1000;
@@ -186,7 +187,7 @@ impl Shrinker<'_, '_> {
         }
     }
 
-    /// With an aim for each reordering that another thread saw, the latest first.
+    /// With an aim for each reordering that another thread saw.
     fn cut_and_record(&mut self, run: Run) -> Result<(Shrunk, Vec<Aim>), Stop> {
         let run = self.cut_end(run)?;
         let recording = record(self.lab, &run, self.reach)?;
@@ -211,7 +212,10 @@ impl Shrinker<'_, '_> {
 
     /// Looks for a run that fails with one of the suspects, or else with all but one.
     fn isolate(&mut self, mut best: Shrunk, mut aims: Vec<Aim>) -> Result<Shrunk, Stop> {
-        let limit = self.lab.spent.saturating_add(budget(&best.run));
+        let limit = self
+            .lab
+            .spent
+            .saturating_add(budget(&best.run).max(ISOLATION_BUDGET));
         let mut first = 0;
         while aims.len() > 1 {
             let (count, cause) = (aims.len().min(MAX_SUSPECTS) as u64, self.cause);
