@@ -184,3 +184,76 @@ fn a_trial_that_is_stopped_early_is_no_pass() {
     let report = run("stress", &program, &options).exits(3).json();
     assert!(report["partial"] == 1 && report["runs"] == 1, "{report}");
 }
+
+/// `between` lies between two accesses that nothing orders.
+fn far_apart(name: &str, writer: &str, reader: &str, between: &str) -> String {
+    let source = format!(
+        "#include \"{}\"
+        long data PAGE, flag PAGE, table[1 << 16];
+        static void between(long id) {{ for (int i = id << 15; i < (id + 1) << 15; i++) {between}; }}
+        static void *body(void *id) {{
+            if (id) {{ {writer} }} else {{ {reader} }}
+            return 0;
+        }}
+        int main(void) {{ memset(table, 1, sizeof table); spawn(2, body); }}",
+        project("programs/directed/case.h")
+    );
+    linux_program(name, &source)
+}
+
+#[test]
+fn a_pair_is_forced_across_thirty_thousand_accesses() {
+    let wait = "while (!READ(flag)) {}";
+    let cases = [
+        (
+            "WRITE(data, 1); between(1); WRITE(flag, 1);".into(),
+            format!("{wait} FENCE(\"r,r\"); if (!READ(data)) abort();"),
+        ),
+        (
+            "WRITE(data, 1); FENCE(\"w,w\"); WRITE(flag, 1);".into(),
+            format!("{wait} between(0); if (!READ(data)) abort();"),
+        ),
+        (
+            format!("{wait} WRITE(data, 1);"),
+            "long seen = READ(data); between(0); WRITE(flag, 1); if (seen) abort();".into(),
+        ),
+        (
+            "WRITE(data, 1); between(1); if (!READ(flag) && __sync_fetch_and_add(table, 1) & 2) abort();".into(),
+            "WRITE(flag, 1); FENCE(\"w,r\"); if (!READ(data) && __sync_fetch_and_add(table, 1) & 2) abort();".into(),
+        ),
+    ];
+    for (number, (writer, reader)) in cases.iter().enumerate() {
+        for (kind, between) in [
+            ("loads", "READ(table[i])"),
+            ("stores", "WRITE(table[i], 1)"),
+        ] {
+            let program = far_apart(&format!("far_{number}_{kind}"), writer, reader, between);
+            let report = stress(&program, &[]);
+            assert_eq!(report["verdict"], "failed", "{program}");
+            let seed = report["failures"][0]["seed"].to_string();
+            run("run", &program, &["--seed", &seed, "--check"]).exits(134);
+        }
+    }
+}
+
+#[test]
+fn fence_i_shows_a_hart_its_own_held_stores_to_code() {
+    let source = "static unsigned code[2] __attribute__((aligned(4096))) = {0, 0x8067};
+        static volatile long busy;
+        int hart_main(long hart) {
+            while (hart) busy += *(volatile unsigned *)code;
+            for (unsigned n = 1; n < 200; n++) {
+                code[0] = 0x513 | n << 20;
+                busy++;
+                __asm__ volatile(\"fence.i\" ::: \"memory\");
+                if (((unsigned (*)(void))code)() != n) return 1;
+            }
+            return 0;
+        }";
+    let program = common::bare_program("bare_own_code.c", source);
+    let options = [
+        "stress", &program, "--harts", "2", "--runs", "300", "--stats",
+    ];
+    let ran = emu(&options).exits(0);
+    assert!(!ran.stderr.contains(" 0 late stores"), "{ran:?}");
+}

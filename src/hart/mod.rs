@@ -10,11 +10,15 @@
 //!
 //! Those picks, the plans, [`Env::sc_fails`] and [`World::choose_version`] are all the choices.
 
+#[cfg(test)]
+pub mod bench;
 mod exception;
 mod float_csr;
 mod local;
 mod memory;
 mod step;
+#[cfg(test)]
+mod tests;
 
 pub use exception::{Cause, Exception, Intent};
 pub use local::rounding;

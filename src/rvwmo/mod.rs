@@ -31,6 +31,8 @@ mod overflow;
 mod perform;
 pub mod ppo;
 mod quiescent;
+#[cfg(test)]
+mod tests;
 
 pub use access::{Annotation, Bytes, Effect, Place, Request, written};
 pub use buffer::{Slot, Slots, slots};

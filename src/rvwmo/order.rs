@@ -98,11 +98,6 @@ impl FenceCounts {
         let shift = 32 * u32::from(first_is_store) + 16 * u32::from(second_is_store);
         (self.0.wrapping_sub(earlier.0) >> shift) as u16 != 0
     }
-
-    /// With those of `other` added.
-    pub fn plus(self, other: Self) -> Self {
-        Self(self.0.wrapping_add(other.0))
-    }
 }
 
 /// Later loads of these bytes are timed no earlier than this, by rules 2, 3 and 12.
