@@ -70,7 +70,7 @@ fn is_assigned(node: Node) -> bool {
 }
 
 /// `None` unless the package declares the name as one variable or one field.
-fn rewrite(files: &[Arc<Outline>], name: &str) -> Option<Variable> {
+pub fn rewrite(files: &[Arc<Outline>], name: &str) -> Option<Variable> {
     let mut mentions = Vec::new();
     for file in files {
         let named = descendants(file.root()?).filter(|&it| is_name(it) && file.source(it) == name);

@@ -21,6 +21,8 @@ mod narrator;
 mod order;
 mod patch;
 mod place;
+#[cfg(any(fuzzing, test))]
+pub mod probe;
 mod race;
 mod record;
 mod report;
@@ -28,6 +30,8 @@ mod rules;
 mod saved;
 mod shrink;
 mod spot;
+#[cfg(test)]
+mod tests;
 mod text;
 mod trial;
 

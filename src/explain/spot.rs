@@ -133,7 +133,8 @@ fn beside(file: &Outline, statement: Node, after: bool) -> Spot {
 
 fn starts_line(file: &Outline, offset: usize) -> bool {
     let line = file.line_range(file.line_of(offset));
-    line.is_some_and(|line| file.text[line.start..offset].trim().is_empty())
+    let before = line.and_then(|line| file.text.get(line.start..offset));
+    before.is_some_and(|it| it.trim().is_empty())
 }
 
 /// Whether at most a comment follows on its line.

@@ -48,6 +48,10 @@ fn litmus_options(mode: Mode) -> Options {
     }
 }
 
+pub fn source(data: &[u8]) {
+    crate::explain::probe::change_everywhere(&String::from_utf8_lossy(data));
+}
+
 /// A sample must obey the axioms, and reach no state that a whole search lacks.
 pub fn litmus(data: &[u8]) {
     let Some(program) = accepted(litmus::load(saved(data).path())) else {

@@ -14,4 +14,4 @@ mod tests;
 
 pub use board::board;
 pub use calls::system_calls;
-pub use formats::{assembler, decoder, elf, herd_log, litmus, replay, suppressions, text};
+pub use formats::{assembler, decoder, elf, herd_log, litmus, replay, source, suppressions, text};

@@ -43,5 +43,13 @@ fn every_truncation_of_a_seed_is_survived() {
         suppressions,
         include_bytes!("../../tests/fuzz/seeds/races.supp"),
     );
+    truncate(
+        source,
+        "int f() {\ndo { é = a->b; } while (!load(&c, __ATOMIC_RELAXED)); }é".as_bytes(),
+    );
+    truncate(
+        source,
+        b"package p\nvar a *T\nfunc f() {\nif a == nil { a = g(a) }\n}",
+    );
     truncate(text, "\u{feff}é\r\n\u{a0}\r\u{1a}".as_bytes());
 }

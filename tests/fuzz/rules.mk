@@ -17,6 +17,7 @@ FUZZ_SEEDS.elf := $(addprefix $(FUZZ)/elf-seeds/,bare dwarf4 compressed pie)
 FUZZ_SEEDS.herd_log := tests/fuzz/seeds/herd.log
 FUZZ_SEEDS.litmus := $(wildcard tests/litmus/*/*.litmus tests/litmus/*/*/*.litmus)
 FUZZ_SEEDS.replay := $(wildcard tests/fuzz/seeds/*.json)
+FUZZ_SEEDS.source := $(wildcard $(addprefix tests/guests/explain/*.,c h go) tests/guests/explain/*/*.rs)
 FUZZ_SEEDS.suppressions := tests/fuzz/seeds/races.supp
 
 # Short programs run often enough for every statement to count.
