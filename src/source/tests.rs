@@ -246,6 +246,8 @@ fn debug_information_is_found_in_other_files() {
     let link = format!("{strip}; riscv64-linux-gnu-objcopy --add-gnu-debuglink=kept prog");
     let by_id = "usr/lib/debug/.build-id/ab";
     let split = ["-g", "-gsplit-dwarf", "-mno-relax"];
+    // LLVM 14's dwp never ends on GCC's DWARF 5.
+    let old_split = [&split[..], &["-gdwarf-4"]].concat();
     for (options, script, is_found) in [
         (&["-g"][..], link.clone(), true),
         (
@@ -260,7 +262,11 @@ fn debug_information_is_found_in_other_files() {
             true,
         ),
         (&split, String::new(), true),
-        (&split, "llvm-dwp *.dwo -o prog.dwp; rm *.dwo".into(), true),
+        (
+            &old_split,
+            "llvm-dwp *.dwo -o prog.dwp; rm *.dwo".into(),
+            true,
+        ),
         (&split, "rm *.dwo".into(), false),
     ] {
         let program = Program::build_files(GCC, &[("ring.c", RING)], options, &script);
