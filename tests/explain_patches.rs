@@ -485,6 +485,7 @@ fn a_sequence_lock_is_mended_for_all_its_callers() {
     weakened.shell(remove).exits(0);
     let found = mend_ck(&weakened, "--runs 100 --cut 3000000");
     assert!(matches!(changes(&found)[..], [one] if one.contains("acquire() before ck_sequence.h")));
+    assert_eq!(found["reorderings"][0]["later"]["file"], "ck_sequence.h");
 }
 
 #[test]

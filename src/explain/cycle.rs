@@ -3,7 +3,7 @@
 //! Such a pair lies on a cycle of `po`, `rf`, `co` and `fr`. An execution with no such cycle reads
 //! the same values as a sequentially consistent one, whatever it reordered.
 
-use super::order::needs_seq_cst;
+use super::order::{needs_seq_cst, rereads};
 use super::record::Recording;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
@@ -17,6 +17,9 @@ const MAX_CANDIDATES: usize = 2048;
 /// How far back a cycle is followed in one thread, in links, and through how many threads.
 const MAX_LINKS_BACK: usize = 2048;
 const MAX_HOPS: usize = 6;
+
+/// How many of the loads that passed one are examined for a sequence lock's check.
+const MAX_VALIDATIONS: usize = 16;
 
 /// How many accesses between a pair are looked at.
 const MAX_BETWEEN: usize = 128;
@@ -114,13 +117,13 @@ pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
     };
     let (mut pairs, mut known) = (Vec::new(), FxHashSet::default());
     for earlier in permitted().filter(is_reached).take(MAX_CANDIDATES) {
-        if let Some(mut path) = shortest_cycle(&arrivals, earlier, None)
+        if let Some(mut path) = shortest_cycle(execution, &arrivals, earlier, None)
             && known.insert((earlier.pc, path[0].from.pc))
         {
             let pair = Pair::new(execution, earlier, path[0].from);
             // A spin's stale load may make a short cut in a cycle that synchronises all the way.
             if needs_seq_cst(&path) {
-                let weaker = shortest_cycle(&arrivals, earlier, Some(pair.later));
+                let weaker = shortest_cycle(execution, &arrivals, earlier, Some(pair.later));
                 path = weaker.filter(|it| !needs_seq_cst(it)).unwrap_or(path);
             }
             pairs.push(Pair { path, ..pair });
@@ -194,6 +197,7 @@ fn up_to<'s, 'a>(arrivals: &'s BTreeMap<u32, Vec<Link<'a>>>, access: &Access) ->
 /// matters, since program order leads to that one from all before it. Given `later`, it is a cycle
 /// through that, in which the other threads only read from each other.
 fn shortest_cycle<'a>(
+    execution: &Execution,
     arrivals: &BTreeMap<u32, Vec<Link<'a>>>,
     earlier: &'a Access,
     later: Option<&Access>,
@@ -226,7 +230,7 @@ fn shortest_cycle<'a>(
                 }
             }
         }
-        if let Some(path) = most_telling(closed) {
+        if let Some(path) = most_telling(execution, earlier, closed) {
             return Some(path);
         }
         let grown = paths.iter().filter(|(thread, _)| grown.contains(thread));
@@ -237,8 +241,12 @@ fn shortest_cycle<'a>(
 
 /// The nearest access that overtook, preferring one that a release or an acquire would hold back.
 /// An SC speaks for its LR. Among stores it is the one that the other thread met first, since that
-/// is the flag and the rest are data.
-fn most_telling(mut paths: Vec<Vec<Link<'_>>>) -> Option<Vec<Link<'_>>> {
+/// is the flag and the rest are data. Among loads, a sequence lock's check is the flag.
+fn most_telling<'a>(
+    execution: &Execution,
+    earlier: &Access,
+    mut paths: Vec<Vec<Link<'a>>>,
+) -> Option<Vec<Link<'a>>> {
     paths.sort_by_cached_key(|path| {
         let later = path[0].from;
         (
@@ -247,6 +255,10 @@ fn most_telling(mut paths: Vec<Vec<Link<'_>>>) -> Option<Vec<Link<'_>>> {
             later.node,
         )
     });
+    let validates = |path: &&Vec<Link>| rereads(execution, path[0].from, earlier);
+    if let Some(path) = paths.iter().take(MAX_VALIDATIONS).find(validates) {
+        return Some(path.clone());
+    }
     let nearest = paths.first()?[0];
     let is_rival = |link: &Link| {
         [nearest.bond, link.bond] == [Bond::Rf; 2] && link.to.thread == nearest.to.thread

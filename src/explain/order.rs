@@ -7,10 +7,10 @@ use super::cycle::{Bond, Link, Pair};
 use super::narrator::Narrator;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
-use crate::trace::Access;
+use crate::trace::{Access, Execution};
 
 /// How far back in its thread a load is looked for that another repeats.
-const MAX_REREAD_DISTANCE: usize = 4096;
+const MAX_REREAD_DISTANCE: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -75,12 +75,14 @@ impl Need {
         let preference = rank(earlier, later).cmp(&rank(later, earlier));
         let (order, is_earlier_the_flag) = match (acquires, releases) {
             (true, false) => {
-                let validates = !narrator.branches_between(pair) && rereads(pair, later, earlier);
+                let validates =
+                    !narrator.branches_between(pair) && rereads(pair.execution, later, earlier);
                 (Order::Acquire, !validates)
             }
             (false, true) => {
                 let observer = pair.path.first().zip(pair.path.last());
-                let opens = observer.is_some_and(|(out, back)| rereads(pair, back.from, out.to));
+                let opens =
+                    observer.is_some_and(|(out, back)| rereads(pair.execution, back.from, out.to));
                 (Order::Release, opens)
             }
             (true, true) => {
@@ -137,16 +139,18 @@ fn is_store(access: &Access) -> bool {
 
 /// Whether `load` checks that nothing has changed while its thread read `data`, as a sequence
 /// lock's reader does: another instruction read the same value there before.
-fn rereads(pair: &Pair, load: &Access, data: &Access) -> bool {
+pub fn rereads(execution: &Execution, load: &Access, data: &Access) -> bool {
+    let is_load = |access: &Access| access.kind == AccessKind::Load;
+    if !is_load(load) || !is_load(data) || data.thread != load.thread {
+        return false;
+    }
     let earlier = (data.node.saturating_sub(MAX_REREAD_DISTANCE)..load.node).rev();
-    let mut own = (earlier.filter_map(|node| pair.execution.access(node)))
-        .filter(|it| it.thread == load.thread);
+    let mut own =
+        (earlier.filter_map(|node| execution.access(node))).filter(|it| it.thread == load.thread);
     let previous = own.find(|it| {
         it.physical == load.physical || (it.physical == data.physical && it.kind.writes())
     });
-    let are_loads = [load, data].iter().all(|it| it.kind == AccessKind::Load);
     previous.is_some_and(|it| {
-        (are_loads && it.kind == AccessKind::Load && data.thread == load.thread)
-            && (it.node < data.node && it.pc != load.pc && it.read() == load.read())
+        is_load(it) && it.node < data.node && it.pc != load.pc && it.read() == load.read()
     })
 }

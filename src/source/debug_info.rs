@@ -21,13 +21,15 @@ use crate::isa::{Inst, Isa, decode};
 /// addr2line recurses once per nested entry, so deeper trees could overflow the stack.
 const MAX_NESTING: isize = 512;
 
+type SplitUnit = (Arc<Dwarf<Reader>>, Unit<Reader>);
+
 pub(super) struct DebugInfo {
     dwarf: Arc<Dwarf<Reader>>,
     context: addr2line::Context<Reader>,
     /// By offset.
     units: OnceCell<Vec<Unit<Reader>>>,
     splits: Splits,
-    split_units: OnceCell<Vec<(Arc<Dwarf<Reader>>, Unit<Reader>)>>,
+    split_units: OnceCell<Vec<SplitUnit>>,
     /// How many components tell each path from the program's others.
     distinct: RefCell<FxHashMap<PathBuf, usize>>,
     pub statics: OnceCell<Vec<Static>>,
