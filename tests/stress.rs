@@ -272,6 +272,8 @@ fn a_clean_result_says_what_it_covered_and_warns_if_that_is_nothing() {
         "{coverage}"
     );
     assert_eq!(ran.stderr, "");
+    let idle = emu(&["stress", &make("linux/static/start_join")]).exits(0);
+    assert!(idle.stderr.contains("never shared memory"), "{idle:?}");
     let lonely = emu(&["stress", &make("linux/static/hello"), "--runs", "50"]).exits(0);
     assert!(
         lonely.stdout.contains("no failure in 50 runs")

@@ -76,6 +76,11 @@ pub const GLIBC_PRIVATE: Words = Words(&[
     "__new_sem_",
     "___sem_",
     "__lll_",
+    // A thread's first and last functions, which no call names.
+    "__thread_start",
+    "__malloc_arena_",
+    "__res_thread_",
+    "__rpc_thread_",
 ]);
 
 /// glibc's functions that share memory but have no alias with a reserved name.

@@ -177,7 +177,9 @@ impl Stepper<'_> {
     fn cover(&mut self, pc: u64, is_atomic: bool) {
         let (site, trust) = (self.site_at(pc), self.code_at(pc).trust);
         let coverage = &mut self.cpu.bus.output.coverage;
-        coverage.shared_sites.insert(site);
+        if coverage.shared_sites.insert(site) {
+            log::trace!("shared site at {pc:#x}, {trust:?}");
+        }
         coverage.program_shares |= !trust.covers(is_atomic);
     }
 

@@ -18,5 +18,5 @@ pub use failure::{Failure, Judgement};
 pub use guest::Guest;
 pub(crate) use guest::Kind;
 pub use outcome::{Ending, Outcome};
-pub use runner::{Runner, Start};
+pub use runner::Runner;
 pub use waypoints::Waypoint;

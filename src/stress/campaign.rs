@@ -252,7 +252,7 @@ impl Campaign {
         let start = &runner.prepare(hooks)?;
         if guest.elf.is_linux()
             && guest.settings.clock_rate.is_none()
-            && let Some(faster) = clock::choose(guest, start, hooks)
+            && let Some(faster) = clock::choose(&mut runner, hooks)
         {
             rate.get_or_init(|| faster);
             return Ok(Vec::new());

@@ -7,9 +7,8 @@
 use super::verdict::round_down;
 use super::{Campaign, Report};
 use crate::machine::{ClockRate, End, Hooks, Until};
-use crate::run::{Error, Failure, Guest, Judgement, Runner, Start};
+use crate::run::{Error, Failure, Guest, Judgement, Runner};
 use crate::search::Script;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
@@ -41,14 +40,13 @@ pub(crate) struct Unconfirmed {
 }
 
 /// The rate for a guest whose length is set by its clock.
-pub(super) fn choose(guest: &Guest, start: &Arc<Start>, hooks: &mut Hooks) -> Option<ClockRate> {
-    let guest = guest.clone().check(false).on_linux(|it| it.strace = false);
-    let (mut runner, script) = (Runner::from_start(&guest, start).ok()?, Script::plain(0));
-    runner.enter(&script, None, hooks).ok()?;
+pub(super) fn choose(runner: &mut Runner, hooks: &mut Hooks) -> Option<ClockRate> {
+    let script = Script::plain(0);
+    runner.enter_unchecked(&script, hooks).ok()?;
     let (seeded_at, seeded_nanos) = (runner.machine.steps(), runner.machine.core.nanos());
-    let waited = hurry(&mut runner, hooks)?.saturating_sub(seeded_nanos);
+    let waited = hurry(runner, hooks)?.saturating_sub(seeded_nanos);
     let length = runner.machine.steps() - seeded_at;
-    runner.enter(&script, None, hooks).ok()?;
+    runner.enter_unchecked(&script, hooks).ok()?;
     let ends_anyway = runner.advance(Until::After(seeded_at + LEAST_GAIN * length), hooks);
     let rate = round_down((waited / WANTED_STEPS).clamp(LEAST_GAIN, MAX_RATE));
     ClockRate::try_from(rate as f64)

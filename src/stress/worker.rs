@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 const MAX_KEPT_OUTCOMES: usize = 8;
 
 /// What starting a task costs, in the units of [`crate::Stats::cost`].
-const TASK_COST: u64 = 1 << 13;
+const TASK_COST: u64 = 1 << 15;
 
 /// What one worker saw, apart from the results of its runs.
 #[derive(Default)]
