@@ -6,7 +6,7 @@ PACKAGES += debian-archive-keyring xz-utils
 
 DEBIAN.glibc := libc6 libstdc++6 libatomic1 libgomp1
 DEBIAN.tools := $(DEBIAN.glibc) bash coreutils dash git grep make sed
-DEBIAN.servers := bash coreutils dash grep postgresql-17 redis-server redis-tools
+DEBIAN.servers := bash coreutils dash grep postgresql-17 redis-server redis-tools sed
 DEBIAN.python := bash coreutils dash libpython3.13-testsuite netbase python3
 DEBIAN_ROOTS := glibc tools servers python
 
