@@ -23,9 +23,9 @@ $(DEBIAN)/source/%:
 # real-tokio: other people's programs and test suites, for REAL_RUNS seeds. They take minutes each.
 REAL_RUNS ?= 1
 REAL_PYTHON ?= threading os posix signal select epoll fcntl mmap queue subprocess socket
-REAL := $(addprefix real-,redis postgres python go googletest tokio)
-.PHONY: real-programs $(REAL)
-real-programs: $(REAL)
+REAL_PROGRAMS := $(addprefix real-,redis postgres python go googletest tokio)
+.PHONY: real-programs $(REAL_PROGRAMS)
+real-programs: $(REAL_PROGRAMS)
 
 # $(call in_root,ROOT): runs the program that follows with nothing of this shell's environment.
 in_root = env -i PATH=/usr/bin HOME=/tmp LANG=C.UTF-8 $(abspath $(EMULATOR)) exec --runs $(REAL_RUNS) \
