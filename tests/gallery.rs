@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::{emu, failing_seeds, make, project};
+use common::{debian_13, emu, failing_seeds, make, project};
 
 fn gallery() -> Vec<String> {
     let files = std::fs::read_dir(project("programs/gallery")).unwrap();
@@ -56,6 +56,27 @@ fn the_gallery_built_with_gcc() {
 #[test]
 fn the_gallery_built_with_clang() {
     bugs_are_found_and_mended("clang");
+}
+
+#[test]
+fn the_gallery_on_glibc_2_41() {
+    let root = debian_13();
+    for name in gallery() {
+        let stress = |suffix: &str, runs: &str| {
+            let program = make(&format!("gallery/dynamic/{name}{suffix}"));
+            emu(&["stress", &program, "-L", &root, "--runs", runs])
+        };
+        stress(
+            "",
+            if name.starts_with("rare_") {
+                "5000"
+            } else {
+                "500"
+            },
+        )
+        .exits(1);
+        stress("-fixed", "100").exits(0);
+    }
 }
 
 #[test]

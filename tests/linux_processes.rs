@@ -161,7 +161,10 @@ fn the_seed_decides_how_processes_interleave() {
 #[test]
 fn races_are_found_in_shared_memory_and_not_in_copies() {
     let report = |arguments: &[&str]| scene(&["--races", "--seed", "1"], arguments).stderr;
-    assert_mentions(&report(&["race"]), &["race", "count (family.c:"]);
+    assert_mentions(
+        &report(&["race"]),
+        &["of process 1001 in count", "count (family.c:"],
+    );
     assert!(!report(&["race", "ordered"]).contains("count (family.c:"));
 }
 

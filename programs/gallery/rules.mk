@@ -7,6 +7,11 @@ $(foreach compiler,$(COMPILERS),$(foreach source,$(GALLERY_SOURCES), \
   $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source)),$(source),$(compiler),-static)) \
   $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source))-fixed,$(source),$(compiler),-static -DFIXED))))
 
+# build/gallery/dynamic has them for whichever glibc -L names.
+$(foreach source,$(GALLERY_SOURCES), \
+  $(eval $(call linux_guest,$(BUILD)/gallery/dynamic/$(call stem,$(source)),$(source),gcc,)) \
+  $(eval $(call linux_guest,$(BUILD)/gallery/dynamic/$(call stem,$(source))-fixed,$(source),gcc,-DFIXED)))
+
 .PHONY: hunt
 HUNTED := $(addprefix $(BUILD)/gallery/gcc/,$(GALLERY))
 hunt: deps

@@ -72,6 +72,7 @@ impl RaceDetector {
             &Symbolizer::new(&platform.images()),
             suppressions,
         )
+        .with_processes(|thread| Some(platform.process_of(thread)?.id))
     }
 
     fn analyse(&mut self, node: Node, step: Step, platform: &dyn Platform) {

@@ -38,6 +38,9 @@ struct Race {
 struct Party {
     kind: &'static str,
     thread: u32,
+    /// Once the guest has had more than one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    process: Option<u32>,
     pc: u64,
     file: Option<String>,
     line: Option<u32>,
@@ -101,6 +104,15 @@ impl RaceReport {
             }
         }
         report
+    }
+
+    pub(super) fn with_processes(mut self, process_of: impl Fn(u32) -> Option<u32>) -> Self {
+        for race in self.races.iter_mut().chain(&mut self.races_since_cxx20) {
+            for party in [&mut race.first, &mut race.second] {
+                party.process = process_of(party.thread);
+            }
+        }
+        self
     }
 
     /// Whether a pair was found that no version of the standard orders.
@@ -184,12 +196,14 @@ impl Race {
         for Party {
             kind,
             thread,
+            process,
             place,
             text,
             ..
         } in [&self.first, &self.second]
         {
-            writeln!(f, "  {kind} by thread {thread} in {place}")?;
+            let process = process.map_or(String::new(), |id| format!(" of process {id}"));
+            writeln!(f, "  {kind} by thread {thread}{process} in {place}")?;
             text.iter()
                 .try_for_each(|text| writeln!(f, "      {text}"))?;
         }
@@ -204,6 +218,7 @@ impl Party {
         Self {
             kind: side.noun(),
             thread: side.thread,
+            process: None,
             pc: side.pc,
             file: location.as_ref().map(Location::file_name),
             line: location.map(|it| it.line),
