@@ -15,10 +15,7 @@ impl Kernel {
         let (trust, alike) = self.layout(&backing.file).around(offset);
         let start = pc.saturating_sub(offset - alike.start);
         let end = pc.saturating_add(alike.end - offset);
-        let file = backing
-            .file
-            .elf(&self.fs)
-            .map(|elf| Site::of_file(elf.bytes()));
+        let file = backing.file.first_site(&self.fs);
         CodeRegion {
             origin: file.map_or(Site::at(0), |file| file.plus(offset.wrapping_sub(pc))),
             addresses: start.max(area.range.start)..end.min(area.range.end),

@@ -172,6 +172,11 @@ impl Core {
         self.harts[hart].buffer.clear_reservation();
     }
 
+    /// The physical address, if the hart has its translation cached.
+    pub fn cached_translation(&self, hart: HartId, address: u64, store: bool) -> Option<u64> {
+        self.bus.memory.translate(hart, address, store)
+    }
+
     pub fn flush_translations(&mut self, hart: HartId) {
         self.bus.memory.flush_translations(hart);
         self.statuses[hart].code = Default::default();

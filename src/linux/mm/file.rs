@@ -14,6 +14,7 @@ use crate::linux::errno::{EFAULT, Errno};
 use crate::linux::fs::{Content, FileSystem, Identity, Inode, MAX_OFFSET};
 use crate::linux::kernel::Kernel;
 use crate::machine::Core;
+use crate::site::Site;
 
 /// Larger libraries run, but we do not read their symbols.
 const MAX_LIBRARY_SIZE: u64 = 1 << 30;
@@ -29,6 +30,7 @@ pub struct MappedFile {
     pub writable: bool,
     pub trusted: OnceLock<Layout>,
     elf: OnceLock<Option<Arc<Elf>>>,
+    first_site: OnceLock<Option<Site>>,
 }
 
 impl MappedFile {
@@ -40,7 +42,12 @@ impl MappedFile {
             writable,
             trusted: OnceLock::new(),
             elf: OnceLock::new(),
+            first_site: OnceLock::new(),
         })
+    }
+
+    pub fn first_site(&self, fs: &FileSystem) -> Option<Site> {
+        *(self.first_site).get_or_init(|| Some(Site::of_file(self.elf(fs)?.bytes())))
     }
 
     pub fn elf(&self, fs: &FileSystem) -> Option<&Arc<Elf>> {

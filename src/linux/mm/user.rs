@@ -21,6 +21,10 @@ const _: () = assert!(
 
 impl Call<'_> {
     pub fn physical(&mut self, address: u64, intent: Intent) -> Result<u64, Errno> {
+        let stores = intent == Intent::Store;
+        if let Some(physical) = self.core.cached_translation(self.hart, address, stores) {
+            return Ok(physical);
+        }
         let (space, kernel) = (self.space_id(), &mut *self.kernel);
         let translated = (kernel.memory).translate(self.core, &kernel.fs, space, address, intent);
         let translated = match translated {
