@@ -52,11 +52,15 @@ pub fn examine(lab: &mut Lab, code: &Code, shrunk: &Shrunk) -> Result<Findings, 
     let contexts = contexts(lab, code, (run, recording), wanted, ends)?;
     let narrator = Narrator { code, contexts };
     // Undoing any one loses the failure. A fence from stores to loads costs the most, and a load
-    // that a branch tests is the likeliest flag.
+    // that a branch tests is the likeliest flag. Of several that one access overtook, a fence after
+    // the nearest would hide the oldest only where the way from that leads through it.
+    let laters: Vec<_> = pairs.iter().map(|it| it.later.node).collect();
     pairs.sort_by_key(|it| {
         (
             it.sets() == (FenceSet::W, FenceSet::R),
             !narrator.branches_between(it),
+            laters.iter().position(|&node| node == it.later.node),
+            it.earlier.node,
         )
     });
     let is_trusted = |pc| !lab.conditions.guest.settings.strict && code.platform.is_trusted(pc);

@@ -9,7 +9,7 @@ use super::lab::{Lab, Run, Search, Stop};
 use super::narrator::Code;
 use super::report::{Reordering, Verification};
 use super::shrink::shrink;
-use super::trial::{Horizon, Trial};
+use super::trial::{Horizon, Permits, Sites, Trial};
 use super::{Extent, Stage};
 use crate::machine::End;
 use std::time::Duration;
@@ -30,6 +30,10 @@ const QUICK: (u64, u64) = (64, 200_000_000);
 
 /// The test proper: a campaign of about this size.
 const THOROUGH: (u64, u64) = (1000, 2_000_000_000);
+
+/// If so few runs fit that, most of each is spent on getting to the failure, and these skip it.
+const FEW_RUNS: u64 = 32;
+const ONWARD: (u64, u64) = (300, 1_200_000_000);
 
 /// A campaign of fewer runs would take long, and add little to the aimed ones.
 const LEAST_CAMPAIGN: u64 = 8;
@@ -211,6 +215,11 @@ impl<'a, 'g> Mender<'a, 'g> {
             return Ok(quick.hit);
         }
         let affordable = THOROUGH.1 / ((self.lab.spent - spent) / quick.misses.max(1)).max(1);
+        if affordable < FEW_RUNS
+            && let Some(run) = self.onward_search()?
+        {
+            return Ok(Some(run));
+        }
         let has_pruned = self.prune()?;
         if has_pruned && let Some(run) = self.aimed_search()? {
             return Ok(Some(run));
@@ -261,6 +270,24 @@ impl<'a, 'g> Mender<'a, 'g> {
     fn aimed_search(&mut self) -> Result<Option<Run>, Stop> {
         let search = self.search_aims(&self.aims.clone(), AIMED)?;
         self.verification.aimed_runs = search.passes;
+        Ok(search.hit)
+    }
+
+    /// Random runs that go on from the checkpoints.
+    fn onward_search(&mut self) -> Result<Option<Run>, Stop> {
+        let late = (self.aims.iter().map(|aim| &aim.trial)).filter(|it| it.checkpoint.is_some());
+        let late: Vec<_> = late
+            .filter(|it| matches!(it.horizon, Horizon::Cut(_)))
+            .collect();
+        let trial = |turn: u64| {
+            let from = late[turn as usize % late.len()];
+            let horizon = Horizon::Cut(from.horizon.step() + OVERRUN.0 / 2);
+            let free = from.with(Permits::ALL).provoking(&Sites::new());
+            free.afresh(turn).until(horizon)
+        };
+        let runs = if late.is_empty() { 0 } else { ONWARD.0 };
+        let search = self.lab.search((runs, ONWARD.1), trial, Run::fails)?;
+        self.verification.aimed_runs += search.passes;
         Ok(search.hit)
     }
 

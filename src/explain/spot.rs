@@ -25,7 +25,7 @@ pub enum Spot {
 pub struct Path {
     /// Where the other access is, or the call that led to it.
     pub other: Option<Location>,
-    /// The lines of some accesses between the two.
+    /// The lines of some accesses between the two, in order.
     pub visited: Vec<u32>,
 }
 
@@ -174,9 +174,13 @@ fn after_statement(
         _ => false,
     };
     let below = lines(statement).end() + 1..=*lines(statement.parent()?).end();
-    let other = path.other.iter().map(|it| &it.line);
-    let falls_through = !descendants(statement).any(leaves)
-        || other.chain(&path.visited).any(|line| below.contains(line));
+    let mut onward = path
+        .visited
+        .iter()
+        .chain(path.other.iter().map(|it| &it.line));
+    let next = onward.find(|line| !lines(statement).contains(line));
+    let falls_through =
+        !descendants(statement).any(leaves) || next.is_some_and(|line| below.contains(line));
     // In Rust, a block's last expression is its value.
     let is_value = file.language == Language::Rust
         && !file.source(statement).ends_with(';')
