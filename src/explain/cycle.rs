@@ -134,8 +134,14 @@ pub fn visible_pairs(recording: &Recording) -> Vec<Pair<'_>> {
         .map(|it| it.later.pc)
         .collect();
     pairs.retain(|it| it.earlier.kind != AccessKind::Sc || !lrs.contains(&it.later.pc));
-    // Most cycles that only seq_cst forbids are harmless.
-    pairs.sort_by_key(|it| needs_seq_cst(&it.path));
+    // Most cycles that only seq_cst forbids are harmless, and so are those that a sequence lock's
+    // check would catch.
+    pairs.sort_by_cached_key(|it| {
+        (
+            needs_seq_cst(&it.path),
+            !rereads(execution, it.later, it.earlier),
+        )
+    });
     if pairs.is_empty() {
         let mut latest = permitted().take(MAX_BETWEEN);
         pairs.extend(latest.find_map(|earlier| device_pair(execution, earlier)));

@@ -9,8 +9,9 @@ use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
 use crate::trace::{Access, Execution};
 
-/// How far back in its thread a load is looked for that another repeats.
-const MAX_REREAD_DISTANCE: usize = 1024;
+/// How far back a load is looked for that another repeats: in all threads' accesses, and in its own.
+const MAX_REREAD_DISTANCE: usize = 1 << 15;
+const MAX_OWN_DISTANCE: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
@@ -145,8 +146,9 @@ pub fn rereads(execution: &Execution, load: &Access, data: &Access) -> bool {
         return false;
     }
     let earlier = (data.node.saturating_sub(MAX_REREAD_DISTANCE)..load.node).rev();
-    let mut own =
-        (earlier.filter_map(|node| execution.access(node))).filter(|it| it.thread == load.thread);
+    let mut own = (earlier.filter_map(|node| execution.access(node)))
+        .filter(|it| it.thread == load.thread)
+        .take(MAX_OWN_DISTANCE);
     let previous = own.find(|it| {
         it.physical == load.physical || (it.physical == data.physical && it.kind.writes())
     });
