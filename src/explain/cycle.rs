@@ -3,7 +3,7 @@
 //! Such a pair lies on a cycle of `po`, `rf`, `co` and `fr`. An execution with no such cycle reads
 //! the same values as a sequentially consistent one, whatever it reordered.
 
-use super::order::{needs_seq_cst, rereads};
+use super::order::{first_read, needs_seq_cst, rereads};
 use super::record::Recording;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
@@ -261,8 +261,10 @@ fn most_telling<'a>(
             later.node,
         )
     });
-    let validates = |path: &&Vec<Link>| rereads(execution, path[0].from, earlier);
-    if let Some(path) = paths.iter().take(MAX_VALIDATIONS).find(validates) {
+    // Data may be read twice too, but the check's first read is the nearest.
+    let validation = |path: &'_ Vec<Link>| first_read(execution, path[0].from, earlier);
+    let checks = (paths.iter().take(MAX_VALIDATIONS)).filter_map(|it| Some((validation(it)?, it)));
+    if let Some((_, path)) = checks.max_by_key(|it| it.0) {
         return Some(path.clone());
     }
     let nearest = paths.first()?[0];

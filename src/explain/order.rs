@@ -7,7 +7,7 @@ use super::cycle::{Bond, Link, Pair};
 use super::narrator::Narrator;
 use crate::event::AccessKind;
 use crate::isa::{FenceSet, Reg};
-use crate::trace::{Access, Execution};
+use crate::trace::{Access, Execution, Node};
 
 /// How far back a load is looked for that another repeats: in all threads' accesses, and in its own.
 const MAX_REREAD_DISTANCE: usize = 1 << 15;
@@ -141,9 +141,14 @@ fn is_store(access: &Access) -> bool {
 /// Whether `load` checks that nothing has changed while its thread read `data`, as a sequence
 /// lock's reader does: another instruction read the same value there before.
 pub fn rereads(execution: &Execution, load: &Access, data: &Access) -> bool {
+    first_read(execution, load, data).is_some()
+}
+
+/// That earlier read.
+pub fn first_read(execution: &Execution, load: &Access, data: &Access) -> Option<Node> {
     let is_load = |access: &Access| access.kind == AccessKind::Load;
     if !is_load(load) || !is_load(data) || data.thread != load.thread {
-        return false;
+        return None;
     }
     let earlier = (data.node.saturating_sub(MAX_REREAD_DISTANCE)..load.node).rev();
     let mut own = (earlier.filter_map(|node| execution.access(node)))
@@ -152,7 +157,6 @@ pub fn rereads(execution: &Execution, load: &Access, data: &Access) -> bool {
     let previous = own.find(|it| {
         it.physical == load.physical || (it.physical == data.physical && it.kind.writes())
     });
-    previous.is_some_and(|it| {
-        is_load(it) && it.node < data.node && it.pc != load.pc && it.read() == load.read()
-    })
+    let is_same = |it: &&Access| is_load(it) && it.pc != load.pc && it.read() == load.read();
+    Some(previous.filter(is_same)?.node).filter(|&node| node < data.node)
 }
