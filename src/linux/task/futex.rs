@@ -153,7 +153,7 @@ impl Call<'_> {
             key,
             address,
             bitset,
-            then_lock,
+            then_lock: then_lock.map(Box::new),
         };
         self.sleep(wait, deadline)
     }
@@ -219,8 +219,7 @@ impl Call<'_> {
         self.lock(Channel::Futex(from.key));
         self.lock(Channel::Futex(key));
         let word: u32 = self.get(address)?;
-        let expects =
-            |wait: &Wait| matches!(wait, Wait::Futex { then_lock, .. } if *then_lock == Some(key));
+        let expects = |wait: &Wait| matches!(wait, Wait::Futex { then_lock: Some(lock), .. } if **lock == key);
         let moved = self.futex_waiters(from.key, limit.saturating_add(1), expects);
         for &tid in &moved {
             if let Some(wait) = self.wait_of(tid) {

@@ -58,7 +58,7 @@ pub enum Wait {
         address: u64,
         bitset: u32,
         /// The priority-inheriting futex that it expects to be moved to.
-        then_lock: Option<FutexKey>,
+        then_lock: Option<Box<FutexKey>>,
     },
     /// To own a priority-inheriting futex.
     FutexLock {
