@@ -168,14 +168,14 @@ pub struct JunitFile {
 
 impl JunitFile {
     /// Call it first, as an unwritable path should not cost a whole campaign. A runner is called
-    /// for many programs, so in a folder each gets a file of its own.
+    /// for many programs, so in `DIR/` each gets a file of its own.
     pub fn create(
         path: Option<&Path>,
         program: &Path,
         shard: Option<(u64, u64)>,
     ) -> Result<Self, TextError> {
         let place = |path: &Path| {
-            if !path.is_dir() && !path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            if !path.as_os_str().as_encoded_bytes().ends_with(b"/") {
                 return ReportFile::create(path);
             }
             // Creating the file reports any error.
