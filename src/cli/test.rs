@@ -128,6 +128,12 @@ impl Args {
         let mut tests = Vec::new();
         for program in &self.programs {
             let guest = self.guest.guest(program, &self.arguments, Runs::Many)?;
+            // A backtrace takes tens of millions of instructions, for each panic that a test expects.
+            let is_slow = |it: &OsString| {
+                it.as_encoded_bytes().starts_with(b"RUST_BACKTRACE=")
+                    && !self.guest.env.contains(it)
+            };
+            let guest = guest.on_linux(|options| options.environment.retain(|it| !is_slow(it)));
             let own = Test::list(&program.to_string_lossy(), &guest, &interrupt::REQUESTED)?;
             if own.is_empty() && !self.arguments.is_empty() {
                 let words = self.arguments.join(" ".as_ref());

@@ -1,8 +1,10 @@
 //! Test binaries: which tests they hold, and a search of each on its own under one time budget.
 
+mod first_run;
 mod frames;
 mod kinds;
 mod plan;
+mod search;
 mod test;
 
 pub use frames::fold_frames;

@@ -4,7 +4,7 @@ use super::Harness;
 use crate::allowance::InForce;
 use crate::event::Model;
 use crate::machine::{ClockRate, Hooks};
-use crate::run::{Ending, Error, Failure, Guest, Outcome, Runner};
+use crate::run::{Ending, Error, Failure, Guest, Runner};
 use crate::stress::Pairs;
 use crate::text;
 use indicatif::HumanCount;
@@ -69,8 +69,6 @@ pub struct Test {
     /// Why passing runs are not enough, unless one reaches its end.
     pub(super) doubt: Option<String>,
     pub(super) is_single_threaded: bool,
-    /// Whether a run that passed has printed an assertion, as a caught panic does.
-    pub(super) expects_assertions: bool,
     /// All its runs, and those that passed at their end and at a cut.
     pub runs: u64,
     pub whole_runs: u64,
@@ -78,10 +76,6 @@ pub struct Test {
     /// Where its cut runs end.
     pub cut: Option<u64>,
     pub clock_rate: Option<ClockRate>,
-    /// The first seed of its next search.
-    pub(super) next_seed: u64,
-    /// How many instructions its first run got through after it was seeded, and in what time.
-    pub(super) pace: (u64, Duration),
     /// The most instructions that an unfinished run has had.
     pub(super) furthest: u64,
     pub pairs: Pairs,
@@ -135,14 +129,11 @@ impl Test {
             error: None,
             doubt: None,
             is_single_threaded: false,
-            expects_assertions: false,
             runs: 0,
             whole_runs: 0,
             cut_runs: 0,
             cut: None,
             clock_rate: None,
-            next_seed: 0,
-            pace: Default::default(),
             furthest: 0,
             pairs: Pairs::default(),
             allowances: Vec::new(),
@@ -179,22 +170,12 @@ impl Test {
             )),
             Verdict::Passed if self.whole_runs == 0 => Some(format!(
                 "too long to finish: runs were cut after {} instructions, so its later checks never ran",
-                HumanCount(self.cut.or(self.guest.settings.cut).unwrap_or(0))
+                HumanCount(self.cut.unwrap_or(0))
             )),
             Verdict::Passed => {
                 (self.clock_rate).map(|rate| format!("its clock went {rate} times as fast"))
             }
             Verdict::SingleThreaded => None,
-        }
-    }
-
-    /// Whether no two threads of the test's own could have met in this run.
-    pub(super) fn was_alone(&self, outcome: &Outcome) -> bool {
-        match &outcome.census {
-            Some(census) => {
-                census.threads <= self.harness.own_threads() && !census.processes_share_memory
-            }
-            None => self.guest.settings.harts == 1,
         }
     }
 }

@@ -336,7 +336,10 @@ impl Platform for Kernel {
     }
 
     fn census(&self) -> Option<Census> {
-        Some(self.census.clone())
+        Some(Census {
+            next_timer: self.next_wake_up(true),
+            ..self.census.clone()
+        })
     }
 
     fn changed_files(&self) -> Vec<super::ChangedFile> {

@@ -60,6 +60,9 @@ pub struct Census {
     /// How many threads it has started, in all its processes.
     pub threads: u64,
     pub processes_share_memory: bool,
+    pub clock_reads: u64,
+    /// When a sleep, a timeout or a timer next ends, in virtual nanoseconds.
+    pub next_timer: Option<u64>,
     /// The latest system call that we lack.
     pub missing_call: Option<String>,
 }

@@ -17,6 +17,7 @@ pub use error::Error;
 pub use failure::{Failure, Judgement};
 pub use guest::Guest;
 pub(crate) use guest::Kind;
+pub use hang::DEFAULT_MAX_STEPS;
 pub use outcome::{Ending, Outcome};
 pub use runner::Runner;
 pub use waypoints::Waypoint;

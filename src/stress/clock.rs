@@ -19,9 +19,9 @@ const MAX_STEPS_UNTIMED: u64 = 1 << 23;
 
 /// In the trial run, time skips ahead this often, and the rate doubles that often.
 const STEPS_PER_SKIP: u64 = 1 << 12;
-const STEPS_PER_DOUBLING: u64 = 1 << 17;
+const STEPS_PER_DOUBLING: u64 = 1 << 16;
 const MAX_RATE: u64 = 1 << 16;
-const MAX_HURRIED_STEPS: u64 = 1 << 23;
+const MAX_HURRIED_STEPS: u64 = 1 << 22;
 
 /// A run must be this many times as long at the normal rate.
 const LEAST_GAIN: u64 = 4;
@@ -40,7 +40,7 @@ pub(crate) struct Unconfirmed {
 }
 
 /// The rate for a guest whose length is set by its clock.
-pub(super) fn choose(runner: &mut Runner, hooks: &mut Hooks) -> Option<ClockRate> {
+pub(crate) fn choose(runner: &mut Runner, hooks: &mut Hooks) -> Option<ClockRate> {
     let script = Script::plain(0);
     runner.enter_unchecked(&script, hooks).ok()?;
     let (seeded_at, seeded_nanos) = (runner.machine.steps(), runner.machine.core.nanos());
@@ -59,12 +59,11 @@ fn hurry(runner: &mut Runner, hooks: &mut Hooks) -> Option<u64> {
     let mut go_on = |runner: &mut Runner, steps| {
         runner.advance(Until::After(runner.machine.steps() + steps), hooks)
     };
-    let skipped = |runner: &Runner| runner.machine.core.nanos() - runner.machine.steps();
-    let timer = |runner: &Runner| runner.machine.platform.next_event(&runner.machine.core);
+    let census = |runner: &Runner| runner.machine.platform.census().unwrap_or_default();
+    let timer = |runner: &Runner| census(runner).next_timer;
     go_on(runner, SHORT_RUN).is_none().then_some(())?;
-    // Reading the clock skips a little time.
-    let before = skipped(runner);
-    while timer(runner).is_none() && skipped(runner) == before {
+    let before = census(runner).clock_reads;
+    while timer(runner).is_none() && census(runner).clock_reads == before {
         let may_go_on = runner.machine.seeded_steps() < MAX_STEPS_UNTIMED;
         (may_go_on && go_on(runner, STEPS_PER_DOUBLING).is_none()).then_some(())?;
     }

@@ -152,6 +152,7 @@ impl Call<'_> {
 
     pub fn clock_gettime(&mut self, id: i32, address: u64) -> Reply {
         let clock = self.clock(id)?;
+        self.kernel.census.clock_reads += 1;
         self.spend_polling_time();
         self.put(address, Timespec::from(self.now(clock)))?;
         Ok(0)
@@ -164,6 +165,7 @@ impl Call<'_> {
     }
 
     pub fn gettimeofday(&mut self, address: u64, zone: u64) -> Reply {
+        self.kernel.census.clock_reads += 1;
         self.spend_polling_time();
         self.put_if_wanted(address, Timeval::from(self.real_time()))?;
         self.put_if_wanted(zone, [0_i32; 2])?;
