@@ -7,6 +7,7 @@
 //! strategy for all of this, and learns nothing from other seeds.
 
 mod bursts;
+mod freeze;
 mod strategy;
 mod turns;
 
@@ -17,6 +18,7 @@ use super::{
 use crate::isa::Class;
 use crate::rvwmo::slots;
 use bursts::Bursts;
+use freeze::Freezes;
 pub use strategy::Effort;
 use strategy::Strategy;
 use turns::Turns;
@@ -25,6 +27,7 @@ use turns::Turns;
 pub struct Random {
     bursts: Bursts,
     turns: Turns,
+    freezes: Freezes,
 }
 
 impl Random {
@@ -41,6 +44,7 @@ impl Random {
     fn with(seed: u64, strategy: Strategy, start: Progress) -> Self {
         Self {
             turns: Turns::new(seed, &strategy, start.steps),
+            freezes: Freezes::new(strategy.key, strategy.freezes, start.steps),
             bursts: Bursts::new(seed, strategy, start),
         }
     }
@@ -68,7 +72,8 @@ impl Policy for Random {
         if view.expired {
             self.bursts.decay();
         }
-        match (self.turns).pick(view.running & !view.waiting, view.previous, steps) {
+        let able = self.freezes.filter(view.running & !view.waiting, view);
+        match (self.turns).pick(able, view.previous, steps) {
             Some(hart) => Action::Run {
                 hart,
                 steps: self.turns.quantum(steps, &self.bursts),
@@ -107,6 +112,9 @@ impl Policy for Random {
     fn plan(&mut self, access: &Access) -> Delay {
         if !access.is_tracked {
             return Delay::default();
+        }
+        if let Some(delay) = self.freezes.plan(access) {
+            return delay;
         }
         let pause = (!access.is_undone).then(|| self.bursts.pause(access.contact));
         if let Some(Some(steps)) = pause {

@@ -77,6 +77,8 @@ pub(super) struct Strategy {
     pub(super) sc_failure: Chance,
     /// Sleeps end together at multiples of this many nanoseconds, as under Linux's timer slack.
     timer_slack: u64,
+    /// Whether a hart may be stopped for long with a store held.
+    pub(super) freezes: bool,
 }
 
 impl Strategy {
@@ -119,6 +121,7 @@ impl Strategy {
             undo: fraction(dice, &[1, 1, 2, 0]),
             sc_failure: fraction(dice, &[0, 32, 8]),
             timer_slack: dice.pick(&[0, 0, 50_000, 50_000, 50_000, 200_000, 1_000_000]),
+            freezes: dice.chance(ALWAYS / 2) && effort == Effort::Full,
         }
     }
 
