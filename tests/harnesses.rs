@@ -405,9 +405,9 @@ fn follow(heading: &str, project_folder: &str, preparation: &str) {
 #[test]
 fn the_manuals_recipes_for_c_work() {
     follow("CTest", "", "");
+    follow("In place of QEMU", "", "");
     follow("Meson", "", "");
     follow("make check", "", "[ -f configure ] || autoreconf --install");
-    follow("In place of QEMU", "", "");
 }
 
 #[test]

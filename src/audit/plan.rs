@@ -19,6 +19,9 @@ const DEFAULT_RUNS: u64 = 1000;
 /// The short search gets this fraction of a removal's share.
 const SHORT: f64 = 0.125;
 
+/// A search with nothing taken away gets at most one share in this many.
+const LEAST_SHARES: usize = 12;
+
 /// Probes slow hot code down, so they all stay in for only this many runs.
 const RUNS_WITH_ALL_PROBES: u64 = 2;
 
@@ -94,7 +97,7 @@ struct Auditor<'a> {
 
 impl Auditor<'_> {
     fn audit(&mut self, lines: &mut Vec<Line>) -> Result<(), Error> {
-        let share = self.share(lines.len() + 2);
+        let share = self.preliminary_share(lines.len());
         let plain = self.search(self.guest, None, (0, self.max_runs()), share, &|| false)?;
         self.report.runs = ended(&plain);
         self.report.is_single_threaded = self.report.runs != 0 && !plain.shares_memory;
@@ -105,7 +108,7 @@ impl Auditor<'_> {
         if self.is_over() {
             return Ok(());
         }
-        let share = self.share(lines.len() + 1);
+        let share = self.preliminary_share(lines.len());
         self.probe(lines, share)?;
         self.report.left_out += lines::drop_linked_in(lines);
         self.counts.1 = lines.len();
@@ -114,7 +117,8 @@ impl Auditor<'_> {
             .filter(|it| it.has_run != Some(false))
             .collect();
         self.counts.0 = self.counts.1 - open.len();
-        for fraction in [SHORT, 1.0] {
+        // A lone removal has no time to pass on.
+        for fraction in [SHORT, 1.0].into_iter().skip((open.len() == 1).into()) {
             for index in 0..open.len() {
                 let sharers = open[index..].iter().map(|it| self.open_searches(it)).sum();
                 let was_open = self.open_searches(open[index]) != 0;
@@ -147,10 +151,6 @@ impl Auditor<'_> {
         orderings: &[Ordering],
         time: Duration,
     ) -> Result<(), Error> {
-        let time = match self.audit.time {
-            Some(_) => time,
-            None => time.saturating_sub(finding.elapsed),
-        };
         if self.is_over() || !self.is_open(finding) || time.is_zero() {
             return Ok(());
         }
@@ -281,6 +281,11 @@ impl Auditor<'_> {
             });
             stop.store(self.interrupt.load(Relaxed) || is_enough(), Relaxed);
         })
+    }
+
+    /// The time for a search with nothing taken away: a removal's, but never much of the whole.
+    fn preliminary_share(&self, lines: usize) -> Duration {
+        self.share((lines + 1).max(LEAST_SHARES))
     }
 
     /// The time for one of this many searches.

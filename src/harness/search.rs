@@ -5,6 +5,7 @@ use super::{Test, Verdict};
 use crate::allowance;
 use crate::event::Model;
 use crate::machine::{ClockRate, End};
+use crate::run::assertion::Assertion;
 use crate::run::{Ending, Error, Failure, Guest, Judgement};
 use crate::search::seed::is_directed;
 use crate::stress::{Campaign, Report, round_down};
@@ -71,8 +72,10 @@ pub struct Search<'a> {
     clock_rate: Option<ClockRate>,
     /// Whether a run that passed has printed an assertion, as a caught panic does.
     expects_assertions: bool,
-    /// A run that had panicked when it reached this cut.
-    suspect: Option<(Failure, u64)>,
+    /// Whether the first run had printed one when it was last paused.
+    has_seen_assertion: bool,
+    /// A run that went on after a panic which the test may expect, and the cut of its search.
+    suspect: Option<(Failure, Option<u64>)>,
 }
 
 impl<'a> Search<'a> {
@@ -92,6 +95,7 @@ impl<'a> Search<'a> {
             pace: None,
             clock_rate: guest.settings.clock_rate,
             expects_assertions: false,
+            has_seen_assertion: false,
             suspect: None,
         }
     }
@@ -192,14 +196,19 @@ impl<'a> Search<'a> {
         if allowance::apply_to(&self.guest.settings) && self.test.allowances.is_empty() {
             self.test.allowances = machine.platform.allowances();
         }
-        let is_proof = |cut: u64| end == Some(End::Exit(0)) || seeded / PROOF_FACTOR >= cut;
-        if let Some((failure, cut)) = self
-            .suspect
-            .take_if(|it| is_proof(it.1) && !first.has_assertion())
-        {
-            return self.fail(turn, failure, Some(cut), None);
+        let has_assertion = first.has_assertion();
+        let is_proof =
+            |it: &Failure| end == Some(End::Exit(0)) || machine.steps() / PROOF_FACTOR >= steps(it);
+        if let Some((failure, cut)) = self.suspect.take_if(|it| !has_assertion && is_proof(&it.0)) {
+            return self.fail(turn, failure, cut, None);
+        }
+        // The first sight of an assertion may come just before the run's own end.
+        if end.is_none() && has_assertion && std::mem::replace(&mut self.has_seen_assertion, true) {
+            let outcome = first.runner.outcome(first.seed, End::Cut)?;
+            (Failure::before_cut(outcome)).map_or(Ok(()), |it| self.doubt(turn, it, None))?;
         }
         match end {
+            _ if self.test.failure.is_some() => {}
             None | Some(End::Interrupted) => self.first = Some(first),
             Some(end) => self.judge_first_run(turn, &first, end)?,
         }
@@ -218,6 +227,7 @@ impl<'a> Search<'a> {
                     (self.test.runs + 1, self.test.whole_runs + 1);
                 self.test.is_single_threaded = first.company_at.is_none();
                 self.expects_assertions = first.has_assertion();
+                self.suspect = None;
             }
             // Only a campaign confirms a failure at the normal rate, or doubts a cut.
             Judgement::Failed(_) if is_hurried => self.next_seed = seed,
@@ -243,7 +253,8 @@ impl<'a> Search<'a> {
         let wanted = per_second * turn.time().as_secs_f64() / f64::from(WANTED_RUNS);
         let cut = round_down((wanted as u64).max(LEAST_CUT));
         let is_slow = !self.has_first_ended || cut < after / 2;
-        (is_short && is_slow && !is_hurried).then(|| cut.saturating_add(before))
+        (is_short && is_slow && !is_hurried && self.suspect.is_none())
+            .then(|| cut.saturating_add(before))
     }
 
     /// Adds a campaign's results to the test's.
@@ -272,22 +283,33 @@ impl<'a> Search<'a> {
         self.clock_rate = report
             .clock_rate
             .or(self.clock_rate.map(|it| it.min(ClockRate::NORMAL)));
-        let Some(failure) = report.failures.pop() else {
-            return Ok(());
-        };
-        let was_cut = (failure.outcome.as_ref()).is_some_and(|it| it.ending == Ending::Cut);
-        let may_be_expected = was_cut && !failure.is_race && !test.harness.assertions_are_final();
-        match cut.filter(|_| may_be_expected && test.whole_runs == 0) {
-            Some(cut) => {
-                test.doubt = Some(format!(
-                    "seed {} was {}; raise --time",
-                    failure.seed, failure.reason
-                ));
-                self.suspect = Some((failure, cut));
-                Ok(())
+        let first = report.first.as_ref().filter(|it| it.passed());
+        if let Some(first) = first.filter(|_| self.suspect.is_some()) {
+            self.expects_assertions = Assertion::of_harness(&first.stdout, &first.stderr).is_some();
+            if let Some((failure, cut)) = self.suspect.take().filter(|_| !self.expects_assertions) {
+                return self.fail(turn, failure, cut, None);
             }
-            None => self.fail(turn, failure, cut, report.hang_limit),
         }
+        match report.failures.pop() {
+            Some(failure) if was_cut(&failure) => self.doubt(turn, failure, cut),
+            Some(failure) => self.fail(turn, failure, cut, report.hang_limit),
+            None => Ok(()),
+        }
+    }
+
+    /// A run has gone on after a failed assertion. Until one has passed, that may be a caught panic.
+    fn doubt(&mut self, turn: &Turn, failure: Failure, cut: Option<u64>) -> Result<(), Error> {
+        if self.expects_assertions {
+            return Ok(());
+        } else if self.test.harness.assertions_are_final() || self.test.whole_runs != 0 {
+            return self.fail(turn, failure, cut, None);
+        }
+        self.test.doubt = Some(format!(
+            "seed {} was {}; raise --time",
+            failure.seed, failure.reason
+        ));
+        self.suspect = Some((failure, cut));
+        Ok(())
     }
 
     fn fail(
@@ -301,7 +323,10 @@ impl<'a> Search<'a> {
         // A cut changes the survey that a directed seed stands on, but no other run.
         let settings = &mut self.test.guest.settings;
         settings.cut = settings.cut.or(cut.filter(|_| is_directed(failure.seed)));
-        settings.max_steps = settings.max_steps.or(hang_limit);
+        // A run that went on after its assertion may never end.
+        let stopped =
+            (was_cut(&failure) && !is_directed(failure.seed)).then(|| steps(&failure) - 1);
+        settings.max_steps = stopped.or(settings.max_steps).or(hang_limit);
         settings.clock_rate.take_if(|it| *it > ClockRate::NORMAL);
         self.test.failure = Some(failure);
         Ok(())
@@ -334,4 +359,12 @@ impl<'a> Search<'a> {
         let never_passes = report.passed() == 0 && !report.failures.is_empty();
         Ok(never_passes.then(|| format!("{what}; then {}", failure.reason)))
     }
+}
+
+fn was_cut(failure: &Failure) -> bool {
+    !failure.is_race && (failure.outcome.as_ref()).is_some_and(|it| it.ending == Ending::Cut)
+}
+
+fn steps(failure: &Failure) -> u64 {
+    (failure.outcome.as_ref()).map_or(1, |it| it.stats.instructions)
 }

@@ -120,7 +120,7 @@ impl Campaign {
         self
     }
 
-    /// Fails a run that reaches its cut after a test harness has reported a failed assertion.
+    /// Fails a run that reaches its cut, or goes on for long, after a test harness has reported a failed assertion.
     pub(crate) fn doubt_cuts(mut self, doubts: bool) -> Self {
         self.doubts_cuts = doubts;
         self

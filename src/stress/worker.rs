@@ -9,6 +9,7 @@ use crate::allowance::{self, InForce};
 use crate::causality::RaceDetector;
 use crate::elf::Image;
 use crate::machine::{Coverage, End, Hooks, Stream, Until};
+use crate::run::assertion::Assertion;
 use crate::run::{Error, Guest, Judgement, Outcome, Runner};
 use crate::sched::{Directed, Fate};
 use crate::search::Pair;
@@ -103,6 +104,10 @@ impl<'a> Worker<'a> {
             let done = match next {
                 Task::Plain(seed) if self.campaign.races.is_some() => {
                     self.watch(&mut runner, seed, hooks)?
+                }
+                Task::Plain(seed) if self.campaign.doubts_cuts => {
+                    let end = run_to_assertion(&mut runner, seed, hooks);
+                    self.judge(&runner, seed, Some(end), None)?
                 }
                 Task::Plain(seed) => {
                     let end = runner.run(seed, hooks);
@@ -282,6 +287,23 @@ impl Tally {
             seeded_instructions: runner.machine.seeded_steps(),
         };
         self.furthest = self.furthest.max(Some(reach));
+    }
+}
+
+/// Cuts a run that goes on for long after a failed assertion, as other threads may spin for ever.
+fn run_to_assertion(runner: &mut Runner, seed: u64, hooks: &mut Hooks) -> End {
+    const BETWEEN_LOOKS: u64 = 1 << 22;
+    let entered = (runner.script(seed, hooks)).and_then(|it| runner.enter(&it, None, hooks));
+    let (mut end, mut has_failed) = (entered.err(), false);
+    loop {
+        let pause = Until::After(runner.machine.steps() + BETWEEN_LOOKS);
+        end = end.or_else(|| runner.advance(pause, hooks));
+        if let Some(end) = end.take().or(has_failed.then_some(End::Cut)) {
+            return end;
+        }
+        let console = runner.machine.core.console();
+        has_failed =
+            Assertion::of_harness(console.kept(Stream::Out), console.kept(Stream::Err)).is_some();
     }
 }
 

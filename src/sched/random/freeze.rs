@@ -48,7 +48,7 @@ impl Freezes {
         // Each site gets a chance at its first transfers, and then ever more seldom.
         if (access.kind, access.contact) == (AccessKind::Store, Contact::Transfer)
             && transfers.is_power_of_two()
-            && mix(self.key ^ access.site.bits(), transfers.into()) & 1 == 0
+            && mix(self.key ^ access.site.bits(), transfers.into()) & 3 != 0
         {
             self.store = Some((access.id, access.physical / 8, steps + LENGTH));
             return Some(Delay {

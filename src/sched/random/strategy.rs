@@ -121,7 +121,7 @@ impl Strategy {
             undo: fraction(dice, &[1, 1, 2, 0]),
             sc_failure: fraction(dice, &[0, 32, 8]),
             timer_slack: dice.pick(&[0, 0, 50_000, 50_000, 50_000, 200_000, 1_000_000]),
-            freezes: dice.chance(ALWAYS / 2) && effort == Effort::Full,
+            freezes: dice.chance(ALWAYS * 3 / 4) && effort == Effort::Full,
         }
     }
 
