@@ -1,13 +1,11 @@
 //! Test binaries: which tests they hold, and a search of each on its own under one time budget.
 
 mod first_run;
-mod frames;
 mod kinds;
 mod plan;
 mod search;
 mod test;
 
-pub use frames::fold_frames;
 pub use kinds::Harness;
 pub use plan::{Plan, Progress};
 pub use test::{Test, Verdict};

@@ -251,7 +251,8 @@ impl<'a> Search<'a> {
         let is_short = turn.round == Round::Short || self.test.verdict() == Verdict::Inconclusive;
         let per_second = after as f64 / elapsed.as_secs_f64().max(1e-3);
         let wanted = per_second * turn.time().as_secs_f64() / f64::from(WANTED_RUNS);
-        let cut = round_down((wanted as u64).max(LEAST_CUT));
+        // Every run pays for what comes before the threads.
+        let cut = round_down((wanted as u64).max(LEAST_CUT).max(2 * before));
         let is_slow = !self.has_first_ended || cut < after / 2;
         (is_short && is_slow && !is_hurried && self.suspect.is_none())
             .then(|| cut.saturating_add(before))

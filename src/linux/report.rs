@@ -43,7 +43,7 @@ fn write_backtrace(
 ) {
     let integers = std::array::from_fn(|index| registers.values[index]);
     let frames = symbolizer.backtrace(registers.pc, integers, |address| word(&byte, address));
-    for line in crate::harness::fold_frames(frames) {
+    for line in crate::source::fold_frames(frames) {
         let _ = writeln!(text, "  {line}");
     }
 }

@@ -4,6 +4,7 @@
 //! so answers fall back to symbols and then to bare addresses.
 
 mod debug_info;
+mod folding;
 mod frame;
 mod names;
 mod operands;
@@ -25,6 +26,7 @@ use rustc_hash::FxHashMap;
 use crate::elf::{Elf, Image, Symbol};
 use crate::isa::Inst;
 use debug_info::{DebugInfo, instruction_at};
+pub use folding::fold_frames;
 pub use frame::{Frame, Location, Site};
 pub use names::{demangle, short_name};
 pub use operands::Operation;

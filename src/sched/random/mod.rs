@@ -44,7 +44,7 @@ impl Random {
     fn with(seed: u64, strategy: Strategy, start: Progress) -> Self {
         Self {
             turns: Turns::new(seed, &strategy, start.steps),
-            freezes: Freezes::new(strategy.key, strategy.freezes, start.steps),
+            freezes: Freezes::new(strategy.freezes.then_some(strategy.key), start.steps),
             bursts: Bursts::new(seed, strategy, start),
         }
     }
@@ -72,7 +72,10 @@ impl Policy for Random {
         if view.expired {
             self.bursts.decay();
         }
-        let able = self.freezes.filter(view.running & !view.waiting, view);
+        let able = match self.freezes.steer(view.running & !view.waiting, view) {
+            Ok(able) => able,
+            Err(action) => return action,
+        };
         match (self.turns).pick(able, view.previous, steps) {
             Some(hart) => Action::Run {
                 hart,
@@ -101,6 +104,7 @@ impl Policy for Random {
         if matches!(access.contact, Contact::Transfer | Contact::Possible) {
             self.turns.note_contact();
         }
+        self.freezes.notice(access);
         let occasion = self.bursts.occasion(access);
         if let Some(occasion) = occasion {
             self.bursts.start(occasion);
