@@ -31,7 +31,8 @@ fn beside_a_busy_worker(name: &str, wait: &str) -> String {
 #[test]
 fn a_run_that_waits_for_a_timer_is_no_hang_however_long() {
     let program = beside_a_busy_worker("sleep_beside_busy_worker", "sleep(11)");
-    let report = emu(&["stress", &program, "--runs", "1", "--json"])
+    let options = ["--runs", "1", "--clock-rate", "1", "--json"];
+    let report = emu(&[&["stress", &program], &options[..]].concat())
         .exits(0)
         .json();
     assert!(report["coverage"]["instructions"].as_u64().unwrap() > 10_000_000_000);
