@@ -101,7 +101,7 @@ fn every_failure_replays_alone_whatever_the_jobs() {
             directed.extend(DIRECTED_SEEDS.contains(&seed).then_some(seed));
         }
     }
-    let has_parent = |seed: &u64| seed / 1000 % 1000 != 0;
+    let has_parent = |seed: &u64| !(seed / 1000).is_multiple_of(1000);
     assert!(directed.iter().any(has_parent) && !directed.iter().all(has_parent));
 }
 
@@ -114,7 +114,7 @@ fn a_trial_in_a_later_stage_replays_and_passes_the_checker() {
     let program = linux_program("late_fill", &source);
     let report = stress(&program, &[]);
     let seed = report["failures"][0]["seed"].as_u64().unwrap();
-    assert!(DIRECTED_SEEDS.contains(&seed) && seed / 1_000_000 % 100 != 0);
+    assert!(DIRECTED_SEEDS.contains(&seed) && !(seed / 1_000_000).is_multiple_of(100));
     run("run", &program, &["--seed", &seed.to_string(), "--check"]).exits(1);
 }
 

@@ -48,6 +48,7 @@ fn litmus_options(mode: Mode) -> Options {
     }
 }
 
+/// Any source file can be parsed and patched at every line.
 pub fn source(data: &[u8]) {
     crate::explain::probe::change_everywhere(&String::from_utf8_lossy(data));
 }

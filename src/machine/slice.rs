@@ -23,7 +23,7 @@ impl Slice<'_, '_> {
     #[inline]
     pub fn run(&mut self, pause: u64) -> Result<bool, End> {
         let pc = self.core.harts[self.hart].pc;
-        if pc % 2 != 0 {
+        if !pc.is_multiple_of(2) {
             self.trap(Intent::Fetch.misaligned(pc)).map(|()| true)
         } else if self.core.bus.output.events.are_wanted || self.hooks.debugger.is_some() {
             self.run_watched(pause)

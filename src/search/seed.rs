@@ -86,7 +86,7 @@ mod tests {
         };
         assert_eq!(subject.seed(345), 8_123_456_789_012_345);
         assert_eq!(Subject::of(subject.seed(345)), Some((subject, 345)));
-        assert!(FIRST + COUNT <= 1 << 53);
+        const { assert!(FIRST + COUNT <= 1 << 53) };
         for seed in [0, FIRST - 1, FIRST + COUNT, u64::MAX, plain(FIRST + 7)] {
             assert!(!is_directed(seed) && plain(seed) == seed);
         }
