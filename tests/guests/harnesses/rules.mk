@@ -14,10 +14,10 @@ $(BUILD)/harnesses/google_test.o:
 $(BUILD)/harnesses/google_test: tests/guests/harnesses/google_test.cpp tests/guests/harnesses/cases.h $(BUILD)/harnesses/google_test.o
 	$(CXX.gcc) $(HARNESS_FLAGS) -O1 -I$(GOOGLE_TEST)/include $< $(GOOGLE_TEST)/src/gtest_main.cc $@.o -o $@
 
-# Debian keeps these headers among the host's.
+# Debian keeps these headers among the host's. Without optimisation every atomic would be seq_cst.
 $(BUILD)/harnesses/catch2 $(BUILD)/harnesses/doctest: $(BUILD)/harnesses/%: tests/guests/harnesses/%.cpp tests/guests/harnesses/cases.h
 	@mkdir -p $(@D)
-	$(CXX.gcc) $(HARNESS_FLAGS) -idirafter /usr/include $< -o $@
+	$(CXX.gcc) $(HARNESS_FLAGS) -O1 -idirafter /usr/include $< -o $@
 
 .PHONY: check-harnesses
 check-harnesses: deps
