@@ -322,7 +322,7 @@ fn many_runs_share_their_input_and_leave_the_files_alone() {
         );
         common::shell(&script).exits(0).stdout
     };
-    run("--runs 50");
+    run("--runs 50 --overlay");
     assert_eq!(run("--overlay"), ". .. link made ");
     assert_eq!(fs::read_to_string(format!("{here}/kept")).unwrap(), "kept");
     assert_eq!(fs::read_dir(&here).unwrap().count(), 2);
