@@ -228,7 +228,7 @@ impl Auditor<'_> {
             let probes = Arc::new(Probes::new(changes.iter().map(|(it, _)| it.inst)));
             let has_run = |line: usize| numbers[line].clone().any(|it| probes.has_run(it));
             let all_have_run = || (0..numbers.len()).all(has_run);
-            if all_have_run() {
+            if all_have_run() || time.is_zero() {
                 break;
             }
             let mut probed = self.code.patch(self.guest, &changes)?;
