@@ -6,13 +6,13 @@
 
 LITMUS_CORPUS ?= ../shared/litmus
 
-# The dev profile keeps this build from replacing the real emulator in target/release.
+# A profile of its own keeps this build from replacing the real emulator in target/release.
 mutants:
-	$(CARGO) test --features mutants --test mutants
+	$(CARGO) test --profile unoptimized --features mutants --test mutants
 
 litmus-corpus: emulator
 	$(LITMUS_CORPUS)/compare $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive
 	$(LITMUS_CORPUS)/compare --every 10 $(EMULATOR) $(LITMUS_CORPUS)/corpus --exhaustive --check
 
 litmus-programs: emulator
-	$(foreach sites,cold warm,$(EMULATOR) litmus --as-program $(sites) --stop-early --runs 10000 --expect $(LITMUS_CORPUS)/corpus $(LITMUS_CORPUS)/corpus &&) true
+	$(foreach sites,cold warm,$(EMULATOR) litmus --as-program $(sites) --stop-early --runs 50000 --expect $(LITMUS_CORPUS)/corpus $(LITMUS_CORPUS)/corpus &&) true
