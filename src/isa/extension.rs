@@ -46,7 +46,7 @@ const PARTS: [(&str, Extension); 7] = [
 
 /// The extensions that a hart has.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Isa(u32);
+pub struct Isa(u64);
 
 /// Why an ISA string was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,7 +69,7 @@ impl Isa {
     /// [`Isa::ALL`], and private encodings for herd's `lw.aq`, `sw.rl` and their like.
     pub const LITMUS: Self = Self(Self::ALL.0 | Self::ANNOTATIONS);
 
-    const ANNOTATIONS: u32 = 1 << 31;
+    const ANNOTATIONS: u64 = 1 << 63;
     /// Machine mode needs Zicsr, and `rv64imac` has long meant a core with `fence.i`.
     const BASE: Self = Self(0).with(&[Extension::I, Extension::Zicsr, Extension::Zifencei]);
 

@@ -1,0 +1,213 @@
+//! The instruction table. Each file here holds the rows of a few extensions, in a macro that adds
+//! them to those before and passes all on to the next.
+//!
+//! Columns: operation, mnemonic, encoding with all operands zero, operand format, class.
+
+#[macro_use]
+mod atomic;
+#[macro_use]
+mod base;
+#[macro_use]
+mod bit;
+#[macro_use]
+mod float;
+
+use super::Extension;
+use super::operand::Operand;
+use super::operand::format::{self, Format};
+
+/// How an instruction is executed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Class {
+    /// `rd = meaning::integer(..)`, which covers `lui`.
+    Integer,
+    Auipc,
+    /// `rd = meaning::float(..)`: all of F and D but their loads and stores.
+    Float,
+    Load,
+    Store,
+    Lr,
+    Sc,
+    Amo,
+    Branch,
+    Jal,
+    Jalr,
+    /// `fence`, `fence.tso` and `pause`.
+    Fence,
+    Csr,
+    /// Calls, returns, waits, `fence.i` and `sfence.vma`.
+    System,
+}
+
+impl Class {
+    /// Whether such an instruction needs nothing but its hart.
+    #[inline(always)]
+    pub const fn is_local(self) -> bool {
+        use Class::*;
+        matches!(self, Integer | Auipc | Float | Branch | Jal | Jalr | Fence)
+    }
+
+    #[inline(always)]
+    pub const fn is_atomic(self) -> bool {
+        matches!(self, Self::Lr | Self::Sc | Self::Amo)
+    }
+}
+
+struct Row {
+    mnemonic: &'static str,
+    /// An encoding is this instruction when `bits & mask == pattern`.
+    mask: u32,
+    pattern: u32,
+    format: Format,
+    class: Class,
+    extension: Extension,
+    size: u8,
+}
+
+/// Every bit outside the operands is fixed, except in fields that the manual says to ignore.
+const fn mask(op: Op, format: Format) -> u32 {
+    if matches!(op, Op::Fence | Op::FenceI) {
+        return 0x707f;
+    }
+    let (mut mask, mut index) = (u32::MAX, 0);
+    while index < format.len() {
+        mask &= !format[index].bits();
+        index += 1;
+    }
+    mask
+}
+
+const fn size(class: Class, pattern: u32) -> u8 {
+    match class {
+        Class::Load | Class::Store | Class::Lr | Class::Sc | Class::Amo => 1 << (pattern >> 12 & 3),
+        _ => 0,
+    }
+}
+
+macro_rules! instructions {
+    ([] $($extension:ident {
+        $($op:ident $mnemonic:literal $pattern:literal $format:ident $class:ident;)*
+    })*) => {
+        /// An operation, named after its mnemonic.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[repr(u16)]
+        pub enum Op {
+            $($($op,)*)*
+        }
+
+        impl Op {
+            /// Every operation, at the index of its discriminant.
+            pub const ALL: &[Op] = &[$($(Op::$op,)*)*];
+        }
+
+        const ROWS: &[Row; Op::ALL.len()] = &[$($(Row {
+            mnemonic: $mnemonic,
+            mask: mask(Op::$op, format::$format),
+            pattern: $pattern,
+            format: format::$format,
+            class: Class::$class,
+            extension: Extension::$extension,
+            size: size(Class::$class, $pattern),
+        },)*)*];
+    };
+}
+
+base_rows! { [atomic_rows float_rows bit_rows instructions] }
+
+impl Op {
+    /// How many operations are [common](Self::is_common).
+    pub const COMMON: usize = Self::Bseti as usize + 1;
+
+    /// Whether it is of RV64GC, Zb*, Zicond, Zawrs or Zabha. These come first and fit in a byte, so
+    /// that an interpreter can afford code for each.
+    #[inline(always)]
+    pub const fn is_common(self) -> bool {
+        (self as usize) < Self::COMMON
+    }
+
+    #[inline(always)]
+    const fn row(self) -> &'static Row {
+        &ROWS[self as usize]
+    }
+
+    #[inline(always)]
+    pub const fn class(self) -> Class {
+        self.row().class
+    }
+
+    pub const fn mnemonic(self) -> &'static str {
+        self.row().mnemonic
+    }
+
+    /// The privileged instructions count as part of I, since they are always present.
+    #[inline(always)]
+    pub const fn extension(self) -> Extension {
+        self.row().extension
+    }
+
+    /// How many bytes of memory it accesses, or 0.
+    #[inline(always)]
+    pub const fn size(self) -> u8 {
+        self.row().size
+    }
+
+    /// Whether it has an `rm` field.
+    #[inline(always)]
+    pub const fn rounds(self) -> bool {
+        matches!(self.class(), Class::Float) && self.mask() >> 12 & 7 == 0
+    }
+
+    /// Whether it can set a bit of `fflags`.
+    #[inline(always)]
+    pub const fn accrues_flags(self) -> bool {
+        use Op::*;
+        match self {
+            FcvtDW | FcvtDWu => false,
+            FminS | FmaxS | FleS | FltS | FeqS | FminD | FmaxD | FleD | FltD | FeqD => true,
+            _ => self.rounds(),
+        }
+    }
+
+    /// Whether it reads an integer register as `rs1`, and as `rs2`.
+    pub const fn integer_sources(self) -> [bool; 2] {
+        use Operand::*;
+        let (format, mut sources, mut index) = (self.format(), [false; 2], 0);
+        while index < format.len() {
+            match format[index] {
+                Xs1 | LoadAddress | StoreAddress | AtomicAddress => sources[0] = true,
+                Xs2 => sources[1] = true,
+                _ => {}
+            }
+            index += 1;
+        }
+        sources
+    }
+
+    /// Whether `rs1` and `rs2` can change places.
+    pub const fn commutes(self) -> bool {
+        use Op::*;
+        matches!(self, Add | Addw | Xor | Or | And | Mul | Mulw | Beq | Bne)
+    }
+
+    /// Whether it is illegal while `mstatus.FS` is off.
+    #[inline(always)]
+    pub const fn uses_float(self) -> bool {
+        matches!(self.extension(), Extension::F | Extension::D)
+    }
+
+    #[inline(always)]
+    pub(super) const fn mask(self) -> u32 {
+        self.row().mask
+    }
+
+    #[inline(always)]
+    pub(super) const fn pattern(self) -> u32 {
+        self.row().pattern
+    }
+
+    pub(super) const fn format(self) -> Format {
+        self.row().format
+    }
+}
+
+const _: () = assert!(Op::COMMON <= 256);
