@@ -14,7 +14,7 @@ use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::{CsrAccess, Inst, Op, Reg};
-use crate::machine::{CodeRegion, Core, End, Mapping, Platform, PrivilegedRegister};
+use crate::machine::{CodeRegion, Core, End, Mapping, Platform, PrivilegedRegister, Settings};
 
 #[derive(Clone, Default)]
 struct HartState {
@@ -47,9 +47,13 @@ fn firmware(image: &Image) -> Option<CodeRegion> {
 }
 
 impl Board {
-    pub fn new(harts: usize, images: Vec<Image>, htif: Option<Htif>) -> Self {
+    pub fn new(settings: &Settings, images: Vec<Image>, htif: Option<Htif>) -> Self {
+        let hart = HartState {
+            privileged: Privileged::after_reset(settings.isa),
+            ..HartState::default()
+        };
         Self {
-            harts: vec![HartState::default(); harts],
+            harts: vec![hart; settings.harts],
             htif,
             firmware: images.iter().find_map(firmware).unwrap_or_default(),
             images: images.into(),
@@ -78,10 +82,23 @@ impl Board {
 
     /// When the next enabled timer interrupt comes.
     fn next_timer(&self, core: &Core) -> Option<u64> {
-        (0..self.harts.len())
-            .filter(|&hart| self.harts[hart].privileged.mie & interrupt::MTI != 0)
-            .filter_map(|hart| core.devices()?.timer_deadline(hart, core.nanos()))
-            .min()
+        self.next_deadline(core, |privileged| privileged.mie)
+    }
+
+    /// When the next timer line rises, of those that are `wanted` for each hart.
+    fn next_deadline(&self, core: &Core, wanted: impl Fn(&Privileged) -> u64) -> Option<u64> {
+        let (devices, now) = (core.devices()?, core.nanos());
+        let of_hart = |(hart, state): (HartId, &HartState)| {
+            let (wanted, own) = (
+                wanted(&state.privileged),
+                state.privileged.supervisor_timer(),
+            );
+            let own = own.filter(|_| wanted & interrupt::STI != 0);
+            let shared = devices.timer_deadline(hart, now);
+            let shared = shared.filter(|_| wanted & interrupt::MTI != 0);
+            [shared, own.and_then(|time| devices.deadline_of(time, now))]
+        };
+        (self.harts.iter().enumerate().flat_map(of_hart).flatten()).min()
     }
 
     /// Brings every hart's interrupt lines up to date, and wakes the harts that they concern.
@@ -90,10 +107,10 @@ impl Board {
         let Some(devices) = core.devices().filter(|_| self.lines_are_stale(core)) else {
             return;
         };
-        let deadlines = (0..self.harts.len()).filter_map(|hart| devices.timer_deadline(hart, now));
-        self.sampled = (devices.changes(), deadlines.min().unwrap_or(u64::MAX));
+        let deadline = self.next_deadline(core, |_| interrupt::ALL);
+        self.sampled = (devices.changes(), deadline.unwrap_or(u64::MAX));
         for (hart, state) in self.harts.iter_mut().enumerate() {
-            state.privileged.set_lines(devices.lines(hart, now));
+            (state.privileged).set_lines(devices.lines(hart, now), devices.time(now));
         }
         for (hart, state) in self.harts.iter_mut().enumerate() {
             if !core.is_running(hart) && state.privileged.has_wakeup() {
@@ -174,6 +191,9 @@ impl Board {
         }
         let old = self.switch(core, hart, |csrs, core| csrs.access(core, hart, &access))?;
         core.harts[hart].set(inst.rd, old);
+        if csr::sets_timer(&access) {
+            self.sampled.1 = 0;
+        }
         Some(())
     }
 
@@ -267,6 +287,10 @@ impl Platform for Board {
 
     fn poll(&mut self, core: &mut Core, hart: HartId) -> Result<(), End> {
         self.serve(core)?;
+        if !core.is_seeded() && core.console().has_started() {
+            core.request_seed();
+            return Ok(());
+        }
         self.sample_lines(core);
         let state = &mut self.harts[hart];
         if !std::mem::take(&mut state.woken) && state.privileged.interrupt().is_none() {

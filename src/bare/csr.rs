@@ -1,7 +1,7 @@
 //! The privileged control and status registers. The hart itself serves `fflags`, `frm` and `fcsr`.
 
-use super::paging::{BARE, SATP_MODE, SV39};
-use super::privileged::{Mode, Privileged, field, interrupt, status, with_field};
+use super::paging::{BARE, SATP_MODE, SV39, SV48};
+use super::privileged::{Mode, Privileged, environment, field, interrupt, status, with_field};
 use super::triggers::TRIGGER_TYPES;
 use crate::event::HartId;
 use crate::hart::FloatState;
@@ -18,7 +18,8 @@ macro_rules! numbers {
 
 numbers! {
     SSTATUS = 0x100, SIE = 0x104, STVEC = 0x105, SCOUNTEREN = 0x106, SENVCFG = 0x10a,
-    SSCRATCH = 0x140, SEPC = 0x141, SCAUSE = 0x142, STVAL = 0x143, SIP = 0x144, SATP = 0x180,
+    SSCRATCH = 0x140, SEPC = 0x141, SCAUSE = 0x142, STVAL = 0x143, SIP = 0x144,
+    STIMECMP = 0x14d, SATP = 0x180,
     MSTATUS = 0x300, MISA = 0x301, MEDELEG = 0x302, MIDELEG = 0x303, MIE = 0x304, MTVEC = 0x305,
     MCOUNTEREN = 0x306, MENVCFG = 0x30a, MCOUNTINHIBIT = 0x320,
     MSCRATCH = 0x340, MEPC = 0x341, MCAUSE = 0x342, MTVAL = 0x343, MIP = 0x344,
@@ -56,6 +57,11 @@ pub fn is_output(access: &CsrAccess) -> bool {
     access.update.is_some() && matches!(access.number, MIP | SIP)
 }
 
+/// Whether it may change when the hart's timer interrupt comes.
+pub fn sets_timer(access: &CsrAccess) -> bool {
+    access.update.is_some() && matches!(access.number, STIMECMP | MENVCFG)
+}
+
 fn misa(isa: Isa) -> u64 {
     const XLEN_64: u64 = 2 << 62;
     let bit = |letter: &str| 1 << (letter.as_bytes()[0] - b'A');
@@ -83,6 +89,10 @@ impl Privileged {
             && !(read_only && access.update.is_some())
             && match number {
                 SATP => self.may_supervise(status::TVM),
+                STIMECMP if self.mode < Mode::Machine => {
+                    let sees_time = self.machine.counteren >> (TIME - CYCLE) & 1 != 0;
+                    sees_time && self.supervisor_timer().is_some()
+                }
                 CYCLE..=HPMCOUNTER31 => enabled(Mode::Machine) && enabled(Mode::Supervisor),
                 _ => true,
             }
@@ -124,6 +134,8 @@ impl Privileged {
             MCAUSE | SCAUSE => own.cause,
             MTVAL | STVAL => own.tval,
             SATP => self.satp,
+            MENVCFG => self.menvcfg,
+            STIMECMP if core.settings().isa.has(Extension::Sstc) => self.stimecmp,
             PMPCFG0..=PMPCFG14 if number.is_multiple_of(2) => {
                 self.pmp.config(4 * usize::from(number - PMPCFG0))
             }
@@ -138,7 +150,7 @@ impl Privileged {
             MCOUNTINHIBIT => self.counters.inhibit(),
             MHARTID => hart as u64,
             MVENDORID | MARCHID | MIMPID | MCONFIGPTR => 0,
-            MENVCFG | SENVCFG | TDATA3 | MHPMEVENT3..=MHPMEVENT31 => 0,
+            SENVCFG | TDATA3 | MHPMEVENT3..=MHPMEVENT31 => 0,
             _ => return None,
         })
     }
@@ -166,10 +178,12 @@ impl Privileged {
             }
             MCAUSE | SCAUSE => self.registers_mut(owner).cause = value,
             MTVAL | STVAL => self.registers_mut(owner).tval = value,
-            SATP if matches!(field(value, SATP_MODE), BARE | SV39) => {
+            SATP if matches!(field(value, SATP_MODE), BARE | SV39 | SV48) => {
                 self.satp = value;
                 self.tlb.flush();
             }
+            MENVCFG => self.menvcfg = value & environment::writable(core.settings().isa),
+            STIMECMP => self.stimecmp = value,
             PMPCFG0..=PMPCFG14 => self
                 .pmp
                 .set_config(4 * usize::from(number - PMPCFG0), value),
@@ -180,6 +194,9 @@ impl Privileged {
             MCYCLE..=MHPMCOUNTER31 => self.counters.set(number - MCYCLE, value, retired),
             MCOUNTINHIBIT => self.counters.set_inhibit(value, retired),
             _ => {}
+        }
+        if self.supervisor_timer().is_some() {
+            self.raised &= !interrupt::STI;
         }
         if matches!(number, SATP | PMPCFG0..=PMPADDR63 | TDATA1) {
             core.flush_translations(hart);

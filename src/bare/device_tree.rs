@@ -2,10 +2,11 @@
 
 use vm_fdt::{Error, FdtWriter};
 
-use super::RAM_BASE;
 use super::privileged::interrupt::{MEI, MSI, MTI, SEI};
+use super::{Options, RAM_BASE};
 use crate::devices::{Device, FINISHER_PASS, FINISHER_RESET, PLIC_SOURCES, TIMEBASE_HZ, UART_IRQ};
 use crate::isa::{Extension, Isa};
+use crate::machine::Settings;
 
 const FINISHER_HANDLE: u32 = 1;
 const PLIC_HANDLE: u32 = 2;
@@ -13,13 +14,18 @@ const PLIC_HANDLE: u32 = 2;
 const FIRST_HART_HANDLE: u32 = 3;
 const UART_CLOCK_HZ: u32 = 3_686_400;
 
-pub fn generate(harts: u32, isa: Isa, ram_size: u64) -> Result<Vec<u8>, Error> {
+/// Without a seed Linux gathers entropy for seconds. A run may depend on nothing but its own seed.
+const RNG_SEED: &[u8; 32] = b"rvwmo-emu gives no real entropy.";
+
+pub fn generate(settings: &Settings, options: &Options) -> Result<Vec<u8>, Error> {
+    let (harts, isa, ram_size) = (settings.harts as u32, settings.isa, options.ram_size);
     let mut tree = FdtWriter::new()?;
     node(&mut tree, "", &["riscv-virtio"], |tree| {
         tree.property_string("model", "rvwmo-emu")?;
         cells(tree, 2, 2)?;
         node(tree, "chosen", &[], |tree| {
             let path = format!("/soc/serial@{:x}", Device::Uart.base());
+            tree.property("rng-seed", RNG_SEED)?;
             tree.property_string("stdout-path", &path)
         })?;
         node(tree, &format!("memory@{RAM_BASE:x}"), &[], |tree| {
@@ -52,11 +58,12 @@ fn cpu(tree: &mut FdtWriter, hart: u32, isa: Isa) -> Result<(), Error> {
         tree.property_string("device_type", "cpu")?;
         tree.property_u32("reg", hart)?;
         tree.property_string("status", "okay")?;
-        tree.property_string("mmu-type", "riscv,sv39")?;
+        tree.property_string("mmu-type", "riscv,sv48")?;
         tree.property_string("riscv,isa", &isa.to_string())?;
         tree.property_string("riscv,isa-base", "rv64i")?;
         let present = Extension::ALL.iter().filter(|e| isa.has(**e));
-        let names = present.map(|e| e.name().to_ascii_lowercase()).collect();
+        let names = present.map(|e| e.name()).chain(["zicntr", "zihpm"]);
+        let names = names.map(str::to_ascii_lowercase).collect();
         tree.property_string_list("riscv,isa-extensions", names)?;
         node(tree, "interrupt-controller", &["riscv,cpu-intc"], |tree| {
             interrupt_controller(tree, FIRST_HART_HANDLE + hart)

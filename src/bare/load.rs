@@ -6,13 +6,17 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{BootError, RAM_BASE};
+use super::{BootError, MAX_RAM_SIZE, RAM_BASE};
 use crate::elf::{Elf, Image, Segment};
 use crate::machine::Core;
-use crate::memory::{PAGE_SIZE, page_of};
+use crate::memory::PAGE_SIZE;
+use crate::text;
 
 /// The largest image.
 const MAX_FILE_SIZE: u64 = 2 << 30;
+
+/// How gzip, xz and zstd files start.
+const COMPRESSED: [&[u8]; 3] = [b"\x1f\x8b\x08", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd"];
 
 /// The contents of a file that may or may not be an ELF.
 pub enum Contents {
@@ -53,6 +57,12 @@ pub fn lowest_address(elf: &Elf) -> u64 {
     addresses.min().unwrap_or_default()
 }
 
+/// The memory that a Linux `Image` takes, with its zeroed data, if these bytes are one.
+pub fn linux_image_size(bytes: &[u8]) -> Option<u64> {
+    let size = bytes.get(16..)?.first_chunk()?;
+    (bytes.get(56..60)? == b"RSC\x05").then(|| u64::from_le_bytes(*size))
+}
+
 /// Where an address as linked lies in RAM.
 pub fn physical(image: &Image, linked: u64) -> u64 {
     let mut segments = image.elf.segments().iter();
@@ -88,7 +98,9 @@ impl<'a> Loader<'a> {
                 self.load_elf(Image { elf, bias })
             }
             (Contents::Raw(path, bytes), Some(address)) => {
-                let range = self.vacancy(&path, "the image", address, bytes.len() as u64)?;
+                let size = linux_image_size(&bytes).unwrap_or(0);
+                let size = size.max(bytes.len() as u64);
+                let range = self.vacancy(&path, "the image", address, size)?;
                 self.taken.push((range, path));
                 self.copy(address, &bytes);
                 Ok(address)
@@ -100,15 +112,49 @@ impl<'a> Loader<'a> {
         }
     }
 
-    /// Puts bytes on the highest pages that no image uses.
-    pub fn load_high(&mut self, bytes: &[u8]) -> Option<u64> {
+    /// Loads a stage of the boot: an ELF that was linked for RAM where it asks, and anything else
+    /// at `address`. Returns its entry point.
+    pub fn load_stage(&mut self, contents: Contents, address: u64) -> Result<u64, BootError> {
+        let is_placed = match &contents {
+            Contents::Elf(elf) => {
+                (RAM_BASE - PAGE_SIZE..RAM_BASE + MAX_RAM_SIZE).contains(&lowest_address(elf))
+            }
+            Contents::Raw(path, bytes) if COMPRESSED.iter().any(|it| bytes.starts_with(it)) => {
+                return Err(BootError::file(path, "it is compressed; unpack it first"));
+            }
+            Contents::Raw(..) => false,
+        };
+        self.load(contents, (!is_placed).then_some(address))
+    }
+
+    /// Loads a file's bytes as they are, on the first free pages from `address` on.
+    pub fn load_data(&mut self, path: &Path, address: u64) -> Result<Range<u64>, BootError> {
+        let bytes = text::read_bytes(path, MAX_FILE_SIZE)?;
+        if bytes.is_empty() {
+            return Err(BootError::file(path, "the file is empty"));
+        }
+        let (mut start, size) = (address.min(self.ram.end), bytes.len() as u64);
+        while let Some((taken, _)) = self.occupant(&(start..start + size)) {
+            start = taken.end.next_multiple_of(PAGE_SIZE);
+        }
+        let range = self.vacancy(path, "the image", start, size)?;
+        self.taken.push((range.clone(), path.into()));
+        self.copy(start, &bytes);
+        Ok(range)
+    }
+
+    /// Puts bytes at the highest multiple of `alignment` above all images, or for an alignment of
+    /// at most a page, between them.
+    pub fn load_high(&mut self, bytes: &[u8], alignment: u64) -> Option<u64> {
         let mut end = self.ram.end;
         loop {
-            let start = page_of(end.checked_sub(bytes.len() as u64)?);
+            let start = end.checked_sub(bytes.len() as u64)? / alignment * alignment;
             match self.occupant(&(start..end)) {
                 _ if start < self.ram.start => return None,
+                Some(_) if alignment > PAGE_SIZE => return None,
                 Some((range, _)) => end = range.start,
                 None => {
+                    (self.taken).push((start..start + bytes.len() as u64, PathBuf::new()));
                     self.copy(start, bytes);
                     return Some(start);
                 }

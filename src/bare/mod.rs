@@ -1,9 +1,10 @@
 //! Bare metal: the privileged architecture, on a board laid out like QEMU's `virt`.
 //!
-//! It follows version 1.12 of the privileged manual, with M, S and U modes and Sv39.
+//! It follows version 1.12 of the privileged manual, with M, S and U modes, Sv39 and Sv48.
 //! `docs/bare-metal.md` lists each choice that the manual leaves open.
 
 mod board;
+mod chosen;
 mod counters;
 mod csr;
 mod device_tree;
@@ -23,11 +24,13 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
+use crate::allowance;
 use crate::devices::Devices;
 use crate::elf::{Elf, ElfError, Image};
 use crate::isa::Reg;
 use crate::machine::{Core, End, Platform, Settings};
 use crate::memory::PAGE_SIZE;
+use crate::text::{self, TextError};
 use board::Board;
 use htif::Htif;
 use load::{Contents, Loader};
@@ -39,14 +42,27 @@ const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 const MAX_RAM_SIZE: u64 = 64 << 30;
 /// Where firmware expects the next stage.
 const KERNEL_BASE: u64 = RAM_BASE + (2 << 20);
+/// The initial RAM disk lies half of RAM above the kernel's start, or at most this far.
+const MAX_INITRD_DISTANCE: u64 = 512 << 20;
+/// The device tree starts at the last multiple of this that has room for it.
+const TREE_ALIGNMENT: u64 = 2 << 20;
+/// Linux maps no larger tree.
+const MAX_TREE_SIZE: u64 = 2 << 20;
 
 /// What the board holds besides the program.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Options {
     pub ram_size: u64,
     pub images: Vec<ExtraImage>,
+    /// The program is firmware, which lies at the start of RAM unless it was linked for RAM.
+    pub is_bios: bool,
     /// The stage that firmware starts.
     pub kernel: Option<PathBuf>,
+    pub initrd: Option<PathBuf>,
+    /// The kernel's command line.
+    pub append: Option<String>,
+    /// A device tree to use instead of the board's own.
+    pub dtb: Option<PathBuf>,
     /// The bytes that the UART and the HTIF console receive.
     pub input: Arc<[u8]>,
 }
@@ -56,7 +72,11 @@ impl Default for Options {
         Self {
             ram_size: DEFAULT_RAM_SIZE,
             images: Vec::new(),
+            is_bios: false,
             kernel: None,
+            initrd: None,
+            append: None,
+            dtb: None,
             input: Arc::default(),
         }
     }
@@ -98,6 +118,8 @@ impl FromStr for ExtraImage {
 pub enum BootError {
     #[error(transparent)]
     Elf(#[from] ElfError),
+    #[error(transparent)]
+    Unreadable(#[from] TextError),
     #[error("{}: {problem}", path.display())]
     File { path: PathBuf, problem: String },
     #[error("the size of RAM must be a multiple of 4 KiB, from 4 KiB to {} GiB", MAX_RAM_SIZE >> 30)]
@@ -119,57 +141,120 @@ impl BootError {
     }
 }
 
+/// Opens raw or ELF firmware as a program.
+pub fn open_firmware(path: &Path) -> Result<Elf, BootError> {
+    Ok(match Contents::read(path, MAX_RAM_SIZE)? {
+        Contents::Elf(elf) => Arc::into_inner(elf).expect("it has just been read"),
+        Contents::Raw(path, bytes) => Elf::from_code(path, RAM_BASE, &bytes, &Default::default()),
+    }
+    .into_bare())
+}
+
+/// Whether a file that looks like a Linux program is firmware that can run at any address.
+pub fn is_movable_firmware(elf: &Elf) -> bool {
+    elf.is_position_independent() && elf.entry() == 0 && allowance::opensbi::find(elf).is_some()
+}
+
 /// Builds the board, with every hart about to run the program's first instruction in M-mode.
 pub fn boot(
     elf: Arc<Elf>,
     options: &Options,
     settings: &Settings,
 ) -> Result<(Core, Box<dyn Platform>), BootError> {
+    let (mut core, loaded) = load_all(elf, options, settings)?;
+    *core.devices_mut() = Some(Devices::new(settings.harts, options.input.clone()));
+    let htif = connect_htif(&mut core, &loaded.images, options.input.clone())?;
+    for id in 0..settings.harts {
+        let hart = &mut core.harts[id];
+        hart.pc = loaded.entry;
+        hart.set(Reg::A0, id as u64);
+        hart.set(Reg::A1, loaded.tree_address);
+        hart.set(Reg::x(12), loaded.info_address);
+        core.set_running(id, true);
+    }
+    let board = Board::new(settings, loaded.images, htif);
+    Ok((core, Box::new(board)))
+}
+
+/// The device tree that [`boot`] gives the guest.
+pub fn tree(elf: Arc<Elf>, options: &Options, settings: &Settings) -> Result<Vec<u8>, BootError> {
+    Ok(load_all(elf, options, settings)?.1.tree)
+}
+
+struct Loaded {
+    images: Vec<Image>,
+    entry: u64,
+    tree: Vec<u8>,
+    tree_address: u64,
+    info_address: u64,
+}
+
+/// Puts everything into RAM, at the places where QEMU does.
+fn load_all(
+    elf: Arc<Elf>,
+    options: &Options,
+    settings: &Settings,
+) -> Result<(Core, Loaded), BootError> {
     let ram_size = options.ram_size;
     if !(PAGE_SIZE..=MAX_RAM_SIZE).contains(&ram_size) || !ram_size.is_multiple_of(PAGE_SIZE) {
         return Err(BootError::RamSize);
     }
     let mut core = Core::new(settings, RAM_BASE, ram_size).map_err(BootError::Ram)?;
     let mut loader = Loader::new(&mut core, ram_size);
-    let entry = loader.load(Contents::Elf(elf.clone()), None)?;
-    let kernel = options.kernel.as_deref();
-    let next_stage = kernel
-        .map(|path| load_kernel(&mut loader, Contents::read(path, ram_size)?))
-        .transpose()?;
+    let entry = match options.is_bios {
+        true => loader.load_stage(Contents::Elf(elf.clone()), RAM_BASE)?,
+        false => loader.load(Contents::Elf(elf.clone()), None)?,
+    };
+    let next_stage = match &options.kernel {
+        Some(path) => loader.load_stage(Contents::read(path, ram_size)?, KERNEL_BASE)?,
+        None => KERNEL_BASE,
+    };
     for image in &options.images {
         loader.load(Contents::read(&image.path, ram_size)?, image.address)?;
     }
 
-    let mut tree = device_tree::generate(settings.harts as u32, settings.isa, ram_size)?;
-    let info_offset = tree.len().next_multiple_of(8);
-    tree.resize(info_offset, 0);
-    tree.extend(opensbi::dynamic_info(next_stage.unwrap_or(KERNEL_BASE)));
-    let tree = loader.load_high(&tree).ok_or(BootError::NoRoom)?;
-    let images = loader.images;
+    let mut chosen = Vec::new();
+    if let Some(path) = &options.initrd {
+        let address = next_stage.saturating_add((ram_size / 2).min(MAX_INITRD_DISTANCE));
+        let range = loader.load_data(path, address)?;
+        chosen.push(("linux,initrd-start", range.start.to_be_bytes().into()));
+        chosen.push(("linux,initrd-end", range.end.to_be_bytes().into()));
+    }
+    if let Some(line) = &options.append {
+        chosen.push(("bootargs", line.bytes().chain([0]).collect()));
+    }
+    let tree = match &options.dtb {
+        Some(path) => text::read_bytes(path, MAX_TREE_SIZE)?,
+        None => device_tree::generate(settings, options)?,
+    };
+    let mut tree = chosen::set(&tree, &chosen).map_err(|error| {
+        let path = options.dtb.as_deref().unwrap_or(elf.path());
+        BootError::file(path, error.to_string())
+    })?;
+
+    // Firmware grows the tree where it lies, so the record for `fw_dynamic` keeps away from it.
+    let info: Vec<u8> = opensbi::dynamic_info(next_stage).collect();
+    let (tree_address, info_address) = match loader.load_high(&tree, TREE_ALIGNMENT) {
+        Some(address) => (address, loader.load_high(&info, 8)),
+        None => {
+            tree.resize(tree.len().next_multiple_of(8), 0);
+            let both = loader.load_high(&[&tree[..], &info].concat(), PAGE_SIZE);
+            let address = both.ok_or(BootError::NoRoom)?;
+            (address, Some(address + tree.len() as u64))
+        }
+    };
+    let loaded = Loaded {
+        images: loader.images,
+        entry,
+        tree,
+        tree_address,
+        info_address: info_address.ok_or(BootError::NoRoom)?,
+    };
     if !is_ram(&core, entry, 2) {
         let problem = format!("the entry point {entry:#x} lies outside RAM");
         return Err(BootError::file(elf.path(), problem));
     }
-
-    *core.devices_mut() = Some(Devices::new(settings.harts, options.input.clone()));
-    let htif = connect_htif(&mut core, &images, options.input.clone())?;
-    for id in 0..settings.harts {
-        let hart = &mut core.harts[id];
-        hart.pc = entry;
-        hart.set(Reg::A0, id as u64);
-        hart.set(Reg::A1, tree);
-        hart.set(Reg::x(12), tree + info_offset as u64);
-        core.set_running(id, true);
-    }
-    core.request_seed();
-    Ok((core, Box::new(Board::new(settings.harts, images, htif))))
-}
-
-/// Loads an ELF that was linked for RAM where it asks, and anything else at [`KERNEL_BASE`].
-fn load_kernel(loader: &mut Loader, contents: Contents) -> Result<u64, BootError> {
-    let placed = matches!(&contents, Contents::Elf(elf)
-        if (RAM_BASE..RAM_BASE + MAX_RAM_SIZE).contains(&load::lowest_address(elf)));
-    loader.load(contents, (!placed).then_some(KERNEL_BASE))
+    Ok((core, loaded))
 }
 
 /// Serves the first image that defines `tohost`.

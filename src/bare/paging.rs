@@ -1,12 +1,13 @@
-//! Sv39: page walks, the TLB, and the checks that stand between an address and memory.
+//! Sv39 and Sv48: page walks, the TLB, and the checks that stand between an address and memory.
 //!
 //! The TLB is architectural: a guest that forgets `sfence.vma` sees stale entries. The machine's own
 //! translation cache must stay invisible, so a hit here changes nothing, and an entry that leaves
 //! the TLB leaves that cache too.
 
-use super::privileged::{Mode, Privileged, field, status};
+use super::privileged::{Mode, Privileged, environment, field, status};
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
+use crate::isa::Extension;
 use crate::machine::{Core, Mapping};
 use crate::memory::{PAGE_SIZE, page_of};
 use arrayvec::ArrayVec;
@@ -14,10 +15,10 @@ use arrayvec::ArrayVec;
 pub const SATP_MODE: u64 = 0xf << 60;
 pub const BARE: u64 = 0;
 pub const SV39: u64 = 8;
+pub const SV48: u64 = 9;
 const SATP_PPN: u64 = (1 << 44) - 1;
 
-const LEVELS: u32 = 3;
-const ADDRESS_BITS: u32 = 39;
+const MAX_LEVELS: usize = 4;
 const PTE_SIZE: u64 = 8;
 
 const V: u64 = 1 << 0;
@@ -183,8 +184,13 @@ impl Privileged {
         (!fetchable).then_some(intent.access_fault(address))
     }
 
+    /// Whether the walk sets `A` and `D`. With Svadu, M-mode may ask for a page fault instead.
+    fn marks_pages(&self, core: &Core) -> bool {
+        self.menvcfg & environment::ADUE != 0 || !core.settings().isa.has(Extension::Svadu)
+    }
+
     fn is_paged(&self, mode: Mode) -> bool {
-        mode < Mode::Machine && field(self.satp, SATP_MODE) == SV39
+        mode < Mode::Machine && field(self.satp, SATP_MODE) != BARE
     }
 
     fn cached(&self, address: u64, mode: Mode, intent: Intent) -> Option<Leaf> {
@@ -200,12 +206,13 @@ impl Privileged {
         intent: Intent,
     ) -> Result<Leaf, Exception> {
         let find = |core: &mut Core| {
-            let mut read = ArrayVec::<u64, { LEVELS as usize }>::new();
+            let mut read = ArrayVec::<u64, MAX_LEVELS>::new();
             let found = self.walk(core, address, intent, |place| read.push(place));
             // What follows, a fault's handler too, is timed no earlier than the entries just read.
             (read.iter()).for_each(|&place| core.raise_floor_past(hart, place));
             let (leaf, place) = found?;
-            let permitted = leaf.permits(self, self.effective_mode(intent), intent);
+            let permitted = leaf.permits(self, self.effective_mode(intent), intent)
+                && (leaf.unmarked(intent) == 0 || self.marks_pages(core));
             permitted
                 .then_some((leaf, place))
                 .ok_or(intent.page_fault(address))
@@ -241,11 +248,12 @@ impl Privileged {
         intent: Intent,
         mut has_read: impl FnMut(u64),
     ) -> Result<(Leaf, u64), Exception> {
-        if !matches!(address as i64 >> (ADDRESS_BITS - 1), 0 | -1) {
+        let levels = MAX_LEVELS - usize::from(field(self.satp, SATP_MODE) == SV39);
+        if !matches!(address as i64 >> (11 + 9 * levels), 0 | -1) {
             return Err(intent.page_fault(address));
         }
         let mut table = (self.satp & SATP_PPN) * PAGE_SIZE;
-        for level in (0..LEVELS).rev() {
+        for level in (0..levels).rev() {
             let span = PAGE_SIZE << (9 * level);
             let place = table + address / span % (PAGE_SIZE / PTE_SIZE) * PTE_SIZE;
             let mut bytes = [0; PTE_SIZE as usize];

@@ -8,6 +8,7 @@ use super::pmp::Pmp;
 use super::triggers::Triggers;
 use crate::devices::Lines;
 use crate::hart::{Cause, Intent};
+use crate::isa::Isa;
 
 /// The fields of `mstatus`.
 pub mod status {
@@ -27,6 +28,18 @@ pub mod status {
     pub const UXL_64: u64 = 2 << 32;
     pub const SXL_64: u64 = 2 << 34;
     pub const SD: u64 = 1 << 63;
+}
+
+/// The fields of `menvcfg`.
+pub mod environment {
+    use crate::isa::{Extension, Isa};
+
+    pub const ADUE: u64 = 1 << 61;
+    pub const STCE: u64 = 1 << 63;
+
+    pub fn writable(isa: Isa) -> u64 {
+        u64::from(isa.has(Extension::Svadu)) * ADUE + u64::from(isa.has(Extension::Sstc)) * STCE
+    }
 }
 
 /// The bits of `mip` and `mie`.
@@ -143,6 +156,8 @@ pub struct Privileged {
     /// The bits of `mip` that devices drive.
     pub lines: u64,
     pub satp: u64,
+    pub menvcfg: u64,
+    pub stimecmp: u64,
     pub counters: Counters,
     pub pmp: Pmp,
     pub triggers: Triggers,
@@ -150,6 +165,19 @@ pub struct Privileged {
 }
 
 impl Privileged {
+    pub fn after_reset(isa: Isa) -> Self {
+        Self {
+            menvcfg: environment::ADUE & environment::writable(isa),
+            stimecmp: u64::MAX,
+            ..Self::default()
+        }
+    }
+
+    /// `stimecmp`, while it drives the supervisor's timer interrupt.
+    pub fn supervisor_timer(&self) -> Option<u64> {
+        (self.menvcfg & environment::STCE != 0).then_some(self.stimecmp)
+    }
+
     pub fn has(&self, status: u64) -> bool {
         self.status & status != 0
     }
@@ -188,8 +216,10 @@ impl Privileged {
         (self.mode, self.effective_mode(Intent::Load), permissions)
     }
 
-    pub fn set_lines(&mut self, lines: Lines) {
+    pub fn set_lines(&mut self, lines: Lines, time: u64) {
+        let is_due = self.supervisor_timer().is_some_and(|due| time >= due);
         self.lines = u64::from(lines.software) * interrupt::MSI
+            + u64::from(is_due) * interrupt::STI
             + u64::from(lines.timer) * interrupt::MTI
             + u64::from(lines.machine_external) * interrupt::MEI
             + u64::from(lines.supervisor_external) * interrupt::SEI;

@@ -28,7 +28,7 @@ const QUIET_TIME: Duration = Duration::from_secs(1);
   rvwmo-emu explain ./queue --replay bug.json")]
 pub struct Args {
     /// An RV64 ELF executable, for Linux or bare metal
-    #[arg(value_name = "PROG", required_unless_present = "replay")]
+    #[arg(value_name = "PROG", required_unless_present_any = ["replay", "bios", "kernel"])]
     program: Option<PathBuf>,
     /// A Linux guest's arguments
     #[arg(last = true, value_name = "GUEST_ARGUMENTS")]
@@ -75,7 +75,7 @@ pub fn run(args: Args) -> Exit {
     let saved = args.replay.as_deref().map(Saved::read).transpose()?;
     let program = (args.program.clone()).or_else(|| saved.as_ref().map(Saved::program));
     let (program, jobs) = (
-        program.unwrap_or_default(),
+        args.guest.board.program(program.as_deref()),
         args.jobs.map_or_else(host_cores, usize::from),
     );
     let (guest, trial) = match saved.as_ref().zip(args.replay.as_deref()) {
@@ -275,6 +275,9 @@ pub fn restore(
     arguments: &[OsString],
     runs: Runs,
 ) -> Result<(Guest, Trial), Error> {
+    let mut args = args.clone();
+    args.board.bios = saved.is_bios().then(|| program.into());
+    args.board.kernel = None;
     let mut guest = args.unfenced_guest(program, arguments, runs)?;
     saved.apply(path, &mut guest)?;
     let settings = &guest.settings;

@@ -7,8 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 /// The options that name a file to write. Any other value may name an input.
-const OUTPUTS: [&str; 9] = [
+const OUTPUTS: [&str; 10] = [
     "dot",
+    "dump_dtb",
     "html",
     "junit",
     "patch",

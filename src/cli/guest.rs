@@ -1,9 +1,9 @@
 //! The options that describe a guest, shared by every command that runs one.
 
+use super::board::BoardArgs;
 use super::cache;
 use super::values::{self, ModelArgs};
 use crate::audit::WeakenSpec;
-use crate::bare::ExtraImage;
 use crate::event::MAX_HARTS;
 use crate::isa::Isa;
 use crate::linux::{self, Input};
@@ -61,12 +61,8 @@ pub struct GuestArgs {
     #[arg(short = 'C', long, value_name = "DIR")]
     pub directory: Option<PathBuf>,
 
-    /// Load a further ELF or raw image
-    #[arg(long, value_name = "FILE@ADDRESS", help_heading = "Bare metal")]
-    pub load: Vec<ExtraImage>,
-    /// Load the stage that the firmware starts, at 0x80200000
-    #[arg(long, value_name = "FILE", help_heading = "Bare metal")]
-    pub kernel: Option<PathBuf>,
+    #[command(flatten)]
+    pub board: BoardArgs,
 
     /// The sysroot of a dynamically linked guest
     #[arg(
@@ -145,11 +141,9 @@ impl GuestArgs {
         arguments: &[OsString],
         runs: Runs,
     ) -> Result<Guest, Error> {
-        let mut guest = Guest::open(program)?;
-        if let Some(copy) = cache::lasting_copy(program, guest.elf.bytes()) {
-            guest = Guest::open(copy)?.on_linux(|options| options.arguments[0] = program.into());
-        }
-        let mut guest = guest
+        let mut guest = (self.board.open(program)?).map_or_else(|| open(program), Ok)?;
+        self.board.apply(&mut guest)?;
+        guest = guest
             .args(arguments)
             .strict(self.strict)
             .check(self.model.check);
@@ -170,17 +164,13 @@ impl GuestArgs {
             Kind::Bare(_) if !arguments.is_empty() => {
                 return misplaced("a bare-metal program takes no arguments");
             }
-            Kind::Linux(_) if !self.load.is_empty() || self.kernel.is_some() => {
-                return misplaced("--load and --kernel are not for Linux programs");
-            }
             Kind::Bare(options) => {
-                options.images.clone_from(&self.load);
-                options.kernel.clone_from(&self.kernel);
                 let input = self.stdin.as_deref().map(read).transpose()?;
                 options.input = input.unwrap_or_default().into();
             }
             Kind::Linux(options) => self.describe_process(options, runs)?,
         }
+        self.board.dump_tree(&guest)?;
         guest.weakened(&self.weaken)
     }
 
@@ -232,6 +222,14 @@ impl GuestArgs {
         }
         Ok(entries)
     }
+}
+
+fn open(program: &Path) -> Result<Guest, Error> {
+    let guest = Guest::open(program)?;
+    Ok(match cache::lasting_copy(program, guest.elf.bytes()) {
+        Some(copy) => Guest::open(copy)?.on_linux(|options| options.arguments[0] = program.into()),
+        None => guest,
+    })
 }
 
 /// Reads a file's bytes as they are, up to a limit.

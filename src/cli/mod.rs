@@ -1,6 +1,7 @@
 //! The command line. It parses arguments and prints; the work is done elsewhere.
 
 mod audit;
+mod board;
 mod cache;
 mod demo;
 mod explain;

@@ -4,9 +4,9 @@
 //! They go into files that only the user can read, and the command names those.
 
 use super::guest::GuestArgs;
-use crate::linux;
 use crate::machine::ClockRate;
 use crate::run::{Guest, Kind};
+use crate::{bare, linux};
 use clap::ValueEnum;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -25,7 +25,7 @@ impl Replay {
         let mut replay = Self::of_program(guest);
         replay.add_machine(args, guest);
         match &guest.kind {
-            Kind::Bare(_) => replay.add_board(args),
+            Kind::Bare(options) => replay.add_board(args, options),
             Kind::Linux(options) => replay.add_process(args, guest.elf.path(), options),
         }
         replay
@@ -54,10 +54,14 @@ impl Replay {
 
     fn of_program(guest: &Guest) -> Self {
         let path = guest.elf.path();
+        let program = match path.as_os_str().as_bytes().starts_with(b"-") {
+            true => quote(PathBuf::from(".").join(path).as_os_str()),
+            false => quote(path.as_os_str()),
+        };
         Self {
-            program: match path.as_os_str().as_bytes().starts_with(b"-") {
-                true => quote(PathBuf::from(".").join(path).as_os_str()),
-                false => quote(path.as_os_str()),
+            program: match &guest.kind {
+                Kind::Bare(options) if options.is_bios => format!("--bios {program}"),
+                _ => program,
             },
             options: Vec::new(),
             arguments: Vec::new(),
@@ -104,6 +108,13 @@ impl Replay {
             .clock_rate
             .filter(|&it| it != ClockRate::NORMAL);
         self.value("--clock-rate", rate.map(|it| it.to_string()));
+        self.value("--start-at", guest.cues.start_at.as_ref());
+        for (name, cues) in [
+            ("--pass-on", &guest.cues.pass_on),
+            ("--fail-on", &guest.cues.fail_on),
+        ] {
+            cues.iter().for_each(|cue| self.value(name, Some(cue)));
+        }
         self.value("--cut", guest.settings.cut.map(|steps| steps.to_string()));
         self.value(
             "--timeout",
@@ -128,9 +139,9 @@ impl Replay {
         self.value("-C", here);
     }
 
-    fn add_board(&mut self, args: &GuestArgs) {
+    fn add_board(&mut self, args: &GuestArgs, options: &bare::Options) {
         self.add_directory(args);
-        for image in &args.load {
+        for image in &options.images {
             let mut written = OsString::from(&image.path);
             written.extend(
                 image
@@ -139,7 +150,10 @@ impl Replay {
             );
             self.value("--load", Some(written));
         }
-        self.value("--kernel", args.kernel.as_ref());
+        self.value("--kernel", options.kernel.as_ref());
+        self.value("--initrd", options.initrd.as_ref());
+        self.value("--append", options.append.as_ref());
+        self.value("--dtb", options.dtb.as_ref());
         self.value("--stdin", args.stdin.as_ref());
     }
 

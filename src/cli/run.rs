@@ -27,8 +27,8 @@ const SIGPIPE: u8 = 13;
   rvwmo-emu ./queue --check -- --items 100")]
 pub struct RunArgs {
     /// An RV64 ELF executable, for Linux or bare metal
-    #[arg(value_name = "PROG")]
-    program: PathBuf,
+    #[arg(value_name = "PROG", required_unless_present_any = ["bios", "kernel"])]
+    program: Option<PathBuf>,
     /// A Linux guest's arguments
     #[arg(last = true, value_name = "GUEST_ARGUMENTS")]
     arguments: Vec<OsString>,
@@ -100,7 +100,8 @@ enum Manner {
 }
 
 pub fn run(args: RunArgs) -> Exit {
-    run_once(&args.program, &args.arguments, &args.options, Manner::Run)
+    let program = args.options.guest.board.program(args.program.as_deref());
+    run_once(&program, &args.arguments, &args.options, Manner::Run)
 }
 
 pub fn exec(args: ExecArgs) -> Exit {

@@ -37,8 +37,8 @@ const SHOWN_UNTRIED: usize = 8;
   rvwmo-emu stress ./queue --runs 100000 --shard 2/8 --junit shard-2.xml")]
 pub struct Args {
     /// An RV64 ELF executable, for Linux or bare metal
-    #[arg(value_name = "PROG")]
-    program: PathBuf,
+    #[arg(value_name = "PROG", required_unless_present_any = ["bios", "kernel"])]
+    program: Option<PathBuf>,
     /// A Linux guest's arguments
     #[arg(last = true, value_name = "GUEST_ARGUMENTS")]
     arguments: Vec<OsString>,
@@ -119,11 +119,10 @@ pub fn expected_output(path: &Path) -> Result<Vec<u8>, Error> {
 
 pub fn run(args: Args) -> Exit {
     args.guest.enter()?;
-    let mut guest = args
-        .guest
-        .guest(&args.program, &args.arguments, Runs::Many)?;
+    let program = args.guest.board.program(args.program.as_deref());
+    let mut guest = args.guest.guest(&program, &args.arguments, Runs::Many)?;
     let campaign = args.races.watch(args.campaign()?)?;
-    let junit_file = JunitFile::create(args.junit.as_deref(), &args.program, args.shard)?;
+    let junit_file = JunitFile::create(args.junit.as_deref(), &program, args.shard)?;
     let report = run_with_progress(&campaign, &mut guest)?;
     if args.stats {
         output::stats(&report.stats, report.elapsed.as_secs_f64());
@@ -399,8 +398,11 @@ fn print_group(
 /// The end of a failing run's output, and where its threads were.
 pub fn print_outcome(out: &mut impl Write, failure: &Failure) -> io::Result<()> {
     if let Some(outcome) = &failure.outcome {
-        for bytes in [&outcome.stdout, &outcome.stderr] {
-            let lines = last_lines(bytes);
+        let quotes = match &outcome.ending {
+            crate::Ending::Printed { quote, .. } => vec![quote.clone()],
+            _ => vec![last_lines(&outcome.stdout), last_lines(&outcome.stderr)],
+        };
+        for lines in quotes {
             if !matches!(&lines[..], [only] if failure.reason.ends_with(only.trim())) {
                 lines
                     .iter()

@@ -42,7 +42,12 @@ impl Clint {
     }
 
     pub fn deadline(&self, hart: HartId, nanos: u64) -> Option<u64> {
-        let ticks = self.mtimecmp[hart].checked_sub(self.time(nanos))?;
+        self.reaches(self.mtimecmp[hart], nanos)
+    }
+
+    /// When `mtime` will reach this value, unless it has already or never will.
+    pub fn reaches(&self, time: u64, nanos: u64) -> Option<u64> {
+        let ticks = time.checked_sub(self.time(nanos))?;
         let deadline = (nanos / NANOS_PER_TICK)
             .checked_add(ticks)?
             .checked_mul(NANOS_PER_TICK)?;

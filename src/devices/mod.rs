@@ -163,6 +163,11 @@ impl Devices {
         self.clint.deadline(hart, nanos)
     }
 
+    /// The same for a timer that is due at this `mtime`.
+    pub fn deadline_of(&self, time: u64, nanos: u64) -> Option<u64> {
+        self.clint.reaches(time, nanos)
+    }
+
     /// What the guest has asked of the test finisher, if anything.
     pub fn finish(&self) -> Option<Finish> {
         self.finisher.finish()

@@ -62,6 +62,8 @@ pub struct Elf {
     interpreter: Option<String>,
     /// A note says that glibc or Go built it for Linux.
     linux_note: bool,
+    /// It is known to be firmware or a kernel, wherever it was linked.
+    is_bare: bool,
     segments: Vec<Segment>,
     program_headers: (u64, u64, u64),
     symbols: OnceLock<SymbolTable>,
@@ -150,9 +152,14 @@ impl Elf {
 
     /// Whether it expects a Linux kernel rather than a bare board.
     pub fn is_linux(&self) -> bool {
-        self.interpreter.is_some()
-            || self.linux_note
-            || (self.entry < BOARD_RAM && self.symbol("tohost").is_none())
+        let is_low = || self.entry < BOARD_RAM && self.symbol("tohost").is_none();
+        !self.is_bare && (self.interpreter.is_some() || self.linux_note || is_low())
+    }
+
+    /// The same file, taken to run on a bare board.
+    pub fn into_bare(mut self) -> Self {
+        self.is_bare = true;
+        self
     }
 
     /// Whether it is flagged as needing Ztso.

@@ -10,7 +10,7 @@ use crate::bare::ExtraImage;
 use crate::event::{MAX_HARTS, Model};
 use crate::isa::FenceSet;
 use crate::linux::Input;
-use crate::machine::{End, InjectedFence};
+use crate::machine::{Cues, End, InjectedFence};
 use crate::run::{Error, Guest, Kind};
 use crate::text;
 use serde::{Deserialize, Serialize};
@@ -129,6 +129,8 @@ struct Options {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     clock_rate: Option<crate::machine::ClockRate>,
     fences: Vec<Fence>,
+    #[serde(default)]
+    cues: Cues,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -145,6 +147,8 @@ enum Surroundings {
     Bare {
         images: Vec<(Binary, Option<u64>)>,
         kernel: Option<Binary>,
+        #[serde(default)]
+        boot: Box<Boot>,
     },
     Linux {
         arguments: Vec<Bytes>,
@@ -153,6 +157,16 @@ enum Surroundings {
         sysroot: Option<Bytes>,
         trust: Vec<String>,
     },
+}
+
+/// What a board gives its kernel.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Boot {
+    is_bios: bool,
+    initrd: Option<Binary>,
+    append: Option<String>,
+    dtb: Option<Binary>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -198,6 +212,7 @@ impl Saved {
                 memory,
                 max_steps: (run.end == End::StepLimit).then_some(run.instructions),
                 fences: conditions.fences.iter().map(fence).collect(),
+                cues: guest.cues.clone(),
             },
             surroundings,
             input: Bytes::new(&input),
@@ -251,6 +266,11 @@ impl Saved {
         self.program.path.to()
     }
 
+    /// Whether the program is firmware, which may be a raw file.
+    pub fn is_bios(&self) -> bool {
+        matches!(&self.surroundings, Surroundings::Bare { boot, .. } if boot.is_bios)
+    }
+
     pub fn expected_output(&self) -> Option<&[u8]> {
         self.expected_output.as_ref().map(Bytes::get)
     }
@@ -265,7 +285,14 @@ impl Saved {
             .and_then(|()| self.options.apply(guest));
         applied.map_err(|error| refusal(path, error))?;
         match (&mut guest.kind, &self.surroundings) {
-            (Kind::Bare(options), Surroundings::Bare { images, kernel }) => {
+            (
+                Kind::Bare(options),
+                Surroundings::Bare {
+                    images,
+                    kernel,
+                    boot,
+                },
+            ) => {
                 let checked = |saved: &Binary| -> Result<PathBuf, Error> {
                     let file: PathBuf = saved.path.to();
                     saved
@@ -279,6 +306,9 @@ impl Saved {
                 options.ram_size = self.options.memory;
                 options.images = images.iter().map(image).collect::<Result<_, _>>()?;
                 options.kernel = kernel.as_ref().map(checked).transpose()?;
+                options.initrd = boot.initrd.as_ref().map(checked).transpose()?;
+                options.dtb = boot.dtb.as_ref().map(checked).transpose()?;
+                options.append.clone_from(&boot.append);
                 options.input = self.input.get().into();
             }
             (
@@ -363,6 +393,7 @@ impl Options {
         settings.nmca_amo_bypass = self.nmca_amo_bypass;
         settings.clock_rate = self.clock_rate.or(settings.clock_rate);
         settings.max_steps = self.max_steps.or(settings.max_steps);
+        guest.cues.clone_from(&self.cues);
         for fence in &self.fences {
             let set = |text| FenceSet::parse(text).ok_or_else(|| damaged("fence"));
             guest.fences.push(InjectedFence {
@@ -388,6 +419,12 @@ fn describe(kind: &Kind) -> Result<(Surroundings, u64, Vec<u8>), Error> {
                     .map(image)
                     .collect::<Result<_, Error>>()?,
                 kernel: options.kernel.as_deref().map(Binary::open).transpose()?,
+                boot: Box::new(Boot {
+                    is_bios: options.is_bios,
+                    initrd: options.initrd.as_deref().map(Binary::open).transpose()?,
+                    append: options.append.clone(),
+                    dtb: options.dtb.as_deref().map(Binary::open).transpose()?,
+                }),
             };
             (board, options.ram_size, options.input.to_vec())
         }

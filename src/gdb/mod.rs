@@ -158,6 +158,7 @@ fn signal_for(end: &End) -> Signal {
             ..
         } => Signal(number),
         End::Signal { .. } => Signal::UNKNOWN,
+        End::Printed(_) | End::Unannounced => Signal::SIGABRT,
         End::Deadlock | End::StepLimit | End::Cut | End::Timeout => Signal::SIGXCPU,
         _ => Signal::SIGABRT,
     }

@@ -25,7 +25,7 @@ macro_rules! extensions {
     };
 }
 
-extensions!(I M A F D C Zicond Zicsr Zifencei Zihintpause Zabha Zawrs Zba Zbb Zbs);
+extensions!(I M A F D C Zicond Zicsr Zifencei Zihintpause Zabha Zawrs Zba Zbb Zbs Sstc Svadu);
 
 impl fmt::Display for Extension {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,5 +1,7 @@
 //! The guest's standard output and error.
 
+use super::End;
+use super::cues::{Cues, Listener};
 use std::io::{self, Write};
 use std::sync::Arc;
 
@@ -20,6 +22,7 @@ pub struct Console {
     kept: [Arc<Vec<u8>>; 2],
     dropped: [u64; 2],
     failure: Option<io::ErrorKind>,
+    listener: Option<Box<Listener>>,
 }
 
 impl Console {
@@ -30,7 +33,34 @@ impl Console {
         }
     }
 
+    /// Has the guest's output start and end the run.
+    pub fn listen_for(&mut self, cues: &Cues) {
+        self.listener = (cues.all().next()).map(|_| Box::new(Listener::new(cues.clone())));
+    }
+
+    /// Whether the guest has printed what its seeds start at, if anything.
+    pub fn has_started(&self) -> bool {
+        self.listener.as_ref().is_none_or(|it| it.has_started())
+    }
+
+    /// Ends the run at this step if the output says so.
+    #[inline]
+    pub(super) fn check(&mut self, steps: u64) -> Result<(), End> {
+        (self.listener.as_mut().and_then(|it| it.end(steps))).map_or(Ok(()), Err)
+    }
+
+    /// What an end comes to, given the output.
+    pub(super) fn judge(&self, end: End) -> End {
+        match &self.listener {
+            Some(listener) => listener.judge(end),
+            None => end,
+        }
+    }
+
     pub fn write(&mut self, stream: Stream, bytes: &[u8]) {
+        if let Some(listener) = &mut self.listener {
+            listener.hear(stream as usize, bytes);
+        }
         if self.capture {
             let kept = Arc::make_mut(&mut self.kept[stream as usize]);
             let room = bytes.len().min(MAX_CAPTURE - kept.len());

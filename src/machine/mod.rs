@@ -6,7 +6,7 @@
 //! All that a run depends on is *state*, which a [`Snapshot`] copies at any instruction. The rest
 //! is *caches*, which can be dropped at any time, and *output*, which no run reads.
 //!
-//! A machine starts *unseeded*: one hart runs, nothing is reordered, and nothing depends on the
+//! A machine starts *unseeded*: harts take equal turns, nothing is reordered, and nothing depends on the
 //! seed. The platform asks for the seed when it first needs it.
 
 mod access;
@@ -15,6 +15,7 @@ mod clock_rate;
 mod console;
 mod core;
 mod cpu;
+mod cues;
 mod fetch;
 mod hooks;
 mod host;
@@ -38,6 +39,7 @@ mod turns;
 pub use self::core::Core;
 pub use clock_rate::ClockRate;
 pub use console::{Console, Stream};
+pub use cues::{Cues, MAX_CUE_LENGTH, Printed};
 pub use hooks::{Analyst, Debugger, Hooks};
 pub use output::{AccessLog, Coverage, Logged, LoggedAccess};
 pub use platform::{Census, CodeRegion, End, GuestProcess, Mapping, Platform, PrivilegedRegister};

@@ -28,6 +28,10 @@ pub enum End {
     },
     /// An unhandled trap, described.
     Trap(String),
+    /// The guest printed a text that fails its run.
+    Printed(Box<super::Printed>),
+    /// It exited with 0, but printed none of the texts that pass its run.
+    Unannounced,
     /// Every hart waits for ever.
     Deadlock,
     StepLimit,

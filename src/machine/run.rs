@@ -86,6 +86,7 @@ impl Machine {
     /// Lets the observers see the last events. Their complaint outranks the guest's own end.
     pub fn finish(&mut self, end: End, hooks: &mut Hooks) -> End {
         self.core.bus.memory.assert_invariants();
+        let end = self.core.console().judge(end);
         if matches!(end, End::Error(_)) {
             return end;
         }
@@ -184,6 +185,8 @@ impl Machine {
                 }
                 rounds = rounds.wrapping_add(1);
                 self.check_host(hooks, started.filter(|_| rounds % CLOCK_INTERVAL == 1))?;
+                let steps = self.steps();
+                self.core.console_mut().check(steps)?;
                 self.begin_slice()?;
             }
             if self.core.bus.state.turns.is_in_slice {

@@ -64,7 +64,12 @@ impl Failure {
             Some(line) => format!("the output is not as expected at line {line}"),
             None => outcome.ending.to_string(),
         };
-        let said = Assertion::find(&outcome.stdout, &outcome.stderr).filter(|_| mismatch.is_none());
+        let cue = match &outcome.ending {
+            Ending::Printed { text, .. } => Some(format!("the guest printed: {text}")),
+            _ => None,
+        };
+        let said = Assertion::find(&outcome.stdout, &outcome.stderr);
+        let said = said.filter(|_| mismatch.is_none() && cue.is_none());
         let (test, message) = said.map_or((None, None), |it| (it.test, Some(it.message)));
         let message = message.map_or(String::new(), |it| format!(": {it}"));
         // A test's name keeps its numbers.
@@ -78,7 +83,7 @@ impl Failure {
             exit_code: outcome.exit_code(),
             cause: format!(
                 "{kind} {}{test}",
-                without_numbers(&format!("{ending}{message}"))
+                cue.unwrap_or_else(|| without_numbers(&format!("{ending}{message}")))
             ),
             reason: format!("{ending}{test}{message}"),
             is_race: false,

@@ -3,7 +3,7 @@
 use super::{Error, Outcome, Runner};
 use crate::elf::Elf;
 use crate::event::{MAX_HARTS, Model};
-use crate::machine::{Hooks, InjectedFence, Machine, Settings};
+use crate::machine::{Cues, Hooks, InjectedFence, Machine, Settings};
 use crate::{bare, linux};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -31,13 +31,29 @@ pub struct Guest {
     pub(crate) kind: Kind,
     pub(crate) settings: Settings,
     pub(crate) check: bool,
+    pub(crate) cues: Cues,
     pub(crate) fences: Vec<InjectedFence>,
 }
 
 impl Guest {
     /// Loads an RV64 ELF executable.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, Error> {
-        Self::new(Elf::open(path.as_ref()).map_err(Error::new)?)
+        let elf = Elf::open(path.as_ref()).map_err(Error::new)?;
+        match bare::is_movable_firmware(&elf) {
+            true => Self::of_firmware(path.as_ref(), None),
+            false => Self::new(elf),
+        }
+    }
+
+    /// Loads raw or ELF firmware, which starts the kernel if there is one.
+    pub(crate) fn of_firmware(path: &Path, kernel: Option<&Path>) -> Result<Self, Error> {
+        let mut guest = Self::new(bare::open_firmware(path).map_err(Error::new)?)?;
+        guest.kind = Kind::Bare(bare::Options {
+            is_bios: true,
+            kernel: kernel.map(Path::to_owned),
+            ..bare::Options::default()
+        });
+        Ok(guest)
     }
 
     pub(crate) fn new(elf: Elf) -> Result<Self, Error> {
@@ -78,6 +94,7 @@ impl Guest {
             kind,
             settings,
             check: false,
+            cues: Cues::default(),
             fences: Vec::new(),
         })
     }
@@ -184,10 +201,14 @@ impl Guest {
             ));
         }
         let (elf, settings) = (self.elf.clone(), &self.settings);
-        let (core, platform) = match &self.kind {
+        let (mut core, platform) = match &self.kind {
             Kind::Bare(options) => bare::boot(elf, options, settings).map_err(Error::new)?,
             Kind::Linux(options) => linux::boot(elf, options, settings).map_err(Error::new)?,
         };
+        core.console_mut().listen_for(&self.cues);
+        if matches!(self.kind, Kind::Bare(_)) && core.console().has_started() {
+            core.request_seed();
+        }
         Ok(Machine::new(core, platform))
     }
 }

@@ -31,6 +31,18 @@ pub enum Ending {
     Interrupted,
     /// The run reached [`Guest::cut`](crate::Guest::cut), which is no failure.
     Cut,
+    /// The guest printed a text of `--fail-on`.
+    #[non_exhaustive]
+    Printed {
+        /// That text.
+        text: String,
+        /// Its line, from the text on.
+        line: String,
+        /// The lines around it.
+        quote: Vec<String>,
+    },
+    /// The guest exited with 0, but printed no text of `--pass-on`.
+    Unannounced,
 }
 
 impl fmt::Display for Ending {
@@ -43,6 +55,10 @@ impl fmt::Display for Ending {
             Self::Hang => f.write_str("hang: still running at the step limit (--max-steps)"),
             Self::Timeout => f.write_str("timeout: still running at the time limit (--timeout)"),
             Self::Cut => f.write_str("ended at --cut: the program's later checks never ran"),
+            Self::Printed { line, .. } => write!(f, "the guest printed: {line}"),
+            Self::Unannounced => {
+                f.write_str("the guest ended without printing a text of --pass-on")
+            }
             Self::Interrupted => f.write_str("interrupted"),
         }
     }
@@ -76,6 +92,12 @@ impl Outcome {
             End::Exit(code) => Ending::Exit(code),
             End::Signal { number, .. } => Ending::Signal(number),
             End::Trap(description) => Ending::Trap(description),
+            End::Printed(printed) => Ending::Printed {
+                text: printed.cue,
+                line: printed.line,
+                quote: printed.quote,
+            },
+            End::Unannounced => Ending::Unannounced,
             End::Deadlock => Ending::Deadlock,
             End::StepLimit => Ending::Hang,
             End::Cut => Ending::Cut,
@@ -106,6 +128,7 @@ impl Outcome {
         match self.ending {
             Ending::Exit(code) => code,
             Ending::Cut => 0,
+            Ending::Printed { .. } | Ending::Unannounced => 1,
             Ending::Signal(number) => SIGNAL_EXIT.saturating_add(number),
             Ending::Trap(_) => SIGNAL_EXIT + SIGILL,
             Ending::Deadlock | Ending::Hang | Ending::Timeout => LIMIT_EXIT,

@@ -36,7 +36,7 @@ impl Random {
         Self::with(seed, Strategy::draw(seed, effort), start)
     }
 
-    /// One that reorders nothing, and lets a hart run for as long as it can.
+    /// One that reorders nothing, and gives the harts long, equal turns.
     pub fn in_order() -> Self {
         Self::with(0, Strategy::default(), Progress::default())
     }

@@ -9,6 +9,9 @@ use crate::sched::dice::{ALWAYS, Dice};
 /// A long run has had its share of close interleavings, so its turns grow, up to this length.
 const LONG_RUN_QUANTUM: u64 = 1 << 14;
 
+/// A turn of a run that reorders nothing.
+const IN_ORDER_QUANTUM: u64 = 1 << 18;
+
 /// Turns grow further while harts do not communicate, and each keeps its cache.
 const PRIVATE_QUANTUM: u64 = 1 << 22;
 
@@ -105,7 +108,7 @@ impl Turns {
     /// brief, or a hart that shares would be starved by harts that do not.
     pub fn quantum(&mut self, steps: u64, bursts: &Bursts) -> u64 {
         if self.quantum == 0 {
-            return u64::MAX;
+            return IN_ORDER_QUANTUM;
         }
         if bursts.is_on() {
             return self.dice.magnitude(6, 10);
