@@ -5,6 +5,7 @@ use super::cache;
 use super::values::{self, ModelArgs};
 use crate::audit::WeakenSpec;
 use crate::event::MAX_HARTS;
+use crate::fast::Jit;
 use crate::isa::Isa;
 use crate::linux::{self, Input};
 use crate::machine::ClockRate;
@@ -39,6 +40,12 @@ pub struct GuestArgs {
     /// Narrow the instruction set, such as rv64imac or rv64gc_zba
     #[arg(long, value_name = "STRING")]
     pub isa: Option<Isa>,
+    /// Interpret all code instead of translating what is hot; the run is the same
+    #[arg(long)]
+    pub no_jit: bool,
+    /// Translate all code before it first runs, to test the translator
+    #[arg(long, hide = true, conflicts_with = "no_jit")]
+    pub eager_jit: bool,
     /// The size of RAM, or what a Linux guest may use [default: 256M for bare metal, 8G for Linux]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     pub memory: Option<u64>,
@@ -113,6 +120,14 @@ pub enum Runs {
 }
 
 impl GuestArgs {
+    pub fn jit(&self) -> Jit {
+        match (self.no_jit, self.eager_jit) {
+            (true, _) => Jit::Never,
+            (_, true) => Jit::Eager,
+            _ => Jit::Hot,
+        }
+    }
+
     /// Does what must precede everything else, once.
     pub fn enter(&self) -> Result<(), Error> {
         self.model.validate();
@@ -156,6 +171,7 @@ impl GuestArgs {
         settings.nmca_no_rule3 = self.model.nmca_no_rule3;
         settings.nmca_amo_bypass = self.model.nmca_amo_bypass;
         settings.isa = self.isa.unwrap_or(settings.isa);
+        settings.jit = self.jit();
         (settings.max_steps, settings.timeout) = (self.max_steps, self.timeout);
         (settings.cut, settings.clock_rate) = (self.cut, self.clock_rate);
         settings.capture = runs == Runs::Many;

@@ -1,17 +1,26 @@
 //! Decoded instructions, kept per frame of RAM and always true to its contents.
 
+use super::cpu::Reason;
+use super::jit::{Cause, Jit, Translator};
 use super::page::{NONE, PAGE, Page, State};
-use super::{HartCache, handlers};
-use crate::hart::Hart;
+use super::{Reach, Undo, handlers};
 use crate::isa::{Inst, Isa};
-use crate::memory::{Frame, PAGE_SIZE, Ram, UndoLog, page_of};
-use crate::rvwmo::Time;
+use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
 
 /// How many frames keep their decoded form at once, at 4 to 8 KiB each.
-const MAX_PAGES: usize = 2048;
+pub(super) const MAX_PAGES: usize = 8192;
 
 /// How many entries all pages have room for together, at 44 bytes each.
-const MAX_ENTRIES: usize = 1 << 19;
+const MAX_ENTRIES: usize = 1 << 21;
+
+/// The interpreter stops after about this many instructions, to say which page is hot.
+const SAMPLE: i64 = 512;
+
+/// Code that needs the machine more often than this gains nothing by translation.
+const SHORTEST_HOT_STRETCH: i64 = 24;
+
+/// Leaving translated code takes as long as interpreting this many instructions.
+const EXIT_HEAT: u32 = 32;
 
 /// Names a decoded page. A stale one is harmless to the host, and harts must forget it.
 pub type PageId = u32;
@@ -28,13 +37,14 @@ pub struct CodeCache {
     /// The room for entries that all pages have.
     room: usize,
     next_victim: usize,
+    translator: Translator,
 }
 
 impl CodeCache {
     /// How many instructions [`Self::run`] may retire beyond its budget: a page of them.
     pub const OVERRUN: i64 = PAGE as i64 / 2;
 
-    pub fn new(isa: Isa) -> Self {
+    pub fn new(isa: Isa, jit: Jit) -> Self {
         Self {
             isa,
             pages: Vec::new(),
@@ -43,12 +53,18 @@ impl CodeCache {
             marked: Vec::new(),
             room: 0,
             next_victim: 0,
+            translator: Translator::new(jit),
         }
     }
 
     #[inline]
     pub fn isa(&self) -> Isa {
         self.isa
+    }
+
+    #[cfg(any(fuzzing, test))]
+    pub fn jit(&self) -> Jit {
+        self.translator.jit()
     }
 
     #[inline]
@@ -80,6 +96,7 @@ impl CodeCache {
             self.by_frame[victim.frame] = 0;
         }
         victim.clear();
+        victim.translations = Default::default();
         id
     }
 
@@ -169,35 +186,68 @@ impl CodeCache {
     /// Runs the hart from its `pc`, in page `id`, and returns how many instructions retired. It
     /// stops before the first taken jump that would bring their number to `budget`, or earlier.
     #[inline]
-    pub fn run(
-        &mut self,
-        id: PageId,
-        hart: &mut Hart,
-        cache: &mut HartCache,
-        (ram, undo, now): (&mut Ram, &mut UndoLog, Time),
-        budget: i64,
-    ) -> u64 {
-        cache.now = now;
-        let (mut id, mut left) = (id, budget);
+    pub fn run(&mut self, mut id: PageId, reach: &mut Reach, budget: i64) -> u64 {
+        let (mut left, jit) = (budget, self.translator.jit());
+        let sample = if jit == Jit::Never { i64::MAX } else { SAMPLE };
         loop {
-            let entry = self.entry(id, (hart.pc % PAGE_SIZE) as usize, ram);
-            cache.base = page_of(hart.pc);
-            let start = &self.pages[id as usize].entries[entry..];
-            let memory = (ram.bytes_mut(), &mut *undo);
-            let stop = handlers::run(start, &self.pages, hart, cache, memory, left);
-            (hart.pc, left) = (cache.base.wrapping_add(u64::from(stop.offset)), stop.budget);
-            if stop.unlinked
-                && let Some(page) = cache.code_page(hart.pc)
-            {
-                id = page;
-                self.link(id, usize::from(stop.offset), ram);
-            } else {
-                break;
+            if jit == Jit::Eager {
+                self.entry(id, (reach.hart.pc % PAGE_SIZE) as usize, reach.ram);
+                self.add_heat(id, u32::MAX, reach.undo);
+            }
+            let exit = (self.translator).run(&self.pages[id as usize], reach, left);
+            if let Some(exit) = &exit {
+                left -= exit.retired;
+                match reach.cache.tlb.code_page(reach.hart.pc) {
+                    Some(page) => id = page,
+                    None => break,
+                }
+            }
+
+            let offset = (reach.hart.pc % PAGE_SIZE) as usize;
+            let (entry, allowed) = (self.entry(id, offset, reach.ram), left.min(sample));
+            reach.cache.base = page_of(reach.hart.pc);
+            let start = self.pages[id as usize].start(entry);
+            let stop = handlers::run(start, &self.pages, reach, allowed);
+            reach.hart.pc = reach.cache.base.wrapping_add(u64::from(stop.offset));
+            let retired = allowed - stop.budget;
+            left -= retired;
+            match exit.map(|exit| exit.cause) {
+                Some(cause) if retired > 0 => {
+                    if cause != Cause::Other {
+                        (self.pages[id as usize].translations).note_exit(offset as u16, cause);
+                    }
+                    self.add_heat(id, retired as u32 + EXIT_HEAT, reach.undo);
+                }
+                None if retired >= SHORTEST_HOT_STRETCH || stop.reason == Reason::Translated => {
+                    self.add_heat(id, retired as u32, reach.undo);
+                }
+                _ => {}
+            }
+
+            let goes_on = stop.reason != Reason::Slow || stop.budget <= 1 && left > 1;
+            match reach.cache.tlb.code_page(reach.hart.pc).filter(|_| goes_on) {
+                Some(page) => id = page,
+                None => break,
+            }
+            if stop.reason == Reason::Unlinked {
+                self.link(id, usize::from(stop.offset), reach.ram);
             }
         }
         let retired = (budget - left) as u64;
-        hart.retired += retired;
+        reach.hart.retired += retired;
         retired
+    }
+
+    /// Translates the page once interpreting it has taken as long as that would.
+    #[inline(always)]
+    fn add_heat(&mut self, id: PageId, heat: u32, undo: Undo) {
+        let page = &mut self.pages[id as usize];
+        if !page.translations.is_current(undo)
+            && page.translations.add_heat(heat, page.entries.len())
+            && self.translator.jit() != Jit::Never
+        {
+            self.translator.translate(&mut self.pages, id, undo);
+        }
     }
 
     #[inline]
@@ -250,15 +300,18 @@ impl CodeCache {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fast::HartCache;
+    use crate::hart::Hart;
     use crate::isa::Reg;
+    use crate::memory::UndoLog;
 
     #[test]
     fn code_beyond_the_limit_is_decoded_again_in_the_same_room() {
         const FRAMES: usize = 2 * MAX_ENTRIES / (PAGE / 2);
         const INCREMENT_A0: [u8; 2] = 0x0505u16.to_le_bytes();
         let mut ram = Ram::new(0, (FRAMES * PAGE) as u64).unwrap();
-        let mut cache = CodeCache::new(Isa::default());
-        let (mut hart, mut own) = (Hart::new(0), HartCache::new(0));
+        let mut cache = CodeCache::new(Isa::default(), Jit::Hot);
+        let (mut hart, mut own) = (Hart::new(0), HartCache::new(&mut ram).unwrap());
         for frame in 0..FRAMES {
             ram.fill(frame, &INCREMENT_A0.repeat(PAGE / 2));
             cache.attach(frame, &ram);
@@ -266,8 +319,14 @@ mod tests {
         for frame in (0..FRAMES).chain(0..FRAMES) {
             hart.pc = (frame * PAGE) as u64;
             let id = cache.page_at(frame).unwrap();
-            let memory = (&mut ram, &mut UndoLog::default(), 0);
-            cache.run(id, &mut hart, &mut own, memory, i64::MAX / 2);
+            let mut reach = Reach {
+                hart: &mut hart,
+                cache: &mut own,
+                ram: &mut ram,
+                log: &mut UndoLog::default(),
+                undo: Undo::Never,
+            };
+            cache.run(id, &mut reach, i64::MAX / 2);
             let room: usize = cache.pages.iter().map(|page| page.entries.capacity()).sum();
             assert!(room == cache.room && room <= MAX_ENTRIES + PAGE);
         }

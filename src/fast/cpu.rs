@@ -31,12 +31,18 @@ pub(super) mod route {
 /// The entry that was not run, with a [`Reason`] in its low bits, and the budget at its block's start.
 pub(super) struct Exit(pub *const Entry, pub i64);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reason {
     Slow = 0,
     Unlinked = 1,
     /// Unoptimised builds make no tail calls, so they come back here after every handler.
     Bounce = 2,
+    /// Translated code may start here.
+    Translated = 3,
+}
+
+impl Reason {
+    pub const ALL: [Self; 4] = [Self::Slow, Self::Unlinked, Self::Bounce, Self::Translated];
 }
 
 /// A handler's arguments, which stay in host registers.
@@ -197,7 +203,7 @@ impl Cpu {
 
     #[inline(always)]
     pub unsafe fn store_with_undo(self, offset: usize, size: u8, value: u64) {
-        let (old, pc) = (self.load(offset & !7, 8), self.pc());
+        let (old, pc) = (self.load(offset, size), self.pc());
         self.store(offset, size, value);
         self.undo().record(DirectStore {
             offset,

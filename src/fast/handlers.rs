@@ -2,35 +2,34 @@
 //!
 //! They ask of their callers what [`super::cpu`] does.
 
-use super::HartCache;
-use super::cpu::{Cpu, Exit, Flow, Reason};
+use super::cpu::{Cpu, Exit, Flow, Handler, Reason};
 use super::entry::Entry;
 use super::page::Page;
+use super::{HartCache, Reach};
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
 use crate::isa::{Class, Op, Rounding, meaning};
-use crate::memory::{PAGE_SIZE, UndoLog, page_of};
+use crate::memory::{PAGE_SIZE, page_of};
 
 /// Where and why the interpreter stopped.
 pub(super) struct Stop {
     pub offset: u16,
     pub budget: i64,
-    /// Only for want of a link.
-    pub unlinked: bool,
+    pub reason: Reason,
 }
 
-/// Runs from the first of `start`, which are the last entries of one of `pages`.
-#[inline]
+/// Runs from the first of `start`, with the handler that `select` chose for it. They are the last
+/// entries of one of `pages`, or have no jump and end in a stop.
+#[inline(always)]
 pub(super) fn run(
-    start: &[Entry],
+    (start, mut handler): (&[Entry], Handler),
     pages: &[Page],
-    hart: &mut Hart,
-    cache: &mut HartCache,
-    (ram, undo): (&mut [u8], &mut UndoLog),
+    reach: &mut Reach,
     budget: i64,
 ) -> Stop {
+    let Reach { hart, cache, .. } = reach;
     cache.quick_float = has_quick_float(hart);
-    cache.undo = std::ptr::from_mut(undo).expose_provenance();
+    cache.undo = std::ptr::from_mut(reach.log).expose_provenance();
     cache.pages = pages.as_ptr().expose_provenance();
     let mut exit = Exit(start.as_ptr(), budget + i64::from(start[0].position));
     loop {
@@ -38,22 +37,21 @@ pub(super) fn run(
         // links, fall through, or look in `index`, which `Page`'s invariants keep in bounds.
         // Harts only hold the ids of pages, and pages are never removed.
         let (entry, reason) = unsafe {
-            let Entry {
-                handler, latest, ..
-            } = *exit.0;
-            let latest = hart.registers[usize::from(latest) % 64];
-            exit = handler(exit.0, hart, cache, latest, exit.1, ram.as_mut_ptr());
-            let reason = exit.0.addr() & 3;
+            let latest = hart.registers[usize::from((*exit.0).latest) % 64];
+            let ram = reach.ram.bytes_mut().as_mut_ptr();
+            exit = handler(exit.0, *hart, *cache, latest, exit.1, ram);
+            let reason = Reason::ALL[exit.0.addr() & 3];
             exit.0 = exit.0.map_addr(|address| address & !3);
             (&*exit.0, reason)
         };
-        if reason != Reason::Bounce as usize {
+        if reason != Reason::Bounce {
             return Stop {
                 offset: entry.offset,
                 budget: exit.1 - i64::from(entry.position),
-                unlinked: reason == Reason::Unlinked as usize,
+                reason,
             };
         }
+        handler = entry.handler;
     }
 }
 
@@ -81,6 +79,7 @@ macro_rules! handler {
 
 handler! { fn stop(cpu) { cpu.exit(Reason::Slow) } }
 handler! { fn unlinked(cpu) { cpu.exit(Reason::Unlinked) } }
+handler! { fn translated(cpu) { cpu.exit(Reason::Translated) } }
 handler! { fn skip(cpu) { cpu.next(cpu.latest).dispatch() } }
 
 handler! {
@@ -122,7 +121,7 @@ handler! {
             _ => cpu.pc().wrapping_add_signed(i64::from(entry.imm)),
         };
         let budget = cpu.budget - i64::from(entry.position) - 1;
-        let page = (*cpu.cache).code_page(target).filter(|_| budget > 0);
+        let page = (*cpu.cache).tlb.code_page(target).filter(|_| budget > 0);
         let pages = std::ptr::with_exposed_provenance::<Page>((*cpu.cache).pages);
         let Some(at) = page.and_then(|page| (*pages.add(page as usize)).find(target)) else {
             return cpu.exit(Reason::Slow);

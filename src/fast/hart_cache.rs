@@ -1,23 +1,28 @@
 //! One hart's cached translations, and what the fast interpreter's handlers reach through them.
 
-use super::PageId;
-use crate::memory::{PAGE_SIZE, Tlb, page_of};
+use crate::hart::Hart;
+use crate::memory::{Ram, Tlb, UndoLog};
 use crate::rvwmo::Time;
+use std::io;
 
-const FETCH_ENTRIES: usize = 256;
-
-#[derive(Clone, Copy)]
-pub(super) struct FetchEntry {
-    /// The page's virtual address.
-    pub tag: u64,
-    pub page: PageId,
+/// Whether a hart's direct stores may be taken back. If not, they need only be counted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Undo {
+    Never = 0,
+    Possible = 1,
 }
 
-const EMPTY: FetchEntry = FetchEntry { tag: 1, page: 0 };
+/// All that untracked code can touch.
+pub struct Reach<'a> {
+    pub hart: &'a mut Hart,
+    pub cache: &'a mut HartCache,
+    pub ram: &'a mut Ram,
+    pub log: &'a mut UndoLog,
+    pub undo: Undo,
+}
 
 pub struct HartCache {
     pub tlb: Tlb,
-    pub(super) fetch: [FetchEntry; FETCH_ENTRIES],
     /// The virtual address of the page being run.
     pub(super) base: u64,
     /// The physical address of RAM.
@@ -29,53 +34,20 @@ pub struct HartCache {
     /// The exposed address of the undo log.
     pub(super) undo: usize,
     /// The global time, which stands still while the fast interpreter runs.
-    pub(super) now: Time,
+    pub now: Time,
 }
 
 impl HartCache {
-    pub fn new(ram_base: u64) -> Self {
-        Self {
-            tlb: Tlb::new(),
-            fetch: [EMPTY; FETCH_ENTRIES],
+    /// It must only ever be used with this RAM.
+    pub fn new(ram: &mut Ram) -> io::Result<Self> {
+        Ok(Self {
+            tlb: Tlb::new(ram.bytes_mut().as_mut_ptr().expose_provenance())?,
             base: 0,
-            ram_base,
+            ram_base: ram.physical(0),
             pages: 0,
             quick_float: false,
             undo: 0,
             now: 0,
-        }
+        })
     }
-
-    /// The decoded page that holds `pc`, if its translation is cached.
-    #[inline(always)]
-    pub fn code_page(&self, pc: u64) -> Option<PageId> {
-        let entry = self.fetch[fetch_index(pc)];
-        (entry.tag == page_of(pc)).then_some(entry.page)
-    }
-
-    pub fn set_code_page(&mut self, pc: u64, page: PageId) {
-        self.fetch[fetch_index(pc)] = FetchEntry {
-            tag: page_of(pc),
-            page,
-        };
-    }
-
-    pub fn flush_code_pages(&mut self) {
-        self.fetch = [EMPTY; FETCH_ENTRIES];
-    }
-
-    pub fn flush_page(&mut self, address: u64) {
-        self.tlb.flush_page(address);
-        self.fetch[fetch_index(address)] = EMPTY;
-    }
-
-    pub fn flush(&mut self) {
-        self.tlb.flush();
-        self.flush_code_pages();
-    }
-}
-
-#[inline(always)]
-fn fetch_index(pc: u64) -> usize {
-    (pc / PAGE_SIZE) as usize % FETCH_ENTRIES
 }

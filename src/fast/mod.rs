@@ -1,4 +1,4 @@
-//! The fast interpreter: predecoded blocks, run with no tracking at all.
+//! The fast interpreter and the [translator](jit): predecoded blocks, run with no tracking at all.
 //!
 //! It does only what cannot matter to other harts: arithmetic, jumps, fences, and accesses to
 //! pages that [`crate::memory::Ownership`] has granted. At anything else it stops before the
@@ -14,8 +14,10 @@ mod cpu;
 mod entry;
 mod handlers;
 mod hart_cache;
+mod jit;
 mod page;
 mod select;
 
 pub use cache::{CodeCache, PageId};
-pub use hart_cache::HartCache;
+pub use hart_cache::{HartCache, Reach, Undo};
+pub use jit::Jit;

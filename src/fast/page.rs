@@ -1,7 +1,9 @@
 //! The decoded instructions of one frame.
 
+use super::cpu::Handler;
 use super::entry::Entry;
-use super::select;
+use super::jit::Translations;
+use super::{handlers, select};
 use crate::isa::{self, Class, Extension, Inst, Isa, Op};
 use crate::memory::{Frame, PAGE_SIZE};
 
@@ -41,6 +43,9 @@ pub struct Page {
     pub(super) frame: Frame,
     /// The bytes that were decoded, while the page waits for a frame that holds them again.
     pub(super) spare: Option<Box<[u8]>>,
+    pub(super) translations: Translations,
+    /// The own handlers of the entries at which the interpreter stops for translated code.
+    diverted: Vec<Option<Handler>>,
 }
 
 impl Page {
@@ -51,6 +56,8 @@ impl Page {
             details: Vec::new(),
             frame: 0,
             spare: None,
+            translations: Translations::default(),
+            diverted: Vec::new(),
         }
     }
 
@@ -64,6 +71,7 @@ impl Page {
         marked: &[usize],
     ) -> usize {
         let first = self.entries.len();
+        self.translations.outdate();
         loop {
             let here = self.entries.len();
             match self.index.get(offset / 2) {
@@ -98,6 +106,33 @@ impl Page {
         self.entries.clear();
         self.details.clear();
         self.index.fill(NONE);
+        self.translations.clear();
+        self.diverted.clear();
+    }
+
+    /// Has the interpreter stop at this offset, where translated code starts.
+    pub(super) fn divert(&mut self, offset: u16) {
+        let entry = usize::from(self.index[usize::from(offset / 2)]);
+        self.diverted.resize(self.entries.len(), None);
+        let own = std::mem::replace(&mut self.entries[entry].handler, handlers::translated);
+        self.diverted[entry].get_or_insert(own);
+    }
+
+    pub(super) fn forget_translations(&mut self) {
+        self.translations.clear();
+        for (entry, own) in self.entries.iter_mut().zip(self.diverted.drain(..)) {
+            entry.handler = own.unwrap_or(entry.handler);
+        }
+    }
+
+    /// What the interpreter needs to start at an entry, even one that is diverted.
+    #[inline(always)]
+    pub(super) fn start(&self, entry: usize) -> (&[Entry], Handler) {
+        let (entries, own) = (&self.entries[entry..], self.diverted.get(entry));
+        (
+            entries,
+            own.copied().flatten().unwrap_or(entries[0].handler),
+        )
     }
 
     /// Adds to the block that starts at entry `first`.
@@ -122,6 +157,9 @@ impl Page {
             return false;
         };
         *state = to;
+        if from == State::Cold || to == State::Cold {
+            self.translations.set_cold(entry, to == State::Cold);
+        }
         for affected in entry.saturating_sub(select::MAX_FUSED - 1)..=entry {
             self.refresh(affected);
         }
@@ -136,7 +174,11 @@ impl Page {
     }
 
     fn refresh(&mut self, entry: usize) {
-        self.entries[entry].handler = select::handler(self, entry);
+        let handler = select::handler(self, entry);
+        match self.diverted.get_mut(entry) {
+            Some(Some(own)) => *own = handler,
+            _ => self.entries[entry].handler = handler,
+        }
     }
 
     /// Where in RAM the instruction at `pc` is.

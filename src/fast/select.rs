@@ -118,26 +118,35 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
         (_, State::Unlinked) => return handlers::unlinked,
         _ => return handlers::stop,
     };
-    if !is_plain(page, entry, &inst) {
-        return special(&inst, page.entries[entry].offset);
-    }
     let first = &page.entries[entry];
-    let own = route(inst.op, first, None);
     if let Some(&(next, State::Ready)) = page.details.get(entry + 1)
-        && is_plain(page, entry + 1, &next)
-        && let second = route(next.op, &page.entries[entry + 1], Some(first.latest))
-        && let Some(handler) = fused(inst.op, next.op, [own, second])
+        && let second = &page.entries[entry + 1]
+        && is_plain(&inst, first)
+        && is_plain(&next, second)
+        && let routes = [
+            route(inst.op, first, None),
+            route(next.op, second, Some(first.latest)),
+        ]
+        && let Some(handler) = fused(inst.op, next.op, routes)
     {
         return handler;
     }
-    SINGLES[inst.op as usize](own)
+    unfused(&inst, first)
+}
+
+/// The handler that runs just this instruction.
+pub(super) fn unfused(inst: &Inst, entry: &Entry) -> Handler {
+    match is_plain(inst, entry) {
+        true => SINGLES[inst.op as usize](route(inst.op, entry, None)),
+        false => special(inst, entry.offset),
+    }
 }
 
 /// Whether [`handlers::single`] can run it: it writes no `x0`, any target is linked, and it
 /// rounds to nearest even if `frm` does.
-fn is_plain(page: &Page, entry: usize, inst: &Inst) -> bool {
+fn is_plain(inst: &Inst, entry: &Entry) -> bool {
     match inst.op.class() {
-        Class::Branch => is_near(inst, usize::from(page.entries[entry].offset)),
+        Class::Branch => is_near(inst, usize::from(entry.offset)),
         Class::Jal | Class::Jalr => false,
         Class::Float => matches!(inst.rm, 0 | Inst::DYNAMIC_RM),
         Class::Store | Class::Amo | Class::Lr | Class::Sc | Class::Fence => true,

@@ -34,7 +34,7 @@ impl Core {
     /// RAM is allocated as it is touched. No hart is running yet.
     pub fn new(settings: &Settings, ram_base: u64, ram_size: u64) -> io::Result<Self> {
         let harts = settings.harts.clamp(1, MAX_HARTS);
-        let memory = Memory::new(ram_base, ram_size, harts, settings.isa)?;
+        let memory = Memory::new(ram_base, ram_size, harts, settings.code_cache())?;
         Ok(Self::around(settings, memory))
     }
 
@@ -90,6 +90,8 @@ impl Core {
 
     /// Says that the hart's thread can meet no other in memory, so that reordering it is of no use.
     pub fn set_alone(&mut self, hart: HartId, alone: bool) {
+        // Its direct stores so far may have no undo records.
+        self.commit();
         let harts = &mut self.bus.state.threads.alone;
         *harts = *harts & !(1 << hart) | u64::from(alone) << hart;
     }

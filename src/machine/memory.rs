@@ -10,9 +10,9 @@
 
 use super::output::Events;
 use crate::event::{AccessId, AccessKind, Event, HartId, Model};
-use crate::fast::{CodeCache, HartCache, PageId};
+use crate::fast::{CodeCache, HartCache, PageId, Reach, Undo};
 use crate::hart::Hart;
-use crate::isa::{Inst, Isa};
+use crate::isa::Inst;
 use crate::memory::{
     DirectStore, Handover, Ownership, PAGE_SIZE, Ram, RamImage, Revoked, UNDO_STORES, UndoLog,
     frame_of, page_of,
@@ -63,19 +63,23 @@ pub(super) struct Undone {
 
 impl Memory {
     /// RAM is allocated as it is touched.
-    pub fn new(base: u64, size: u64, harts: usize, isa: Isa) -> io::Result<Self> {
-        Ok(Self::around(Ram::new(base, size)?, harts, isa))
+    pub fn new(base: u64, size: u64, harts: usize, code: CodeCache) -> io::Result<Self> {
+        Self::around(Ram::new(base, size)?, harts, code)
     }
 
     /// Memory that can be restored to this snapshot.
-    pub fn for_snapshot(snapshot: &MemorySnapshot, harts: usize, isa: Isa) -> io::Result<Self> {
+    pub fn for_snapshot(
+        snapshot: &MemorySnapshot,
+        harts: usize,
+        code: CodeCache,
+    ) -> io::Result<Self> {
         let (base, size) = snapshot.extent;
         let ram = Ram::for_image(base, size, &snapshot.image)?;
-        Ok(Self::around(ram, harts, isa))
+        Self::around(ram, harts, code)
     }
 
-    fn around(ram: Ram, harts: usize, isa: Isa) -> Self {
-        Self {
+    fn around(mut ram: Ram, harts: usize, code: CodeCache) -> io::Result<Self> {
+        Ok(Self {
             state: State {
                 history: History::new(HISTORY_BUCKETS),
                 ownership: Ownership::default(),
@@ -83,12 +87,12 @@ impl Memory {
                 unreported: VecDeque::new(),
                 changes: 0,
             },
-            code: CodeCache::new(isa),
+            code,
             caches: (0..harts)
-                .map(|_| HartCache::new(ram.physical(0)))
-                .collect(),
+                .map(|_| HartCache::new(&mut ram))
+                .collect::<io::Result<_>>()?,
             ram,
-        }
+        })
     }
 
     #[inline(always)]
@@ -198,7 +202,9 @@ impl Memory {
     pub fn renew(&mut self, offset: usize, contents: &[u8]) {
         let frame = frame_of(offset);
         if self.code.detach(frame, self.ram.page(frame)) {
-            self.caches.iter_mut().for_each(HartCache::flush_code_pages);
+            self.caches
+                .iter_mut()
+                .for_each(|it| it.tlb.flush_code_pages());
         }
         self.ram.fill(frame, contents);
         let revoked = self.state.ownership.renew(frame);
@@ -219,16 +225,20 @@ impl Memory {
         &self.state.undo
     }
 
-    /// Runs the fast interpreter, and returns how many instructions retired.
+    /// Runs the fast interpreter or translated code, and returns how many instructions retired.
     #[inline(always)]
-    pub fn run_fast(&mut self, hart: &mut Hart, page: PageId, budget: i64) -> u64 {
+    pub fn run_fast(&mut self, hart: &mut Hart, page: PageId, budget: i64, undo: Undo) -> u64 {
         debug_assert!(self.state.undo.hart == hart.id && hart.buffer.needing_tracking() == 0);
-        let memory = (
-            &mut self.ram,
-            &mut self.state.undo,
-            self.state.history.now(),
-        );
-        (self.code).run(page, hart, &mut self.caches[hart.id], memory, budget)
+        let cache = &mut self.caches[hart.id];
+        cache.now = self.state.history.now();
+        let mut reach = Reach {
+            hart,
+            cache,
+            ram: &mut self.ram,
+            log: &mut self.state.undo,
+            undo,
+        };
+        self.code.run(page, &mut reach, budget)
     }
 
     /// Makes an access directly, as the fast interpreter would, if the page allows it. With
@@ -274,7 +284,7 @@ impl Memory {
         } else if kind.writes() {
             undo.record(DirectStore {
                 offset,
-                old,
+                old: bytes.extract(old),
                 pc: request.pc,
                 size: request.size,
             });
@@ -351,8 +361,9 @@ impl Memory {
     /// Takes back the newest direct store that has not been. A commit must follow.
     pub fn undo(&mut self, store: DirectStore) -> Undone {
         let bytes = Bytes::new(self.ram.physical(store.offset), store.size);
-        let value = bytes.extract(self.ram.word(store.offset));
-        self.set_word(store.offset, store.old);
+        let word = self.ram.word(store.offset);
+        let value = bytes.extract(word);
+        self.set_word(store.offset, bytes.replace(word, store.old));
         let id = self.state.unreported.pop_back().map(|(id, _)| id);
         Undone { id, value }
     }
@@ -388,7 +399,7 @@ impl Memory {
     }
 
     pub fn flush_translations(&mut self, hart: HartId) {
-        self.caches[hart].flush();
+        self.caches[hart].tlb.flush();
     }
 
     pub fn flush_data_translations(&mut self, hart: HartId, pages: &Range<u64>) {
@@ -396,7 +407,7 @@ impl Memory {
     }
 
     pub fn flush_translation(&mut self, hart: HartId, address: u64) {
-        self.caches[hart].flush_page(address);
+        self.caches[hart].tlb.flush_page(address);
     }
 
     #[inline(always)]
@@ -413,7 +424,7 @@ impl Memory {
     /// The decoded page that holds `pc`, if the hart has its translation cached.
     #[inline(always)]
     pub fn code_page(&self, hart: HartId, pc: u64) -> Option<PageId> {
-        self.caches[hart].code_page(pc)
+        self.caches[hart].tlb.code_page(pc)
     }
 
     /// The decoded page of this offset into RAM. A hart may cache that `pc` leads there.
@@ -424,13 +435,13 @@ impl Memory {
             for cache in &mut self.caches {
                 cache.tlb.forbid(offset, None, false);
                 if reused {
-                    cache.flush_code_pages();
+                    cache.tlb.flush_code_pages();
                 }
             }
             page
         });
         if let Some((hart, pc)) = cached {
-            self.caches[hart].set_code_page(pc, page);
+            self.caches[hart].tlb.set_code_page(pc, page);
         }
         page
     }
@@ -444,8 +455,8 @@ impl Memory {
     #[cfg(any(fuzzing, test))]
     pub fn drop_caches(&mut self) {
         self.assert_invariants();
-        self.code = CodeCache::new(self.code.isa());
-        self.caches.iter_mut().for_each(HartCache::flush);
+        self.code = CodeCache::new(self.code.isa(), self.code.jit());
+        self.caches.iter_mut().for_each(|it| it.tlb.flush());
     }
 
     // Snapshots
@@ -459,7 +470,7 @@ impl Memory {
 
     fn forget_rights(&mut self) {
         self.code.cool();
-        self.caches.iter_mut().for_each(HartCache::flush);
+        self.caches.iter_mut().for_each(|it| it.tlb.flush());
     }
 
     /// See [`Ram::share`].

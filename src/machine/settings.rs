@@ -2,6 +2,7 @@
 
 use super::{ClockRate, Probes};
 use crate::event::Model;
+use crate::fast::{CodeCache, Jit};
 use crate::isa::{FenceSet, Isa};
 use crate::rvwmo::Config;
 use std::sync::Arc;
@@ -13,6 +14,8 @@ pub struct Settings {
     pub harts: usize,
     pub model: Model,
     pub isa: Isa,
+    /// Which code is translated to the host's. No run depends on it.
+    pub jit: Jit,
     /// No allowance for known toolchain faults.
     pub strict: bool,
     pub nmca_no_rule3: bool,
@@ -37,6 +40,7 @@ impl Default for Settings {
             harts: 1,
             model: Model::default(),
             isa: Isa::ALL,
+            jit: Jit::default(),
             strict: false,
             nmca_no_rule3: false,
             nmca_amo_bypass: false,
@@ -51,6 +55,10 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(super) fn code_cache(&self) -> CodeCache {
+        CodeCache::new(self.isa, self.jit)
+    }
+
     pub(super) fn config(&self) -> Config {
         Config {
             model: self.model,

@@ -37,7 +37,11 @@ fn other_bytes(harts: &[Hart], state: &State) -> u64 {
 impl Machine {
     /// Another machine of the same guest, with RAM of its own.
     pub fn from_snapshot(settings: &Settings, snapshot: &Snapshot) -> io::Result<Self> {
-        let memory = Memory::for_snapshot(&snapshot.memory, snapshot.harts.len(), settings.isa)?;
+        let memory = Memory::for_snapshot(
+            &snapshot.memory,
+            snapshot.harts.len(),
+            settings.code_cache(),
+        )?;
         let mut machine = Self::new(
             Core::around(settings, memory),
             snapshot.platform.duplicate(),

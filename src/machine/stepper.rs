@@ -100,10 +100,12 @@ impl Stepper<'_> {
     /// Runs at most `most` instructions.
     #[inline(always)]
     fn run_fast(&mut self, page: PageId, most: u64) {
+        let undo = self.cpu.undo();
         let Cpu { hart, bus, .. } = &mut self.cpu;
         let allowed = most.min(i64::MAX as u64) as i64 - CodeCache::OVERRUN;
         if allowed > 0 {
-            let retired = (bus.memory).run_fast(hart, page, bus.state.turns.budget.min(allowed));
+            let retired =
+                (bus.memory).run_fast(hart, page, bus.state.turns.budget.min(allowed), undo);
             bus.state.clock.stats.instructions += retired;
             bus.state.turns.budget -= retired as i64;
         }

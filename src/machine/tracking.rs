@@ -9,6 +9,7 @@
 use super::cpu::Cpu;
 use super::stepper::Stepper;
 use crate::event::{AccessKind, Model};
+use crate::fast::Undo;
 use crate::isa::{Op, Reg};
 use crate::memory::{DirectStore, PAGE_SIZE, UNDO_STORES};
 use crate::rvwmo::{Annotation, Place, Request, slots};
@@ -64,9 +65,9 @@ impl Stepper<'_> {
     fn choose_recalls(&mut self, wanted: usize) -> ArrayVec<Recall, UNDO_STORES> {
         let room = self.cpu.hart.buffer.room().saturating_sub(1);
         let (wanted, model) = match self.cpu.bus.config.model {
-            Model::Sc => (0, Annotation::empty()),
+            _ if self.cpu.undo() == Undo::Never => (0, Annotation::empty()),
             Model::Tso => (wanted, Annotation::RELEASE),
-            Model::Rvwmo | Model::Nmca => (wanted, Annotation::empty()),
+            _ => (wanted, Annotation::empty()),
         };
         let stores = self.cpu.bus.memory.undo_log().stores();
         let stores: ArrayVec<_, UNDO_STORES> = stores.take(wanted.min(room)).collect();
@@ -112,6 +113,17 @@ impl Stepper<'_> {
 }
 
 impl Cpu<'_> {
+    /// Whether the hart's direct stores may be taken back. That only changes after a commit.
+    #[inline(always)]
+    pub fn undo(&self) -> Undo {
+        let state = &self.bus.state;
+        let is_alone = state.threads.alone >> self.hart.id & 1 != 0;
+        match is_alone || !state.is_seeded() || self.bus.config.model == Model::Sc {
+            true => Undo::Never,
+            false => Undo::Possible,
+        }
+    }
+
     /// When an access that the policy would hold for so long falls due. Under `sc` all later ones
     /// wait for it, which is only of use to a focus.
     #[inline(always)]

@@ -9,7 +9,7 @@ mod undo;
 pub use image::RamImage;
 pub use ownership::{Handover, Ownership, Revoked};
 pub use ram::Ram;
-pub use tlb::Tlb;
+pub use tlb::{CODE_ENTRIES, CODE_PAGE_STRIDE, CodeEntry, Column, Tlb, TlbTables};
 pub use undo::{DirectStore, UNDO_STORES, UndoLog};
 
 pub const PAGE_SIZE: u64 = 4096;

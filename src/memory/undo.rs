@@ -12,7 +12,7 @@ pub const UNDO_STORES: usize = 16;
 pub struct DirectStore {
     /// Its offset into RAM.
     pub offset: usize,
-    /// The aligned doubleword around it, as it was before.
+    /// The bytes that it overwrote, in the low end.
     pub old: u64,
     pub pc: u64,
     pub size: u8,
@@ -36,6 +36,12 @@ impl UndoLog {
     pub fn record(&mut self, store: DirectStore) {
         self.records[self.count % UNDO_STORES] = store;
         self.count = self.count.wrapping_add(1);
+    }
+
+    /// Counts stores that nobody will ask to undo, or that newer records will follow.
+    #[inline(always)]
+    pub fn skip(&mut self, stores: usize) {
+        self.count = self.count.wrapping_add(stores);
     }
 
     #[inline(always)]

@@ -1,0 +1,348 @@
+//! The back end for x86-64 hosts with AVX2, BMI and FMA: a template for each instruction.
+//!
+//! | register | holds |
+//! | --- | --- |
+//! | `rbp` | The hart's registers, from the middle, so that a byte reaches each integer one |
+//! | `rbx` | The hart's [`TlbTables`](crate::memory::TlbTables) |
+//! | `r15` | The [counter](super::runtime) |
+//! | `rax`, `rcx` | Nothing between instructions |
+//! | `rdx` | The host's address for a group of accesses |
+//! | the other nine | Guest registers, as the block's [`Assignment`] says |
+//!
+//! Guest calls are host calls, so that the host predicts their returns. Each pushes the guest's
+//! return address, and a return to any other address is an ordinary jump.
+
+/// Emits instructions into the `asm` of the first argument.
+macro_rules! emit {
+    ($emitter:expr; $($code:tt)*) => {
+        dynasmrt::dynasm!($emitter.asm; .arch x64; $($code)*)
+    };
+}
+
+/// Emits an instruction with the shortest form of the displacement in its address.
+macro_rules! emit_at {
+    ($emitter:expr; {$($before:tt)*} [$($address:tt)*] $displacement:expr, {$($after:tt)*}) => {
+        match i8::try_from($displacement) {
+            Ok(short) => emit!($emitter; $($before)* [BYTE $($address)* + short] $($after)*),
+            Err(_) => emit!($emitter; $($before)* [$($address)* + $displacement] $($after)*),
+        }
+    };
+}
+
+/// Emits an instruction with a guest register of this width among its operands.
+macro_rules! emit_with {
+    ($emitter:expr; {$($before:tt)*} $width:ident $size:ident $register:expr, {$($after:tt)*}) => {
+        match $emitter.place($register) {
+            Place::Host(host) => emit!($emitter; $($before)* $width(host) $($after)*),
+            Place::Hart(at) => emit!($emitter; $($before)* $size [BYTE rbp + at] $($after)*),
+        }
+    };
+}
+
+mod control;
+mod float;
+mod integer;
+mod memory;
+mod registers;
+
+pub use float::take_float_flags;
+
+use super::arena::{self, FIRST_COST, GATEWAY_BYTES, WAY_IN};
+use super::plan::{Instruction, Plan};
+use super::runtime::{Call, Cause, exit_word, scratch};
+use super::translation::Code;
+use crate::fast::Undo;
+use crate::isa::Class;
+use dynasmrt::x64::X64Relocation;
+use dynasmrt::{DynamicLabel, DynasmApi, DynasmLabelApi, VecAssembler};
+use registers::{Assignment, MIDDLE, RAX, USUAL};
+
+type Assembler = VecAssembler<X64Relocation>;
+
+/// Where the way in keeps the host's stack pointer.
+const STACK: i32 = scratch::HOST;
+
+struct Emitter<'a> {
+    asm: Assembler,
+    plan: &'a Plan,
+    undo: Undo,
+    /// Where in the arena the code will be.
+    origin: usize,
+    labels: Vec<DynamicLabel>,
+    /// The first is the usual one.
+    assignments: Vec<Shared>,
+    /// The assignment of each block, and that in force.
+    assignment_of: Vec<usize>,
+    assignment: usize,
+    /// The instructions of the block that are still to come, the present one first.
+    rest: &'a [Instruction],
+    /// How many stores those make inline.
+    stores: usize,
+    /// The present instruction's exit, once it has one.
+    exit: Option<(DynamicLabel, Cause)>,
+    group: memory::Group,
+    floats: float::Floats,
+    /// Code that seldom runs, which follows all blocks.
+    stubs: Vec<(DynamicLabel, usize, Stub)>,
+    #[allow(clippy::vec_box)]
+    calls: Vec<Box<Call>>,
+}
+
+/// An assignment, and the routines that all of its blocks share.
+struct Shared {
+    assignment: Assignment,
+    exit: Option<DynamicLabel>,
+    interpret: Option<DynamicLabel>,
+}
+
+enum Stub {
+    /// Leaves with this word.
+    Exit(u32),
+    /// Goes to this offset from the start of the page.
+    Jump(i32),
+    /// Makes ready for floating point and goes back, or else leaves.
+    Float {
+        back: DynamicLabel,
+        exit: DynamicLabel,
+    },
+}
+
+pub fn is_supported() -> bool {
+    is_x86_feature_detected!("avx2")
+        && is_x86_feature_detected!("bmi1")
+        && is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("fma")
+        && is_x86_feature_detected!("lzcnt")
+        && is_x86_feature_detected!("popcnt")
+}
+
+/// The way out, which takes an exit word in `eax`, and the way in.
+pub fn gateway() -> Vec<u8> {
+    struct Gateway {
+        asm: Assembler,
+    }
+    let mut it = Gateway {
+        asm: Assembler::new(0),
+    };
+    USUAL.save(&mut it.asm, None);
+    emit!(it
+        ; mov rsp, [rbx + STACK]
+        ; mov rdx, r15
+        ; pop r15; pop r14; pop r13; pop r12; pop rbp; pop rbx
+        ; ret
+        ; .align WAY_IN
+        ; push rbx; push rbp; push r12; push r13; push r14; push r15
+        ; lea rbp, [rdi + MIDDLE]
+        ; mov rbx, rsi
+        ; mov r15, rdx
+        ; mov [rbx + STACK], rsp
+        // This aligns the stack, and is no return address that a guest could have.
+        ; push 1; push 1; push 1
+    );
+    USUAL.load(&mut it.asm, None);
+    emit!(it; jmp rcx);
+    let code = it.asm.finalize().expect("it has no labels");
+    assert!(code.len() <= GATEWAY_BYTES);
+    code
+}
+
+/// Makes code to go at `origin` in the arena. Its blocks' costs are to start at `first_cost`.
+pub fn translate(plan: &Plan, undo: Undo, (origin, first_cost): (usize, usize)) -> Code {
+    let size = plan.instructions.len();
+    let mut asm = Assembler::new_with_capacity(0, 64 * size, 0, 0, 2 * size, 0, 2 * size);
+    let (assignments, assignment_of) = registers::assign(plan);
+    let shared = |assignment| Shared {
+        assignment,
+        exit: None,
+        interpret: None,
+    };
+    let mut emitter = Emitter {
+        labels: (plan.blocks.iter().map(|_| asm.new_dynamic_label())).collect(),
+        asm,
+        plan,
+        undo,
+        origin,
+        assignments: assignments.into_iter().map(shared).collect(),
+        assignment_of,
+        assignment: 0,
+        rest: &[],
+        stores: 0,
+        exit: None,
+        group: Default::default(),
+        floats: Default::default(),
+        stubs: Vec::with_capacity(size),
+        calls: Vec::new(),
+    };
+    let blocks = 0..plan.blocks.len();
+    let stores = blocks
+        .clone()
+        .map(|block| emitter.block(block, first_cost + block))
+        .collect();
+    let entry_points = blocks
+        .filter_map(|block| emitter.entry_point(block))
+        .collect();
+    emitter.finish();
+    Code {
+        bytes: emitter.asm.finalize().expect("every label is placed"),
+        entry_points,
+        stores,
+        calls: emitter.calls,
+    }
+}
+
+impl Emitter<'_> {
+    /// Returns how many stores it makes inline.
+    fn block(&mut self, block: usize, cost: usize) -> usize {
+        const SUB_BYTES: usize = 7;
+        let instructions = self.plan.instructions_of(block);
+        let stores = instructions
+            .iter()
+            .filter(|it| self.is_inline_store(it))
+            .count();
+        (self.rest, self.stores, self.exit) = (instructions, stores, None);
+        (self.group, self.floats) = Default::default();
+        self.assignment = self.assignment_of[block];
+        let (label, exit) = (self.labels[block], self.exit(Cause::Other));
+        let cost = self.distance(FIRST_COST + 8 * cost, SUB_BYTES);
+        emit!(self; =>label; sub r15, [rip + cost]; jl =>exit);
+        while let [this, rest @ ..] = self.rest {
+            let is_inline = match this.inst.op.class() {
+                Class::Branch | Class::Jal | Class::Jalr => {
+                    self.control(this, block);
+                    return stores;
+                }
+                Class::Integer | Class::Auipc => self.integer(this),
+                Class::Load | Class::Store => self.access(this, block),
+                Class::Float => self.float(&this.inst),
+                _ => false,
+            };
+            if !is_inline {
+                self.interpret(this);
+            }
+            self.stores -= usize::from(self.is_inline_store(this));
+            (self.rest, self.exit) = (rest, None);
+            if rest.is_empty() {
+                self.fall_through(this.next(), block);
+            }
+        }
+        stores
+    }
+
+    /// Where a jump from outside goes, if one may come to this block.
+    fn entry_point(&mut self, block: usize) -> Option<(u16, u32)> {
+        let offset = self.plan.instructions_of(block).first()?.offset;
+        self.plan.blocks[block].is_entry_point.then_some(())?;
+        let start = match self.assignment_of[block] {
+            0 => self.asm.labels().resolve_dynamic(self.labels[block]).ok()?,
+            _ => {
+                let start = self.asm.offset();
+                self.assignment = 0;
+                self.jump(offset.into());
+                start
+            }
+        };
+        Some((offset, (self.origin + start.0) as u32))
+    }
+
+    /// A label that leaves before the present instruction.
+    fn exit(&mut self, cause: Cause) -> DynamicLabel {
+        match self.exit {
+            Some((label, known)) if known == cause => label,
+            _ => {
+                let word = exit_word(self.rest[0].offset, (self.rest.len(), self.stores), cause);
+                let label = self.stub(Stub::Exit(word));
+                self.exit.insert((label, cause)).0
+            }
+        }
+    }
+
+    fn stub(&mut self, stub: Stub) -> DynamicLabel {
+        let label = self.asm.new_dynamic_label();
+        self.stubs.push((label, self.assignment, stub));
+        label
+    }
+
+    /// Has the interpreter run the present instruction.
+    fn interpret(&mut self, this: &Instruction) {
+        let call = Box::new(Call::new(&this.inst, this.offset));
+        let address = std::ptr::from_ref(&*call).expose_provenance() as i64;
+        self.group = Default::default();
+        self.floats.forget(call.touches_flags);
+        self.calls.push(call);
+        let (stores, exit) = (self.stores as i32, self.exit(Cause::Other));
+        let routine = &mut self.assignments[self.assignment].interpret;
+        let routine = *routine.get_or_insert_with(|| self.asm.new_dynamic_label());
+        emit!(self
+            ; mov rax, QWORD address
+            ; mov edx, stores
+            ; call =>routine
+            ; test al, al
+            ; jz =>exit
+        );
+    }
+
+    fn leave(&mut self, word: u32) {
+        emit!(self; mov eax, word as i32);
+        if self.assignment == 0 {
+            return self.jump_out();
+        }
+        let routine = &mut self.assignments[self.assignment].exit;
+        let routine = *routine.get_or_insert_with(|| self.asm.new_dynamic_label());
+        emit!(self; jmp =>routine);
+    }
+
+    /// Jumps to the way out, which lies outside what the assembler knows.
+    fn jump_out(&mut self) {
+        const JMP: u8 = 0xe9;
+        let distance = self.distance(0, 5);
+        self.asm.push(JMP);
+        self.asm.push_i32(distance);
+    }
+
+    /// How far a place in the arena is from the end of the next instruction, of this length.
+    fn distance(&self, place: usize, length: usize) -> i32 {
+        const { assert!(arena::FIRST_TABLE < i32::MAX as usize) };
+        place as i32 - (self.origin + self.asm.offset().0 + length) as i32
+    }
+
+    /// Emits the stubs and the shared routines.
+    fn finish(&mut self) {
+        while !self.stubs.is_empty() {
+            for (label, assignment, stub) in std::mem::take(&mut self.stubs) {
+                self.assignment = assignment;
+                emit!(self; =>label);
+                match stub {
+                    Stub::Exit(word) => self.leave(word),
+                    Stub::Jump(offset) => self.jump(offset),
+                    Stub::Float { back, exit } => self.prepare_float(back, exit),
+                }
+            }
+        }
+        for number in 0..self.assignments.len() {
+            let Shared {
+                assignment,
+                exit,
+                interpret,
+            } = self.assignments[number];
+            if let Some(label) = exit {
+                emit!(self; =>label);
+                assignment.change_to(&USUAL, &mut self.asm);
+                self.jump_out();
+            }
+            if let Some(label) = interpret {
+                emit!(self; =>label);
+                assignment.save(&mut self.asm, None);
+                emit!(self
+                    ; mov rdi, [rbx + scratch::FRAME]
+                    ; mov rsi, Rq(RAX)
+                    ; mov rcx, r15
+                    ; push rcx
+                    ; call QWORD [rbx + scratch::INTERPRET]
+                    ; pop rcx
+                );
+                assignment.load(&mut self.asm, None);
+                emit!(self; ret);
+            }
+        }
+    }
+}
