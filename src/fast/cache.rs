@@ -67,6 +67,12 @@ impl CodeCache {
         self.translator.jit()
     }
 
+    /// How many instructions have run as host code.
+    #[cfg(any(fuzzing, test))]
+    pub fn translated(&self) -> u64 {
+        self.translator.retired
+    }
+
     #[inline]
     pub fn page_at(&self, frame: Frame) -> Option<PageId> {
         self.by_frame.get(frame)?.checked_sub(1)

@@ -4,14 +4,16 @@
 
 mod board;
 mod calls;
-mod choices;
+pub(crate) mod choices;
 mod formats;
 pub(crate) mod runs;
 #[cfg(test)]
 pub(crate) mod sharing;
 #[cfg(test)]
 mod tests;
+pub(crate) mod translator;
 
 pub use board::board;
 pub use calls::system_calls;
 pub use formats::{assembler, decoder, elf, herd_log, litmus, replay, source, suppressions, text};
+pub use translator::translator;

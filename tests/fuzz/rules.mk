@@ -23,6 +23,7 @@ FUZZ_SEEDS.suppressions := tests/fuzz/seeds/races.supp
 # Short programs run often enough for every statement to count.
 FUZZ_LENGTH.board := 400
 FUZZ_LENGTH.system_calls := 400
+FUZZ_LENGTH.translator := 1200
 
 FUZZ_BUILD.bare := $(CXX.gcc) -static -fno-pie -mcmodel=medany -Wl,-n,-Ttext=0x80000000
 FUZZ_BUILD.dwarf4 := $(CXX.clang) -static -gdwarf-4 -Wl,-n -Dtohost=result

@@ -59,6 +59,8 @@ pub(super) struct Translator {
     used: (usize, usize),
     /// The most code to keep.
     limit: usize,
+    /// How many instructions have run as host code.
+    pub retired: u64,
 }
 
 impl Translator {
@@ -72,6 +74,7 @@ impl Translator {
             arena: None,
             used: (arena::GATEWAY_BYTES, 0),
             limit: arena::CODE_BYTES,
+            retired: 0,
         }
     }
 
@@ -82,10 +85,12 @@ impl Translator {
 
     /// Runs the translation that starts at the hart's `pc`, in this page, if there is one.
     #[inline(always)]
-    pub fn run(&self, page: &Page, reach: &mut Reach, budget: i64) -> Option<Exit> {
+    pub fn run(&mut self, page: &Page, reach: &mut Reach, budget: i64) -> Option<Exit> {
         let translation = page.translations.get(reach.undo)?;
         let code = translation.entry_point(reach.hart.pc)?;
-        (budget > 1).then(|| runtime::run(translation.arena(), code, reach, budget))
+        let exit = (budget > 1).then(|| runtime::run(translation.arena(), code, reach, budget))?;
+        self.retired += exit.retired as u64;
+        Some(exit)
     }
 
     /// Translates a page, or translates it again. If the host refuses, all code is interpreted.

@@ -35,7 +35,9 @@ pub struct Code {
 pub struct Translation {
     arena: Arc<Arena>,
     table: usize,
-    code: Code,
+    entry_points: Vec<(u16, u32)>,
+    #[allow(clippy::vec_box)]
+    _calls: Vec<Box<Call>>,
     first_cost: usize,
     /// The block of each of the page's entries.
     blocks: Vec<u16>,
@@ -62,7 +64,7 @@ impl Translation {
     pub fn new(
         arena: Arc<Arena>,
         plan: &Plan,
-        mut code: Code,
+        code: Code,
         table: usize,
         first_cost: usize,
     ) -> Self {
@@ -80,11 +82,11 @@ impl Translation {
         for &(offset, start) in &code.entry_points {
             arena.entry_point(table, offset).store(start, Relaxed);
         }
-        (code.bytes, code.stores) = Default::default();
         Self {
             arena,
             table,
-            code,
+            entry_points: code.entry_points,
+            _calls: code.calls,
             first_cost,
             blocks,
         }
@@ -105,7 +107,7 @@ impl Translation {
 
 impl Drop for Translation {
     fn drop(&mut self) {
-        for &(offset, _) in &self.code.entry_points {
+        for &(offset, _) in &self.entry_points {
             self.arena.entry_point(self.table, offset).store(0, Relaxed);
         }
     }

@@ -1,4 +1,3 @@
-
 use super::*;
 use crate::float::{self, Float};
 use crate::isa::Class;
