@@ -6,9 +6,10 @@
 use super::choices::Choices;
 use crate::fast::{CodeCache, HartCache, Jit, Reach, Undo};
 use crate::hart::{ArchitecturalState, FloatState, Hart, Step};
-use crate::isa::{Class, Inst, Isa, Op, Reg, decode, encode};
+use crate::isa::{Class, FenceSet, Inst, Isa, Op, Reg, decode, encode};
 use crate::memory::{PAGE_SIZE, Ram, UndoLog, page_of};
 use crate::rvwmo::Config;
+use std::sync::LazyLock;
 
 const PAGE: usize = PAGE_SIZE as usize;
 
@@ -20,6 +21,11 @@ const READ_ONLY: usize = 3;
 
 /// Addresses of the first page. With the last, the third page of data is page 0.
 const ORIGINS: [u64; 4] = [0x1_0000, 0xffff_f000, 0x3f_f7ff_d000, -0x4000i64 as u64];
+
+static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let byte = |at: usize| ((at as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
+    (0..FRAMES.len() * PAGE).map(byte).collect()
+});
 
 /// A program and what it starts with.
 #[derive(Clone, Debug)]
@@ -109,8 +115,7 @@ impl Case {
 
     fn ram(&self) -> Ram {
         let mut ram = Ram::new(0, (FRAMES.len() * PAGE) as u64).expect("there is room for RAM");
-        let pattern = |at: usize| ((at as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8;
-        let mut bytes: Vec<u8> = (0..FRAMES.len() * PAGE).map(pattern).collect();
+        let mut bytes = PATTERN.clone();
         bytes[..CODE_PAGES * PAGE].fill(0);
         bytes[self.start..][..self.code.len()].copy_from_slice(&self.code);
         (FRAMES.iter().zip(bytes.chunks(PAGE))).for_each(|(&frame, page)| ram.fill(frame, page));
@@ -146,7 +151,8 @@ impl Case {
             budget -= 1;
             let step = match inst {
                 Some(inst) if inst.op.class().is_local() => {
-                    if inst.op.class() == Class::Fence {
+                    if inst.op.class() == Class::Fence && inst.predecessors().contains(FenceSet::W)
+                    {
                         reach.log.commit(&mut hart.buffer, 0);
                     }
                     hart.step_locally(&inst, &Config::default(), true)

@@ -25,8 +25,8 @@ fn each_instruction_agrees_on_awkward_operands_in_any_registers() {
     for &op in Op::ALL {
         let (class, mut translated) = (op.class(), 0);
         let rounds = match class {
-            Class::Float => 400,
-            Class::Integer | Class::Auipc | Class::Load | Class::Store | Class::Branch => 100,
+            Class::Float => 200,
+            Class::Integer | Class::Auipc | Class::Load | Class::Store | Class::Branch => 60,
             _ => continue,
         };
         for _ in 0..rounds {

@@ -2,6 +2,7 @@ use super::*;
 use crate::float::{self, Float};
 use crate::isa::Class;
 use crate::isa::Op::{self, *};
+use crate::isa::Rounding;
 
 fn of_class(class: Class) -> impl Iterator<Item = Op> {
     Op::ALL
