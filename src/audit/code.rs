@@ -91,10 +91,14 @@ impl Code {
     /// The files that the guest has loaded when it is seeded, or by its end if `is_late`. To learn
     /// that, a dynamically linked guest has a silent run that changes no file.
     pub fn of(guest: &Guest, is_late: bool) -> Result<Self, Error> {
-        let mut scout = guest.clone().check(false).on_linux(|options| {
-            (options.overlay, options.input) = (true, Input::fixed(Vec::new()));
-            options.strace = false;
-        });
+        let mut scout = guest
+            .clone()
+            .check(false)
+            .with_overlay()
+            .on_linux(|options| {
+                options.input = Input::fixed(Vec::new());
+                options.strace = false;
+            });
         (scout.settings.capture, scout.settings.max_steps) = (true, Some(MAX_LOADING_STEPS));
         let mut runner = Runner::new(&scout)?;
         if guest.elf.interpreter().is_some() {
@@ -105,7 +109,9 @@ impl Code {
         }
         let mut images = runner.machine.platform.images();
         let is_program = |image: &Image| image.elf.bytes() == guest.elf.bytes();
-        images.retain(|image| is_program(image) || matches!(guest.kind, Kind::Linux(_)));
+        if let Kind::Bare(options) = &guest.kind {
+            images.retain(|image| is_program(image) || options.can_patch(&image.elf));
+        }
         images.sort_by_key(|image| !is_program(image));
         if !images.first().is_some_and(is_program) {
             let (elf, bias) = (guest.elf.clone(), 0);
@@ -124,6 +130,10 @@ impl Code {
     /// Those outside the C library and its like.
     pub fn own_orderings(&self, guest: &Guest) -> Vec<Ordering> {
         let mut orderings = self.orderings();
+        if let Kind::Bare(options) = &guest.kind {
+            let is_kernels = options.is_bios && self.images.len() > 1;
+            orderings.retain(|it| (it.image != 0) == is_kernels);
+        }
         if let Kind::Linux(options) = &guest.kind {
             let layout = |it: &Image| Layout::find(it.elf.path(), &it.elf, &options.trust);
             let layouts: Vec<_> = self.images.iter().map(layout).collect();
@@ -160,7 +170,15 @@ impl Code {
             } else {
                 elf.path()
             };
-            let patched = Arc::new(Elf::parse(path, bytes).map_err(Error::new)?);
+            let patched = match guest.kind {
+                Kind::Bare(_) => elf.with_bytes(bytes),
+                Kind::Linux(_) => Elf::parse(path, bytes).map_err(Error::new)?,
+            };
+            let patched = Arc::new(patched);
+            guest.booted = Default::default();
+            if let Kind::Bare(options) = &mut guest.kind {
+                options.patched.push(patched.clone());
+            }
             if let Kind::Linux(options) = &mut guest.kind {
                 options.patched.insert(patched.clone()).map_err(|error| {
                     Error::new(format!("{}: {error}", patched.path().display()))

@@ -153,7 +153,7 @@ impl Guest {
             let (all, mut changes) = (code.orderings(), Vec::<(Ordering, u32)>::new());
             for spec in specs {
                 let found = spec.find(&code, &all).map_err(|why| {
-                    let program = self.elf.path().display();
+                    let program = self.name().display();
                     Error::new(format!("{program}: --weaken {spec}: {why}"))
                 })?;
                 for ordering in found {

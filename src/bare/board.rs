@@ -6,15 +6,21 @@ use std::sync::Arc;
 use super::csr::{self, NAMED};
 use super::fault::{Fault, Repeats};
 use super::htif::Htif;
+use super::keyboard::Typist;
 use super::privileged::{Mode, Privileged, Trap, interrupt, status};
-use super::{exit, load, report};
+use super::symbols::Symbols;
+use super::{Options, drives, exit, load, report};
 use crate::allowance::{InForce, opensbi};
 use crate::devices::Finish;
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
-use crate::isa::{CsrAccess, Inst, Op, Reg};
+use crate::isa::{self, CsrAccess, Inst, Op, Reg};
 use crate::machine::{CodeRegion, Core, End, Mapping, Platform, PrivilegedRegister, Settings};
+
+/// A kernel that spins for this many nanoseconds with an interrupt waiting is locked up, whatever
+/// the other harts' timers do. Linux's own hard lockup detector waits as long.
+const LOCKUP_NANOS: u64 = 10_000_000_000;
 
 #[derive(Clone, Default)]
 struct HartState {
@@ -22,17 +28,33 @@ struct HartState {
     repeats: Repeats,
     /// An interrupt ended its `wfi`, and it has not run since.
     woken: bool,
+    /// Its `wfi` is all of a loop, which only an interrupt that it takes can end.
+    is_halted: bool,
+    /// Since when it has kept a supervisor's interrupt waiting.
+    ignoring_since: Option<u64>,
 }
 
 #[derive(Clone)]
 pub struct Board {
     harts: Vec<HartState>,
     htif: Option<Htif>,
+    typist: Option<Typist>,
+    /// Where they lie in RAM.
     images: Arc<[Image]>,
+    symbols: Symbols,
     /// The code of OpenSBI, if that is among the images.
     firmware: CodeRegion,
     /// The lines are as sampled at this count of device changes, until this time.
     sampled: (u64, u64),
+}
+
+impl HartState {
+    fn has_wakeup(&self) -> bool {
+        match self.is_halted {
+            true => self.privileged.interrupt().is_some(),
+            false => self.privileged.has_wakeup(),
+        }
+    }
 }
 
 /// Where OpenSBI's code lies in RAM, if this image is OpenSBI.
@@ -47,7 +69,13 @@ fn firmware(image: &Image) -> Option<CodeRegion> {
 }
 
 impl Board {
-    pub fn new(settings: &Settings, images: Vec<Image>, htif: Option<Htif>) -> Self {
+    pub fn new(
+        settings: &Settings,
+        options: &Options,
+        images: Vec<Image>,
+        symbols: Symbols,
+        htif: Option<Htif>,
+    ) -> Self {
         let hart = HartState {
             privileged: Privileged::after_reset(settings.isa),
             ..HartState::default()
@@ -55,14 +83,23 @@ impl Board {
         Self {
             harts: vec![hart; settings.harts],
             htif,
+            typist: options.keyboard.as_ref().map(Typist::new),
             firmware: images.iter().find_map(firmware).unwrap_or_default(),
             images: images.into(),
+            symbols,
             sampled: (0, 0),
         }
     }
 
     /// Serves what the harts have asked of the host.
     fn serve(&mut self, core: &mut Core) -> Result<(), End> {
+        let now = core.nanos();
+        if let (Some(typist), Some(devices)) = (&mut self.typist, core.devices_mut()) {
+            typist.deliver(devices, now);
+        }
+        if (core.devices().and_then(|it| it.drives_due())).is_some_and(|due| due <= now) {
+            drives::serve(core)?;
+        }
         let served = match core.devices().and_then(|devices| devices.finish()) {
             None => self.htif.as_mut().map_or(Ok(()), |htif| htif.poll(core)),
             Some(Finish::Pass) => Err(exit(0)),
@@ -80,9 +117,25 @@ impl Board {
         core.nanos() >= until || core.devices().is_some_and(|d| d.changes() != changes)
     }
 
-    /// When the next enabled timer interrupt comes.
-    fn next_timer(&self, core: &Core) -> Option<u64> {
-        self.next_deadline(core, |privileged| privileged.mie)
+    /// When an enabled timer, a drive or the keyboard next disturbs harts that have nothing to do.
+    fn next_disturbance(&self, core: &Core) -> Result<u64, End> {
+        let (devices, now) = (core.devices().ok_or(End::Deadlock)?, core.nanos());
+        let is_locked_up = |(hart, state): (HartId, &HartState)| {
+            let has_lasted = |since| now - since >= LOCKUP_NANOS;
+            core.is_running(hart)
+                && state.privileged.is_ignoring_interrupt()
+                && state.ignoring_since.is_some_and(has_lasted)
+        };
+        if self.harts.iter().enumerate().any(is_locked_up) {
+            return Err(End::Deadlock);
+        }
+        let timer = self.next_deadline(core, |privileged| privileged.mie);
+        let next = timer.into_iter().chain(devices.drives_due()).min();
+        match &self.typist {
+            Some(typist) => typist.next_event(devices, now, next)?,
+            None => next,
+        }
+        .ok_or(End::Deadlock)
     }
 
     /// When the next timer line rises, of those that are `wanted` for each hart.
@@ -113,9 +166,12 @@ impl Board {
             (state.privileged).set_lines(devices.lines(hart, now), devices.time(now));
         }
         for (hart, state) in self.harts.iter_mut().enumerate() {
-            if !core.is_running(hart) && state.privileged.has_wakeup() {
+            let privileged = &state.privileged;
+            let is_waiting = privileged.mip() & privileged.mie & privileged.mideleg != 0;
+            state.ignoring_since = is_waiting.then(|| state.ignoring_since.unwrap_or(now));
+            if !core.is_running(hart) && state.has_wakeup() {
                 core.set_running(hart, true);
-                state.woken = true;
+                (state.woken, state.is_halted) = (true, false);
             }
         }
     }
@@ -129,6 +185,9 @@ impl Board {
     }
 
     fn enter(&mut self, core: &mut Core, hart: HartId, trap: Trap) {
+        self.harts[hart]
+            .ignoring_since
+            .take_if(|_| trap.mode == Mode::Supervisor);
         self.switch(core, hart, |privileged, core| {
             core.harts[hart].pc = privileged.enter(trap, core.harts[hart].pc);
         });
@@ -162,9 +221,21 @@ impl Board {
         if self.harts[hart].privileged.has_wakeup() {
             self.notice_interrupts(core, hart);
         }
-        if !self.harts[hart].privileged.has_wakeup() {
+        let is_ignored = self.harts[hart].privileged.has_wakeup()
+            && self.harts[hart].privileged.interrupt().is_none();
+        self.harts[hart].is_halted = is_ignored && self.returns_to_wfi(core, hart);
+        if !self.harts[hart].has_wakeup() {
             core.set_running(hart, false);
         }
+    }
+
+    /// Whether the instruction after the hart's `wfi` jumps straight back to it.
+    fn returns_to_wfi(&self, core: &Core, hart: HartId) -> bool {
+        let (next, mut bits) = (core.harts[hart].pc.wrapping_add(4), [0; 4]);
+        let physical = self.resolve(core, hart, next);
+        physical.is_some_and(|it| core.peek(it, &mut bits))
+            && isa::decode(u32::from_le_bytes(bits), core.settings().isa)
+                .is_some_and(|it| (it.op, it.rd, it.imm) == (Op::Jal, Reg::ZERO, -4))
     }
 
     /// Flushes all address spaces, for the TLB only ever holds the current one.
@@ -184,6 +255,7 @@ impl Board {
         self.harts[hart].privileged.permits(&access).then_some(())?;
         if csr::is_output(&access) {
             core.signal(hart, true);
+            self.harts[hart].ignoring_since = None;
         }
         if csr::is_input(&access) {
             core.signal(hart, false);
@@ -227,7 +299,11 @@ impl Platform for Board {
         size: u8,
         intent: Intent,
     ) -> Result<Mapping, Exception> {
-        (self.harts[hart].privileged).translate(core, hart, address, size, intent)
+        let mapping = (self.harts[hart].privileged).translate(core, hart, address, size, intent)?;
+        if intent == Intent::Fetch {
+            self.symbols.note_fetch(core, address, mapping.physical);
+        }
+        Ok(mapping)
     }
 
     fn trap(&mut self, core: &mut Core, hart: HartId, exception: Exception) -> Result<(), End> {
@@ -310,7 +386,8 @@ impl Platform for Board {
         self.serve(core)?;
         self.sample_lines(core);
         if (0..self.harts.len()).all(|hart| !core.is_running(hart)) {
-            core.skip_to(self.next_timer(core).ok_or(End::Deadlock)?);
+            core.skip_to(self.next_disturbance(core)?);
+            self.serve(core)?;
             self.sample_lines(core);
         }
         Ok(())
@@ -321,9 +398,14 @@ impl Platform for Board {
         let imminent = self.lines_are_stale(core)
             || self.harts.iter().any(is_due)
             || self.htif.as_ref().is_some_and(|htif| htif.can_answer(core));
-        imminent
+        match imminent
             .then(|| core.nanos())
-            .or_else(|| self.next_timer(core))
+            .ok_or(())
+            .or_else(|()| self.next_disturbance(core))
+        {
+            Err(End::Deadlock) => None,
+            next => Some(next.unwrap_or(core.nanos())),
+        }
     }
 
     fn resolve(&self, core: &Core, hart: HartId, address: u64) -> Option<u64> {
@@ -342,12 +424,12 @@ impl Platform for Board {
     }
 
     fn images(&self) -> Vec<Image> {
-        self.images.to_vec()
+        self.symbols.images().to_vec()
     }
 
     fn whereabouts(&self, core: &Core, _: &End) -> String {
         let harts = self.harts.iter().map(|state| &state.privileged);
-        report::whereabouts(&self.images, core, harts)
+        report::whereabouts(self.symbols.images(), core, harts)
     }
 
     fn code_region(&self, _: HartId, pc: u64) -> CodeRegion {

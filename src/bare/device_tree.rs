@@ -47,7 +47,7 @@ pub fn generate(settings: &Settings, options: &Options) -> Result<Vec<u8>, Error
         node(tree, "soc", &["simple-bus"], |tree| {
             cells(tree, 2, 2)?;
             tree.property_null("ranges")?;
-            devices(tree, harts)
+            devices(tree, harts, options.drives.len() as u8)
         })
     })?;
     tree.finish()
@@ -71,7 +71,7 @@ fn cpu(tree: &mut FdtWriter, hart: u32, isa: Isa) -> Result<(), Error> {
     })
 }
 
-fn devices(tree: &mut FdtWriter, harts: u32) -> Result<(), Error> {
+fn devices(tree: &mut FdtWriter, harts: u32, drives: u8) -> Result<(), Error> {
     let wire_to_harts = |tree: &mut FdtWriter, lines: [u64; 2]| {
         let pairs = (0..harts)
             .flat_map(|hart| lines.map(|line| [FIRST_HART_HANDLE + hart, line.trailing_zeros()]));
@@ -95,6 +95,19 @@ fn devices(tree: &mut FdtWriter, harts: u32) -> Result<(), Error> {
         tree.property_u32("clock-frequency", UART_CLOCK_HZ)?;
         tree.property_u32("interrupt-parent", PLIC_HANDLE)?;
         tree.property_u32("interrupts", UART_IRQ)
+    })?;
+    (0..drives).try_for_each(|index| {
+        let compatible = ["virtio,mmio"];
+        device(
+            tree,
+            "virtio_mmio",
+            Device::Drive(index),
+            &compatible,
+            |tree| {
+                tree.property_u32("interrupt-parent", PLIC_HANDLE)?;
+                tree.property_u32("interrupts", u32::from(index) + 1)
+            },
+        )
     })
 }
 

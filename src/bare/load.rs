@@ -36,7 +36,7 @@ impl Contents {
         (File::open(path).and_then(|file| file.take(4).read_to_end(&mut magic)))
             .map_err(unreadable)?;
         let problem = if magic == object::elf::ELFMAG {
-            return Ok(Self::Elf(Elf::open(path)?.into()));
+            return Ok(Self::Elf(Elf::open(path)?.into_bare().into()));
         } else if magic.is_empty() {
             "the file is empty".into()
         } else if metadata.len() > MAX_FILE_SIZE {
@@ -55,6 +55,13 @@ impl Contents {
 pub fn lowest_address(elf: &Elf) -> u64 {
     let addresses = elf.segments().iter().map(|segment| segment.physical);
     addresses.min().unwrap_or_default()
+}
+
+pub fn refuse_compressed(path: &Path, bytes: &[u8]) -> Result<(), BootError> {
+    match COMPRESSED.iter().any(|it| bytes.starts_with(it)) {
+        true => Err(BootError::file(path, "it is compressed; unpack it first")),
+        false => Ok(()),
+    }
 }
 
 /// The memory that a Linux `Image` takes, with its zeroed data, if these bytes are one.
@@ -119,10 +126,7 @@ impl<'a> Loader<'a> {
             Contents::Elf(elf) => {
                 (RAM_BASE - PAGE_SIZE..RAM_BASE + MAX_RAM_SIZE).contains(&lowest_address(elf))
             }
-            Contents::Raw(path, bytes) if COMPRESSED.iter().any(|it| bytes.starts_with(it)) => {
-                return Err(BootError::file(path, "it is compressed; unpack it first"));
-            }
-            Contents::Raw(..) => false,
+            Contents::Raw(path, bytes) => refuse_compressed(path, bytes).map(|()| false)?,
         };
         self.load(contents, (!is_placed).then_some(address))
     }

@@ -8,8 +8,10 @@ mod chosen;
 mod counters;
 mod csr;
 mod device_tree;
+mod drives;
 mod fault;
 mod htif;
+mod keyboard;
 mod load;
 mod opensbi;
 mod paging;
@@ -17,15 +19,17 @@ mod pmp;
 mod privileged;
 mod report;
 mod signature;
+mod symbols;
 mod triggers;
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
 
 use crate::allowance;
-use crate::devices::Devices;
+use crate::devices::{Devices, Disk, MAX_DRIVES};
 use crate::elf::{Elf, ElfError, Image};
 use crate::isa::Reg;
 use crate::machine::{Core, End, Platform, Settings};
@@ -34,7 +38,10 @@ use crate::text::{self, TextError};
 use board::Board;
 use htif::Htif;
 use load::{Contents, Loader};
+use symbols::Symbols;
 
+pub use drives::DriveSpec;
+pub use keyboard::{Arrival, Feed, Keyboard};
 pub use signature::Signature;
 
 pub const RAM_BASE: u64 = 0x8000_0000;
@@ -50,7 +57,7 @@ const TREE_ALIGNMENT: u64 = 2 << 20;
 const MAX_TREE_SIZE: u64 = 2 << 20;
 
 /// What the board holds besides the program.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Options {
     pub ram_size: u64,
     pub images: Vec<ExtraImage>,
@@ -65,6 +72,13 @@ pub struct Options {
     pub dtb: Option<PathBuf>,
     /// The bytes that the UART and the HTIF console receive.
     pub input: Arc<[u8]>,
+    /// What the UART receives after those.
+    pub keyboard: Option<Arc<Keyboard>>,
+    pub drives: Vec<DriveSpec>,
+    /// Files that only name the guest's code.
+    pub symbols: Vec<ExtraImage>,
+    /// These stand for the files at their paths.
+    pub patched: Vec<Arc<Elf>>,
 }
 
 impl Default for Options {
@@ -78,6 +92,10 @@ impl Default for Options {
             append: None,
             dtb: None,
             input: Arc::default(),
+            keyboard: None,
+            drives: Vec::new(),
+            symbols: Vec::new(),
+            patched: Vec::new(),
         }
     }
 }
@@ -87,6 +105,15 @@ impl Default for Options {
 pub struct ExtraImage {
     pub path: PathBuf,
     pub address: Option<u64>,
+}
+
+impl ExtraImage {
+    /// The text that reads as this.
+    pub fn written(&self) -> OsString {
+        let mut written = OsString::from(&self.path);
+        written.extend(self.address.map(|it| OsString::from(format!("@{it:#x}"))));
+        written
+    }
 }
 
 impl FromStr for ExtraImage {
@@ -124,6 +151,8 @@ pub enum BootError {
     File { path: PathBuf, problem: String },
     #[error("the size of RAM must be a multiple of 4 KiB, from 4 KiB to {} GiB", MAX_RAM_SIZE >> 30)]
     RamSize,
+    #[error("the board has room for {MAX_DRIVES} drives")]
+    Drives,
     #[error("cannot reserve the guest's RAM: {0}")]
     Ram(#[source] io::Error),
     #[error("RAM has no room left for the device tree; --memory sets the size")]
@@ -162,7 +191,12 @@ pub fn boot(
     settings: &Settings,
 ) -> Result<(Core, Box<dyn Platform>), BootError> {
     let (mut core, loaded) = load_all(elf, options, settings)?;
-    *core.devices_mut() = Some(Devices::new(settings.harts, options.input.clone()));
+    let open = |DriveSpec { path, writes }: &DriveSpec| {
+        let problem = |error| BootError::file(path, format!("cannot use it as a disk: {error}"));
+        Disk::open(path, *writes).map_err(problem)
+    };
+    let disks = options.drives.iter().map(open).collect::<Result<_, _>>()?;
+    *core.devices_mut() = Some(Devices::new(settings.harts, options.input.clone(), disks));
     let htif = connect_htif(&mut core, &loaded.images, options.input.clone())?;
     for id in 0..settings.harts {
         let hart = &mut core.harts[id];
@@ -172,7 +206,7 @@ pub fn boot(
         hart.set(Reg::x(12), loaded.info_address);
         core.set_running(id, true);
     }
-    let board = Board::new(settings, loaded.images, htif);
+    let board = Board::new(settings, options, loaded.images, loaded.symbols, htif);
     Ok((core, Box::new(board)))
 }
 
@@ -183,6 +217,7 @@ pub fn tree(elf: Arc<Elf>, options: &Options, settings: &Settings) -> Result<Vec
 
 struct Loaded {
     images: Vec<Image>,
+    symbols: Symbols,
     entry: u64,
     tree: Vec<u8>,
     tree_address: u64,
@@ -198,6 +233,8 @@ fn load_all(
     let ram_size = options.ram_size;
     if !(PAGE_SIZE..=MAX_RAM_SIZE).contains(&ram_size) || !ram_size.is_multiple_of(PAGE_SIZE) {
         return Err(BootError::RamSize);
+    } else if options.drives.len() > MAX_DRIVES {
+        return Err(BootError::Drives);
     }
     let mut core = Core::new(settings, RAM_BASE, ram_size).map_err(BootError::Ram)?;
     let mut loader = Loader::new(&mut core, ram_size);
@@ -205,12 +242,19 @@ fn load_all(
         true => loader.load_stage(Contents::Elf(elf.clone()), RAM_BASE)?,
         false => loader.load(Contents::Elf(elf.clone()), None)?,
     };
-    let next_stage = match &options.kernel {
-        Some(path) => loader.load_stage(Contents::read(path, ram_size)?, KERNEL_BASE)?,
+    let kernel = options.kernel.as_deref();
+    let mut kernel = kernel.map(|path| options.contents(path)).transpose()?;
+    let raw = match &mut kernel {
+        Some(Contents::Raw(path, bytes)) => Some((&**path, bytes)),
+        _ => None,
+    };
+    let mut symbols = Symbols::read(options, raw)?;
+    let next_stage = match kernel {
+        Some(kernel) => loader.load_stage(kernel, KERNEL_BASE)?,
         None => KERNEL_BASE,
     };
     for image in &options.images {
-        loader.load(Contents::read(&image.path, ram_size)?, image.address)?;
+        loader.load(options.contents(&image.path)?, image.address)?;
     }
 
     let mut chosen = Vec::new();
@@ -243,7 +287,9 @@ fn load_all(
             (address, Some(address + tree.len() as u64))
         }
     };
+    symbols.add_loaded(&loader.images);
     let loaded = Loaded {
+        symbols,
         images: loader.images,
         entry,
         tree,

@@ -234,6 +234,17 @@ impl Privileged {
         self.mip() & self.mie != 0
     }
 
+    /// Whether S-mode has an interrupt to take, but has switched them off.
+    pub fn is_ignoring_interrupt(&self) -> bool {
+        let is_pending = self.mip() & self.mie & self.mideleg != 0;
+        is_pending && self.mode == Mode::Supervisor && !self.has(status::SIE)
+    }
+
+    /// Whether the hart runs in a mode that has switched its own interrupts off.
+    pub fn has_interrupts_off(&self) -> bool {
+        self.mode != Mode::User && !self.is_interruptible(self.mode)
+    }
+
     /// The interrupt that the hart must take now, if any.
     pub fn interrupt(&self) -> Option<Trap> {
         let pending = self.mip() & self.mie;

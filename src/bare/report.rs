@@ -45,7 +45,14 @@ pub fn whereabouts<'a>(
     let line = |(hart, privileged): (HartId, &Privileged)| {
         let (pc, mode) = (core.harts[hart].pc, privileged.mode);
         if core.is_running(hart) {
-            return format!("hart {hart}: running in {mode} at {}", place(&symbols, pc));
+            let off = match privileged.mie != 0 && privileged.has_interrupts_off() {
+                true => ", with interrupts off",
+                false => "",
+            };
+            return format!(
+                "hart {hart}: running in {mode} at {}{off}",
+                place(&symbols, pc)
+            );
         }
         let place = place(&symbols, pc.wrapping_sub(WFI_LENGTH));
         let awaited = match privileged.mie {

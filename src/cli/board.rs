@@ -1,12 +1,15 @@
 //! The options that describe a bare-metal board and what it boots.
 
 use super::output;
-use crate::bare::{self, ExtraImage};
+use crate::bare::{self, DriveSpec, ExtraImage, Keyboard};
 use crate::machine::{Cues, MAX_CUE_LENGTH};
 use crate::run::{Error, Guest, Kind};
-use crate::text::ReportFile;
+use crate::text::{self, ReportFile};
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+const MAX_KEYS_FILE: u64 = 256 << 20;
 
 /// Where Debian, Ubuntu and QEMU install OpenSBI.
 const INSTALLED_FIRMWARE: [&str; 2] = [
@@ -35,6 +38,15 @@ pub struct BoardArgs {
     /// Write the device tree that the guest would get, and run nothing
     #[arg(long, value_name = "FILE")]
     dump_dtb: Option<PathBuf>,
+    /// Add a virtio disk from a raw image. Many runs, or one with --overlay, leave the file as it is
+    #[arg(long, value_name = "FILE")]
+    drive: Vec<DriveSpec>,
+    /// Take names and lines from a vmlinux, a System.map, a module, or a program that the guest runs
+    #[arg(long, value_name = "FILE")]
+    symbols: Vec<ExtraImage>,
+    /// Type again what a replay command has recorded
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
+    keys: Option<PathBuf>,
     /// Load a further ELF or raw image
     #[arg(long, value_name = "FILE@ADDRESS")]
     load: Vec<ExtraImage>,
@@ -108,6 +120,9 @@ impl BoardArgs {
         options.initrd.clone_from(&self.initrd);
         options.append.clone_from(&self.append);
         options.dtb.clone_from(&self.dtb);
+        options.symbols.clone_from(&self.symbols);
+        options.drives.clone_from(&self.drive);
+        options.keyboard = self.keys.as_deref().map(read_keys).transpose()?;
         let mut cues = guest.cues.start_at.iter().chain(&guest.cues.fail_on);
         if let Some(cue) = cues.find(|&cue| self.append.iter().any(|it| it.contains(cue))) {
             output::note(format_args!(
@@ -123,6 +138,9 @@ impl BoardArgs {
             ("--kernel", self.kernel.is_some()),
             ("--initrd", self.initrd.is_some()),
             ("--append", self.append.is_some()),
+            ("--drive", !self.drive.is_empty()),
+            ("--symbols", !self.symbols.is_empty()),
+            ("--keys", self.keys.is_some()),
             ("--dtb", self.dtb.is_some()),
             ("--dump-dtb", self.dump_dtb.is_some()),
             ("--start-at", self.start_at.is_some()),
@@ -141,6 +159,12 @@ impl BoardArgs {
         written.and_then(|()| file.finish()).map_err(Error::new)?;
         std::process::exit(0)
     }
+}
+
+fn read_keys(path: &Path) -> Result<Arc<Keyboard>, Error> {
+    let arrivals = serde_json::from_str(&text::read(path, MAX_KEYS_FILE).map_err(Error::new)?);
+    let problem = |error| Error::new(format!("{}: not a recording: {error}", path.display()));
+    Ok(Arc::new(Keyboard::recorded(arrivals.map_err(problem)?)))
 }
 
 fn installed_firmware() -> Result<&'static Path, Error> {

@@ -4,6 +4,7 @@ use super::board::BoardArgs;
 use super::cache;
 use super::values::{self, ModelArgs};
 use crate::audit::WeakenSpec;
+use crate::bare::DriveSpec;
 use crate::event::MAX_HARTS;
 use crate::fast::Jit;
 use crate::isa::Isa;
@@ -99,8 +100,8 @@ pub struct GuestArgs {
     /// The kernel's release, as `uname -r` gives it
     #[arg(long, value_name = "RELEASE", value_parser = values::release, help_heading = "Linux", hide_short_help = true)]
     pub uname: Option<String>,
-    /// Keep the guest's changes to files in memory, as every run of many does
-    #[arg(long, help_heading = "Linux")]
+    /// Keep the guest's changes to files and disks in memory, as every run of many does
+    #[arg(long, help_heading = "Machine")]
     pub overlay: bool,
     /// Treat atomics in matching libraries and functions as acquire and release, and search there less
     #[arg(long, value_name = "PATTERN", help_heading = "Linux")]
@@ -183,6 +184,9 @@ impl GuestArgs {
             Kind::Bare(options) => {
                 let input = self.stdin.as_deref().map(read).transpose()?;
                 options.input = input.unwrap_or_default().into();
+                if self.overlay || runs == Runs::Many {
+                    options.drives.iter_mut().for_each(DriveSpec::overlay);
+                }
             }
             Kind::Linux(options) => self.describe_process(options, runs)?,
         }

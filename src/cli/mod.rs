@@ -17,6 +17,7 @@ mod replay;
 mod run;
 mod stress;
 mod suite;
+mod terminal;
 mod test;
 mod values;
 mod watch;

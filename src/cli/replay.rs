@@ -8,7 +8,7 @@ use crate::machine::ClockRate;
 use crate::run::{Guest, Kind};
 use crate::{bare, linux};
 use clap::ValueEnum;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -142,18 +142,31 @@ impl Replay {
     fn add_board(&mut self, args: &GuestArgs, options: &bare::Options) {
         self.add_directory(args);
         for image in &options.images {
-            let mut written = OsString::from(&image.path);
-            written.extend(
-                image
-                    .address
-                    .map(|address| OsString::from(format!("@{address:#x}"))),
-            );
-            self.value("--load", Some(written));
+            self.value("--load", Some(image.written()));
         }
         self.value("--kernel", options.kernel.as_ref());
         self.value("--initrd", options.initrd.as_ref());
         self.value("--append", options.append.as_ref());
         self.value("--dtb", options.dtb.as_ref());
+        for drive in &options.drives {
+            self.value("--drive", Some(drive.written()));
+        }
+        for file in &options.symbols {
+            self.value("--symbols", Some(file.written()));
+        }
+        let keys = options.keyboard.as_ref().map(|it| it.arrivals());
+        match keys.filter(|it| !it.is_empty()) {
+            Some(keys) => self.pin(
+                "--keys",
+                "keys",
+                serde_json::json!(keys).to_string().as_bytes(),
+            ),
+            // A kernel would otherwise wait for a key where it has deadlocked.
+            None if args.stdin.is_none() && (options.is_bios || !options.drives.is_empty()) => {
+                self.value("--stdin", Some("/dev/null"));
+            }
+            None => {}
+        }
         self.value("--stdin", args.stdin.as_ref());
     }
 

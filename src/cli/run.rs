@@ -5,11 +5,11 @@ use super::inspect::InspectArgs;
 use super::replay::Replay;
 use super::stress::Commands;
 use super::watch::{self, WatchArgs};
-use super::{Exit, explain, output, qemu, stress, values};
+use super::{Exit, explain, output, qemu, stress, terminal, values};
 use crate::causality::RaceReport;
 use crate::explain::{Saved, Trial};
 use crate::machine::Hooks;
-use crate::run::{Ending, Guest, Outcome, Runner};
+use crate::run::{Ending, Guest, Kind, Outcome, Runner};
 use crate::search::seed;
 use crate::stress::{Campaign, Failure, Verdict, junit};
 use serde_json::{Value, json};
@@ -205,6 +205,16 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options, manner: M
         .settings
         .timeout
         .take_if(|_| options.inspect.gdb.is_some());
+    let is_given =
+        options.guest.stdin.is_some() || saved.is_some() || seed::is_directed(trial.seed);
+    let mut connection = None;
+    if let Kind::Bare(board) = &mut guest.kind
+        && board.keyboard.is_none()
+        && !is_given
+    {
+        connection = terminal::connect(guest.settings.timeout);
+        board.keyboard = connection.as_ref().map(|it| it.keyboard.clone());
+    }
     let (seed, started) = (trial.seed, Instant::now());
     let mut runner = Runner::new(&guest)?;
     let mut watch = options.watch.start(&guest)?;
@@ -216,6 +226,7 @@ fn run_once(program: &Path, arguments: &[OsString], options: &Options, manner: M
         Some(_) => trial.run(&mut runner, &mut hooks),
         None => runner.run(seed, &mut hooks),
     };
+    drop(connection);
     inspection.finish(&mut runner.machine, &end)?;
     let outcome = runner.outcome(seed, end);
     let races = watch.finish(&*runner.machine.platform);

@@ -3,10 +3,13 @@
 //! A device sees an access when the ordering engine performs it, and knows only virtual time.
 
 mod clint;
+mod disk;
 mod finisher;
 mod plic;
 mod uart;
+mod virtio;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::event::{DeviceId, HartId};
@@ -14,25 +17,32 @@ use clint::Clint;
 use finisher::Finisher;
 use plic::Plic;
 use uart::Uart;
+use virtio::Drive;
 
 pub use clint::TIMEBASE_HZ;
+pub use disk::{Disk, Writes};
 pub use finisher::{FINISHER_PASS, FINISHER_RESET, Finish};
 pub use plic::PLIC_SOURCES;
+pub use virtio::{Dma, DriveError};
 
 /// The PLIC source that the UART drives.
 pub const UART_IRQ: u32 = 10;
 
-/// A device on the board. Its discriminant is its [`DeviceId`].
+/// Drive `n` raises PLIC source `n + 1`.
+pub const MAX_DRIVES: usize = 8;
+
+/// A device on the board.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Device {
     Finisher,
     Clint,
     Plic,
     Uart,
+    Drive(u8),
 }
 
 impl Device {
-    const ALL: [Self; 4] = [Self::Finisher, Self::Clint, Self::Plic, Self::Uart];
+    const FIXED: [Self; 4] = [Self::Finisher, Self::Clint, Self::Plic, Self::Uart];
 
     pub const fn base(self) -> u64 {
         match self {
@@ -40,12 +50,13 @@ impl Device {
             Self::Clint => 0x200_0000,
             Self::Plic => 0xc00_0000,
             Self::Uart => 0x1000_0000,
+            Self::Drive(index) => 0x1000_1000 + 0x1000 * index as u64,
         }
     }
 
     pub const fn size(self) -> u64 {
         match self {
-            Self::Finisher => 0x1000,
+            Self::Finisher | Self::Drive(_) => 0x1000,
             Self::Clint => 0x1_0000,
             Self::Plic => 0x60_0000,
             Self::Uart => 0x100,
@@ -58,18 +69,18 @@ impl Device {
             Self::Finisher => matches!(size, 2 | 4),
             Self::Clint => matches!(size, 4 | 8),
             Self::Plic => size == 4,
-            Self::Uart => matches!(size, 1 | 2 | 4 | 8),
+            Self::Uart | Self::Drive(_) => matches!(size, 1 | 2 | 4 | 8),
         }
     }
 
-    /// The device that answers this access, and the offset within it.
-    fn at(physical: u64, size: u8) -> Option<(Self, u64)> {
-        Self::ALL.into_iter().find_map(|device| {
-            let offset = physical.checked_sub(device.base())?;
-            let answers =
-                offset < device.size() && device.takes(size) && offset % u64::from(size) == 0;
-            answers.then_some((device, offset))
-        })
+    fn id(self) -> DeviceId {
+        match self {
+            Self::Finisher => 0,
+            Self::Clint => 1,
+            Self::Plic => 2,
+            Self::Uart => 3,
+            Self::Drive(index) => 4 + DeviceId::from(index),
+        }
     }
 }
 
@@ -89,33 +100,52 @@ pub struct Devices {
     plic: Plic,
     uart: Uart,
     finisher: Finisher,
+    drives: Vec<Drive>,
+    /// When a drive next has work to do.
+    drives_due: Option<u64>,
     changes: u64,
 }
 
 impl Devices {
-    /// Devices as after a reset. `input` is all that the UART will ever receive.
-    pub fn new(harts: usize, input: Arc<[u8]>) -> Self {
+    /// Devices as after a reset. `input` is the first that the UART receives.
+    pub fn new(harts: usize, input: Arc<[u8]>, disks: Vec<Disk>) -> Self {
         Self {
             clint: Clint::new(harts),
             plic: Plic::new(harts),
             uart: Uart::new(input),
             finisher: Finisher::default(),
+            drives: disks.into_iter().map(Drive::new).collect(),
+            drives_due: None,
             changes: 0,
         }
+    }
+
+    /// The device that answers this access, and the offset within it.
+    fn at(&self, physical: u64, size: u8) -> Option<(Device, u64)> {
+        let drives = (0..self.drives.len() as u8).map(Device::Drive);
+        Device::FIXED.into_iter().chain(drives).find_map(|device| {
+            let offset = physical.checked_sub(device.base())?;
+            let answers =
+                offset < device.size() && device.takes(size) && offset % u64::from(size) == 0;
+            answers.then_some((device, offset))
+        })
     }
 
     /// The device that answers this access. There is none for a misaligned access, or for a
     /// width that the device's registers do not have.
     pub fn find(&self, physical: u64, size: u8) -> Option<DeviceId> {
-        Device::at(physical, size).map(|(device, _)| device as DeviceId)
+        self.at(physical, size).map(|(device, _)| device.id())
     }
 
     /// Performs a load that [`Self::find`] accepted. The value is zero-extended.
     pub fn load(&mut self, physical: u64, size: u8, nanos: u64) -> u64 {
-        let value = match Device::at(physical, size) {
+        let value = match self.at(physical, size) {
             Some((Device::Clint, offset)) => return self.clint.load(offset, size, nanos),
             Some((Device::Plic, offset)) => self.plic.load(offset).into(),
             Some((Device::Uart, offset)) => self.uart.load(offset).into(),
+            Some((Device::Drive(index), offset)) => {
+                return self.drives[usize::from(index)].load(offset, size);
+            }
             Some((Device::Finisher, _)) | None => return 0,
         };
         self.propagate();
@@ -124,17 +154,58 @@ impl Devices {
 
     /// Performs a store that [`Self::find`] accepted. What the UART sends is added to `output`.
     pub fn store(&mut self, physical: u64, size: u8, value: u64, nanos: u64, output: &mut Vec<u8>) {
-        match Device::at(physical, size) {
+        match self.at(physical, size) {
             Some((Device::Clint, offset)) => self.clint.store(offset, size, value, nanos),
             Some((Device::Plic, offset)) => self.plic.store(offset, value as u32),
             Some((Device::Uart, offset)) => self.uart.store(offset, value as u8, output),
             Some((Device::Finisher, offset)) => self.finisher.store(offset, size, value),
+            Some((Device::Drive(index), offset)) => {
+                self.drives[usize::from(index)].store(offset, size, value as u32);
+            }
             None => {}
         }
         self.propagate();
     }
 
+    /// When [`Self::serve_drives`] is next needed.
+    #[inline]
+    pub fn drives_due(&self) -> Option<u64> {
+        self.drives_due
+    }
+
+    /// An error comes with the number of its drive.
+    pub fn serve_drives(
+        &mut self,
+        memory: &mut impl Dma,
+        nanos: u64,
+    ) -> Result<(), (u8, DriveError)> {
+        for (drive, index) in self.drives.iter_mut().zip(0..) {
+            drive.serve(memory, nanos).map_err(|error| (index, error))?;
+        }
+        self.propagate();
+        Ok(())
+    }
+
+    pub fn disk_path(&self, index: u8) -> &Path {
+        self.drives[usize::from(index)].disk.path()
+    }
+
+    /// Whether the guest listens to the UART, and has read all that it has received.
+    pub fn awaits_input(&self) -> bool {
+        self.uart.awaits_input()
+    }
+
+    /// Adds to what the UART receives.
+    pub fn receive(&mut self, bytes: &[u8]) {
+        self.uart.receive(bytes);
+        self.propagate();
+    }
+
     fn propagate(&mut self) {
+        for (drive, source) in self.drives.iter().zip(1..) {
+            self.plic.sample(source, drive.is_interrupting());
+        }
+        self.drives_due = self.drives.iter().filter_map(Drive::deadline).min();
         self.plic.sample(UART_IRQ, self.uart.is_interrupting());
         self.changes += 1;
     }
@@ -180,9 +251,9 @@ mod tests {
 
     #[test]
     fn only_aligned_accesses_of_a_register_width_find_a_device() {
-        let devices = Devices::new(1, Arc::default());
-        assert_eq!(devices.find(0x200_0004, 4), Some(Device::Clint as DeviceId));
-        assert_eq!(devices.find(0x1000_0005, 1), Some(Device::Uart as DeviceId));
+        let devices = Devices::new(1, Arc::default(), Vec::new());
+        assert_eq!(devices.find(0x200_0004, 4), Some(Device::Clint.id()));
+        assert_eq!(devices.find(0x1000_0005, 1), Some(Device::Uart.id()));
         for (physical, size) in [
             (0x200_0004, 8),
             (0x200_0000, 1),
@@ -197,7 +268,7 @@ mod tests {
 
     #[test]
     fn uart_input_interrupts_the_hart_that_enabled_it() {
-        let mut devices = Devices::new(2, Arc::from(*b"x"));
+        let mut devices = Devices::new(2, Arc::from(*b"x"), Vec::new());
         let (plic, uart) = (Device::Plic.base(), Device::Uart.base());
         let output = &mut Vec::new();
         devices.store(plic + 4 * u64::from(UART_IRQ), 4, 1, 0, output);

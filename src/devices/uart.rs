@@ -1,7 +1,8 @@
 //! A 16550A UART whose line is infinitely fast.
 //!
-//! Sending never waits. The input is fixed before the run, and its next byte arrives as soon as the
-//! last was read, so nothing depends on the host's timing and a FIFO reset loses none of it.
+//! Sending never waits, and the next byte of input arrives as soon as the last was read. A driver
+//! that sets the FIFOs up goes on to discard what has arrived, so from then on the line is silent
+//! until the driver enables the receiver's interrupt or polls it. No input is lost.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -30,10 +31,19 @@ const LSR_TRANSMITTER_IDLE: u8 = 0x60;
 const MSR_CONNECTED: u8 = 0xb0;
 const FIFO_DEPTH: usize = 16;
 
+/// A driver polls once it has read the line's status straight after the last time this often.
+const POLLS: u8 = 8;
+
 #[derive(Clone, Default)]
 pub struct Uart {
     input: Arc<[u8]>,
     consumed: usize,
+    /// What has come after `input`, and is not yet read.
+    typed: VecDeque<u8>,
+    /// The FIFOs have been set up. Repeated reads of the status are counted from there.
+    was_set_up: bool,
+    polls: u8,
+    read_status_last: bool,
     /// Bytes sent in loopback mode and not yet read.
     looped: VecDeque<u8>,
     divisor: [u8; 2],
@@ -58,13 +68,26 @@ impl Uart {
         self.interrupt() != IIR_NONE
     }
 
+    pub fn awaits_input(&self) -> bool {
+        self.is_listening() && self.unread().is_none()
+    }
+
+    pub fn receive(&mut self, bytes: &[u8]) {
+        self.typed.extend(bytes);
+    }
+
     pub fn load(&mut self, offset: u64) -> u8 {
+        let is_poll = std::mem::replace(&mut self.read_status_last, offset == LSR) && offset == LSR;
+        self.polls = self.polls.saturating_add(is_poll.into());
         match offset {
             DATA | IER if self.lcr & LCR_DLAB != 0 => self.divisor[offset as usize],
             DATA => {
                 let byte = self.received();
                 if byte.is_some() && self.looped.pop_front().is_none() {
-                    self.consumed += 1;
+                    match self.consumed < self.input.len() {
+                        true => self.consumed += 1,
+                        false => drop(self.typed.pop_front()),
+                    }
                 }
                 byte.unwrap_or(0)
             }
@@ -88,6 +111,7 @@ impl Uart {
     }
 
     pub fn store(&mut self, offset: u64, value: u8, output: &mut Vec<u8>) {
+        self.read_status_last = false;
         match offset {
             DATA | IER if self.lcr & LCR_DLAB != 0 => self.divisor[offset as usize] = value,
             DATA => {
@@ -103,6 +127,7 @@ impl Uart {
                 self.ier = value & 0x0f;
             }
             IIR_FCR => {
+                (self.was_set_up, self.polls) = (true, 0);
                 self.fifos = value & FCR_ENABLE != 0;
                 if value & FCR_CLEAR_RECEIVER != 0 {
                     self.looped.clear();
@@ -119,8 +144,17 @@ impl Uart {
         self.mcr & MCR_LOOPBACK != 0
     }
 
+    fn is_listening(&self) -> bool {
+        self.ier & IER_RECEIVED != 0 || self.polls >= POLLS
+    }
+
+    fn unread(&self) -> Option<&u8> {
+        self.input.get(self.consumed).or(self.typed.front())
+    }
+
     fn received(&self) -> Option<u8> {
-        let line = self.input.get(self.consumed).filter(|_| !self.is_looping());
+        let is_open = !self.is_looping() && (!self.was_set_up || self.is_listening());
+        let line = self.unread().filter(|_| is_open);
         self.looped.front().or(line).copied()
     }
 
@@ -153,6 +187,17 @@ mod tests {
         let mut uart = Uart::new(Arc::from(*b"hi"));
         let read = [LSR, DATA, DATA, LSR, DATA].map(|offset| uart.load(offset));
         assert_eq!(read, [0x61, b'h', b'i', 0x60, 0]);
+    }
+
+    #[test]
+    fn a_driver_that_empties_the_receiver_as_it_starts_loses_nothing() {
+        let mut uart = Uart::new(Arc::from(*b"a"));
+        uart.receive(b"b");
+        uart.store(IIR_FCR, FCR_ENABLE, &mut Vec::new());
+        assert_eq!([LSR, DATA].map(|at| uart.load(at)), [0x60, 0]);
+        assert!((0..=POLLS).any(|_| uart.load(LSR) & 1 != 0));
+        assert_eq!([DATA, DATA].map(|at| uart.load(at)), *b"ab");
+        assert!(uart.awaits_input());
     }
 
     #[test]

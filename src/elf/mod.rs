@@ -2,7 +2,10 @@
 
 mod debug_file;
 mod error;
+pub mod kallsyms;
+mod module;
 mod symbols;
+pub mod system_map;
 #[cfg(test)]
 mod tests;
 
@@ -19,8 +22,10 @@ use object::{LittleEndian as LE, Object, ObjectSection, elf};
 
 pub use error::ElfError;
 use error::Problem;
+pub use module::Module;
 pub use symbols::Symbol;
 use symbols::SymbolTable;
+pub use system_map::KERNEL_LINK_ADDRESS;
 
 type Header = elf::FileHeader64<LE>;
 
@@ -154,6 +159,18 @@ impl Elf {
     pub fn is_linux(&self) -> bool {
         let is_low = || self.entry < BOARD_RAM && self.symbol("tohost").is_none();
         !self.is_bare && (self.interpreter.is_some() || self.linux_note || is_low())
+    }
+
+    /// The same file with some of its instructions changed.
+    pub fn with_bytes(&self, bytes: Vec<u8>) -> Self {
+        Self {
+            bytes,
+            path: self.path.clone(),
+            interpreter: self.interpreter.clone(),
+            segments: self.segments.clone(),
+            symbols: self.symbols.clone(),
+            ..*self
+        }
     }
 
     /// The same file, taken to run on a bare board.

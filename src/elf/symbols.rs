@@ -7,6 +7,7 @@ use object::read::elf::{FileHeader, SectionHeader, Sym};
 use object::{LittleEndian as LE, SectionIndex, elf};
 
 use super::Header;
+use super::system_map::Listed;
 
 /// Names may share bytes in the file, so their total is bounded apart from its size.
 const MAX_NAME_BYTES: usize = 512 << 20;
@@ -28,7 +29,7 @@ pub struct Symbol {
 }
 
 /// Sorted by address. Of those at one address, the best name for it comes last.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct SymbolTable(Vec<Symbol>);
 
 impl SymbolTable {
@@ -47,6 +48,27 @@ impl SymbolTable {
             section_end,
         };
         Self::sorted(labels.iter().map(symbol).collect())
+    }
+
+    /// Each symbol reaches to the next, and the last for `last_size`.
+    pub fn from_listing(mut listing: Vec<Listed>, last_size: u64) -> Self {
+        listing.sort_by_key(|it| Reverse(it.address));
+        let (mut start, mut end) = (None, 0);
+        let symbol = |it: Listed| {
+            if start != Some(it.address) {
+                let next = start.replace(it.address);
+                end = next.unwrap_or(it.address.saturating_add(last_size));
+            }
+            Symbol {
+                name: it.name,
+                address: it.address,
+                size: end - it.address,
+                is_function: b"tTwW".contains(&it.kind),
+                is_global: it.kind.is_ascii_uppercase(),
+                section_end: end,
+            }
+        };
+        Self::sorted(listing.into_iter().map(symbol).collect())
     }
 
     fn sorted(mut symbols: Vec<Symbol>) -> Self {

@@ -132,10 +132,18 @@ impl Change {
 /// How the file of a place writes fences.
 pub fn dialect(place: &Place, narrator: &Narrator) -> Dialect {
     let symbolizer = &narrator.code.symbolizer;
+    let is_kernel = symbolizer.is_in_linux(place.pc);
     let Some(location) = &place.location else {
-        return Dialect::C11;
+        return if is_kernel {
+            Dialect::Kernel
+        } else {
+            Dialect::C11
+        };
     };
     let file = symbolizer.outline(location);
     let language = symbolizer.language(location, place.pc);
-    Dialect::of(language, file.as_deref(), symbolizer)
+    match language {
+        Language::C if is_kernel => Dialect::Kernel,
+        _ => Dialect::of(language, file.as_deref(), symbolizer),
+    }
 }

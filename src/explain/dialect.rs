@@ -24,6 +24,8 @@ pub enum Dialect {
         has_std: bool,
     },
     Family(usize),
+    /// Linux's own barriers.
+    Kernel,
     Assembly,
     Go,
 }
@@ -54,6 +56,7 @@ impl Dialect {
             (Self::Rust { .. }, None) => {
                 format!("unsafe {{ core::arch::asm!(\"fence {sets}\") }};")
             }
+            (Self::Kernel, order) => format!("{}();", kernel_barrier(order, sets)),
             (_, None) => format!("__asm__ volatile(\"fence {sets}\" ::: \"memory\");"),
             (Self::C11, Some(order)) => format!("atomic_thread_fence({});", self.order(order)),
             (Self::Builtin, Some(order)) => {
@@ -89,6 +92,18 @@ impl Dialect {
             Self::Rust { has_std: true } => "std::sync::atomic",
             _ => "core::sync::atomic",
         }
+    }
+}
+
+/// Only `smp_mb` pairs with another as a seq_cst fence does.
+fn kernel_barrier(order: Option<Order>, sets: &str) -> &'static str {
+    match (order, sets) {
+        (None, "w,o" | "o,w" | "o,o") => "wmb",
+        (None, "i,r" | "r,i" | "i,i") => "rmb",
+        (None, _) => "mb",
+        (Some(Order::Release | Order::Acquire), "w,w") => "smp_wmb",
+        (Some(Order::Release | Order::Acquire), "r,r") => "smp_rmb",
+        (Some(_), _) => "smp_mb",
     }
 }
 

@@ -102,7 +102,8 @@ pub fn examine(lab: &mut Lab, code: &Code, shrunk: &Shrunk) -> Result<Findings, 
             false => own,
         };
         let is_c11 = pair.earlier.device.or(pair.later.device).is_none()
-            && earlier.language != Some(Language::Go);
+            && earlier.language != Some(Language::Go)
+            && !code.symbolizer.is_in_linux(pair.earlier.pc);
         (findings.aims).push(Aim::at(pair, &run.trial, recording, &images));
         findings.reorderings.push(Reordering {
             hart: pair.earlier.id.hart,

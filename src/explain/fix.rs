@@ -232,6 +232,9 @@ impl Fix {
     /// The fix in the language's own terms, which hold for any compiler and processor.
     pub fn advice(&self) -> String {
         let flag = self.variable.as_deref().unwrap_or("the flag");
+        if self.dialect == Dialect::Kernel {
+            return self.kernel_advice(flag);
+        }
         let Some(order) = self.order() else {
             let statement = self.statement();
             return format!("atomics do not order device accesses, so use {statement}");
@@ -258,11 +261,31 @@ impl Fix {
         }
     }
 
+    fn kernel_advice(&self, flag: &str) -> String {
+        let (statement, is_atomic) = (self.statement(), self.flag.kind.is_atomic());
+        let barrier = statement.trim_end_matches(';');
+        match self.order() {
+            None => format!("{barrier} there, or readl() and writel() without _relaxed"),
+            Some(Order::SeqCst) => format!("{barrier} there; the other CPU needs one too"),
+            _ if !self.is_flags_own_order() => format!("{barrier} there"),
+            Some(Order::Acquire) if is_atomic => {
+                format!("update {flag} with the _acquire form of its atomic, or add {barrier}")
+            }
+            Some(Order::Acquire) => {
+                format!("read {flag} with smp_load_acquire(), or add {barrier}")
+            }
+            _ if is_atomic => {
+                format!("update {flag} with the _release form of its atomic, or add {barrier}")
+            }
+            _ => format!("write {flag} with smp_store_release(), or add {barrier}"),
+        }
+    }
+
     /// Whether the advice adds to the change that is shown.
     pub fn has_more_to_say(&self) -> bool {
         self.change().is_none_or(|it| it.edits.is_empty())
             || self.order().is_none_or(|it| it == Order::SeqCst)
-            || self.dialect == Dialect::Go
+            || matches!(self.dialect, Dialect::Go | Dialect::Kernel)
     }
 
     /// A sentence, unless the fault is the program's own.

@@ -328,18 +328,21 @@ impl Conditions<'_> {
             match end {
                 Some(End::Interrupted) => return Err(Stop::Interrupted),
                 Some(end) => break end,
-                None if runner.machine.steps() >= horizon.step() => break horizon.end(),
+                None if runner.machine.steps() >= horizon.step() => {
+                    break runner.machine.core.console().judge(horizon.end());
+                }
                 None => {}
             }
             let until = pause(&mut runner.machine).min(horizon.step());
             end = runner.advance(Until::After(until), hooks);
         };
+        let steps = runner.machine.steps();
         let replay = runner.machine.policy().downcast::<Replay>();
         Ok(Run {
             failure: self.judge(runner, trial.seed, &end)?,
             trial,
             end,
-            instructions: runner.machine.steps(),
+            instructions: (runner.machine.core.console().failed_at(steps)).unwrap_or(steps),
             cost: RUN_COST
                 + runner.work().cost()
                 + ENGINE_COST * replay.map_or(0, |it| it.questions),

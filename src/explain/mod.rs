@@ -116,7 +116,7 @@ impl Explainer<'_> {
         let case = Case {
             code: Code::new(lab.platform()),
             explanation: Explanation {
-                program: self.guest.elf.path().display().to_string(),
+                program: self.guest.name().display().to_string(),
                 seed: run.trial.seed,
                 reason: run.reason(),
                 ..Explanation::default()

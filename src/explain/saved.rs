@@ -6,7 +6,8 @@
 use super::aim::Aim;
 use super::lab::{Failure, Lab, Run, Stop};
 use super::trial::{Horizon, Permits, Sites, Trial};
-use crate::bare::ExtraImage;
+use crate::bare::{Arrival, DriveSpec, ExtraImage, Keyboard};
+use crate::devices::Writes;
 use crate::event::{MAX_HARTS, Model};
 use crate::isa::FenceSet;
 use crate::linux::Input;
@@ -167,6 +168,9 @@ struct Boot {
     initrd: Option<Binary>,
     append: Option<String>,
     dtb: Option<Binary>,
+    drives: Vec<(Binary, Writes)>,
+    keys: Option<Vec<Arrival>>,
+    symbols: Vec<(Bytes, Option<u64>)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -309,6 +313,20 @@ impl Saved {
                 options.initrd = boot.initrd.as_ref().map(checked).transpose()?;
                 options.dtb = boot.dtb.as_ref().map(checked).transpose()?;
                 options.append.clone_from(&boot.append);
+                let drive = |&(ref saved, writes): &(Binary, _)| {
+                    checked(saved).map(|path| DriveSpec { path, writes })
+                };
+                options.drives = boot.drives.iter().map(drive).collect::<Result<_, _>>()?;
+                options.drives.iter_mut().for_each(DriveSpec::overlay);
+                options.keyboard = boot.keys.clone().map(|it| Keyboard::recorded(it).into());
+                // The run is the same without them.
+                let symbols = boot.symbols.iter().map(|(path, address)| ExtraImage {
+                    path: path.to(),
+                    address: *address,
+                });
+                if options.symbols.is_empty() {
+                    options.symbols = symbols.filter(|it| it.path.is_file()).collect();
+                }
                 options.input = self.input.get().into();
             }
             (
@@ -423,6 +441,13 @@ fn describe(kind: &Kind) -> Result<(Surroundings, u64, Vec<u8>), Error> {
                     is_bios: options.is_bios,
                     initrd: options.initrd.as_deref().map(Binary::open).transpose()?,
                     append: options.append.clone(),
+                    drives: (options.drives.iter())
+                        .map(|it| Ok((Binary::open(&it.path)?, it.writes)))
+                        .collect::<Result<_, Error>>()?,
+                    keys: options.keyboard.as_ref().map(|it| it.arrivals()),
+                    symbols: (options.symbols.iter())
+                        .map(|it| (Binary::new(&it.path, &[]).path, it.address))
+                        .collect(),
                     dtb: options.dtb.as_deref().map(Binary::open).transpose()?,
                 }),
             };

@@ -167,6 +167,7 @@ fn write_fence(
         Dialect::Rust { .. } => "in Rust",
         Dialect::Go => "in Go",
         Dialect::Cpp => "in C++",
+        Dialect::Kernel => "in Linux",
         _ => "in C11",
     };
     let title = Some(fix.title()).filter(|title| *title != fix.summary());

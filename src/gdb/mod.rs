@@ -1,6 +1,7 @@
 //! A GDB server that watches a run without changing it.
 //!
-//! The machine calls [`Server`] before every instruction, and a stop is just that call blocking.
+//! The machine calls [`Server`] at breakpoints, or before every instruction while GDB steps or
+//! watches. A stop is just that call blocking.
 //! The seed alone still decides which hart runs next: GDB only chooses where to stop. A second host
 //! thread speaks the protocol, and sends its questions to the stopped machine.
 
@@ -121,6 +122,15 @@ impl Server {
 }
 
 impl Debugger for Server {
+    fn breakpoints(&mut self, hart: HartId) -> Option<&[u64]> {
+        *self.latest.as_mut()? = hart;
+        match self.attached {
+            true if self.interrupt.load(Ordering::Relaxed) => None,
+            true => self.stops.only_breakpoints(),
+            false => Some(&[]),
+        }
+    }
+
     fn before_instruction(
         &mut self,
         core: &mut Core,

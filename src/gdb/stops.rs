@@ -59,6 +59,8 @@ impl Position {
 #[derive(Default)]
 pub struct Stops {
     points: Vec<Point>,
+    /// The addresses of the breakpoints among them, as of the latest resumption.
+    breakpoints: Vec<u64>,
     resumption: Resumption,
     /// Where each hart was when GDB resumed.
     resumed_at: Vec<Position>,
@@ -76,7 +78,18 @@ impl Stops {
 
     pub fn resume(&mut self, core: &Core, resumption: Resumption) {
         self.resumption = resumption;
+        let address = |point: &Point| match *point {
+            Point::Break(address) => Some(address),
+            Point::Watch { .. } => None,
+        };
+        self.breakpoints = self.points.iter().filter_map(address).collect();
         self.resumed_at = core.harts.iter().map(Position::of).collect();
+    }
+
+    /// The breakpoints, if the machine can stop nowhere else.
+    pub fn only_breakpoints(&self) -> Option<&[u64]> {
+        let is_stepping = self.resumption.stepping != 0 || self.resumption.locked;
+        (!is_stepping && self.breakpoints.len() == self.points.len()).then_some(&self.breakpoints)
     }
 
     /// Why the machine should stop before `hart` runs `inst`.

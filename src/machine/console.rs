@@ -49,8 +49,13 @@ impl Console {
         (self.listener.as_mut().and_then(|it| it.end(steps))).map_or(Ok(()), Err)
     }
 
+    /// The step, up to `now`, at which the output failed the run.
+    pub fn failed_at(&self, now: u64) -> Option<u64> {
+        self.listener.as_ref()?.failed_at(now)
+    }
+
     /// What an end comes to, given the output.
-    pub(super) fn judge(&self, end: End) -> End {
+    pub fn judge(&self, end: End) -> End {
         match &self.listener {
             Some(listener) => listener.judge(end),
             None => end,

@@ -119,6 +119,11 @@ impl Listener {
         self.has_started && self.failure.is_none()
     }
 
+    /// The step at which a text failed the run, which may still be going on.
+    pub fn failed_at(&self, now: u64) -> Option<u64> {
+        self.failure.as_ref().map(|it| it.began.unwrap_or(now))
+    }
+
     /// How the run ends, if its output ends it at this step.
     pub fn end(&mut self, steps: u64) -> Option<End> {
         match &mut self.failure {

@@ -7,6 +7,12 @@ use std::sync::atomic::AtomicBool;
 
 /// Sees every instruction before it runs, and may block there. That cannot change the run.
 pub trait Debugger {
+    /// Asked before `hart` goes on. If it need see only the instructions at some addresses, those;
+    /// it may still be shown others.
+    fn breakpoints(&mut self, _hart: HartId) -> Option<&[u64]> {
+        None
+    }
+
     /// `inst` is `None` if the fetch is about to trap. A load or store's address is known by now;
     /// other registers may be pending.
     fn before_instruction(

@@ -76,6 +76,25 @@ impl Core {
         true
     }
 
+    /// Stores for a device, in order. No hart is ordered by that. False outside RAM.
+    pub fn device_write(&mut self, physical: u64, data: &[u8]) -> bool {
+        if self.bus.memory.ram().find(physical, data.len()).is_none() {
+            return false;
+        }
+        self.commit();
+        for (address, piece) in aligned_pieces(physical, data.len()) {
+            // A direct load would see the new value, and still count as made at its hart's floor.
+            if piece.start == 0 || address.is_multiple_of(PAGE_SIZE) {
+                self.bus.memory.pin(address);
+            }
+            let (mut value, size) = ([0; 8], piece.len() as u8);
+            value[..piece.len()].copy_from_slice(&data[piece]);
+            let value = u64::from_le_bytes(value);
+            (self.harts[0].buffer).device_store(address, size, value, &mut self.bus);
+        }
+        true
+    }
+
     /// The kernel runs on the caller's hart, so the caller's earlier fences order its accesses.
     fn obey_fences(&mut self, hart: HartId, class: FenceSet) {
         self.force(hart, self.harts[hart].buffer.gate(class).slots);

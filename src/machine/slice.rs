@@ -25,11 +25,26 @@ impl Slice<'_, '_> {
         let pc = self.core.harts[self.hart].pc;
         if !pc.is_multiple_of(2) {
             self.trap(Intent::Fetch.misaligned(pc)).map(|()| true)
-        } else if self.core.bus.output.events.are_wanted || self.hooks.debugger.is_some() {
+        } else if self.core.bus.output.events.are_wanted || self.is_debugged_stepwise() {
             self.run_watched(pause)
         } else {
             self.run_unwatched(pause)
         }
+    }
+
+    /// Whether a debugger must see every instruction. If not, the fast interpreter leaves its
+    /// breakpoints to [`Self::run_one`].
+    #[inline]
+    fn is_debugged_stepwise(&mut self) -> bool {
+        let Some(debugger) = &mut self.hooks.debugger else {
+            return false;
+        };
+        let Some(breakpoints) = debugger.breakpoints(self.hart) else {
+            return true;
+        };
+        let fences = self.hooks.fences.iter().map(|fence| fence.pc);
+        (self.core.bus.memory.code_mut()).mark(fences.chain(breakpoints.iter().copied()));
+        false
     }
 
     #[inline(always)]
@@ -46,6 +61,10 @@ impl Slice<'_, '_> {
                 Halt::Overdue { slice_over } => {
                     self.core.perform_overdue();
                     if slice_over { Break(()) } else { Continue(()) }
+                }
+                // The debugger's user may have asked for other stops.
+                Halt::Unfetched if self.hooks.debugger.is_some() => {
+                    return Ok(self.run_one()?.is_break());
                 }
                 Halt::Unfetched => self.run_one()?,
                 Halt::Before(inst, page) => self.execute(&inst, page)?,

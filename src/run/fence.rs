@@ -274,9 +274,13 @@ impl Guest {
         if specs.is_empty() {
             return Ok(());
         }
-        let mut scout = self.clone().check(false).on_linux(|options| {
-            (options.overlay, options.input) = (true, Input::fixed(Vec::new()));
-        });
+        let mut scout = self
+            .clone()
+            .check(false)
+            .with_overlay()
+            .on_linux(|options| {
+                options.input = Input::fixed(Vec::new());
+            });
         (scout.settings.capture, scout.settings.max_steps) = (true, Some(MAX_LOADING_STEPS));
         let mut runner = Runner::new(&scout)?;
         let is_dynamic = self.elf.interpreter().is_some();
@@ -284,8 +288,13 @@ impl Guest {
             runner.prepare(&mut Hooks::default())?;
         }
         let mut fences = self.resolve(specs, runner.machine.platform.images());
-        if self.elf.is_linux() && fences.is_err() {
-            // It may load a library after it has started a thread, or run another program.
+        let has_symbols = matches!(&self.kind, super::Kind::Bare(it) if !it.symbols.is_empty());
+        if (self.elf.is_linux() || has_symbols) && fences.is_err() {
+            // It may load a library after it has started a thread, run another program, or load a
+            // kernel module.
+            if has_symbols {
+                runner.prepare(&mut Hooks::default())?;
+            }
             runner.run(0, &mut Hooks::default());
             fences = self.resolve(specs, runner.machine.platform.images());
         }
@@ -302,7 +311,7 @@ impl Guest {
         let (symbolizer, mut fences) = (Symbolizer::new(&images), Vec::new());
         for spec in specs {
             let points = spec.resolve(&images, &symbolizer).map_err(|error| {
-                let program = self.elf.path().display();
+                let program = self.name().display();
                 Error::new(format!("{program}: --fence {spec}: {error}"))
             })?;
             fences.extend(inject(&points, spec.predecessors, spec.successors));

@@ -1,5 +1,6 @@
 //! A program, with everything but the seed that decides its runs.
 
+use super::booted::Booted;
 use super::{Error, Outcome, Runner};
 use crate::elf::Elf;
 use crate::event::{MAX_HARTS, Model};
@@ -32,6 +33,7 @@ pub struct Guest {
     pub(crate) settings: Settings,
     pub(crate) check: bool,
     pub(crate) cues: Cues,
+    pub(crate) booted: Booted,
     pub(crate) fences: Vec<InjectedFence>,
 }
 
@@ -95,6 +97,7 @@ impl Guest {
             settings,
             check: false,
             cues: Cues::default(),
+            booted: Booted::default(),
             fences: Vec::new(),
         })
     }
@@ -186,6 +189,24 @@ impl Guest {
     pub(crate) fn on_linux(mut self, change: impl FnOnce(&mut linux::Options)) -> Self {
         if let Kind::Linux(options) = &mut self.kind {
             change(options);
+        }
+        self
+    }
+
+    /// The file that reports are about: the kernel, if the program is only its firmware.
+    pub(crate) fn name(&self) -> &Path {
+        match &self.kind {
+            Kind::Bare(options) if options.is_bios => options.kernel.as_deref(),
+            _ => None,
+        }
+        .unwrap_or(self.elf.path())
+    }
+
+    /// The same guest, which changes no file of the host's.
+    pub(crate) fn with_overlay(mut self) -> Self {
+        match &mut self.kind {
+            Kind::Bare(options) => (options.drives.iter_mut()).for_each(bare::DriveSpec::overlay),
+            Kind::Linux(options) => options.overlay = true,
         }
         self
     }

@@ -1,6 +1,7 @@
 //! The library's way in: load a program, choose its options, and run a seed.
 
 pub(crate) mod assertion;
+mod booted;
 mod error;
 mod failure;
 pub(crate) mod fence;

@@ -34,7 +34,15 @@ pub struct Runner<'g> {
 
 impl<'g> Runner<'g> {
     pub fn new(guest: &'g Guest) -> Result<Self, Error> {
-        Ok(Self::around(guest, guest.boot()?, None))
+        let Some(snapshot) = guest.booted.get(guest) else {
+            return Ok(Self::around(guest, guest.boot()?, None));
+        };
+        let start = Start {
+            hang_limit: HangLimit::new(snapshot.stats().instructions),
+            snapshot,
+            end: None,
+        };
+        Self::from_start(guest, &Arc::new(start))
     }
 
     /// A runner for another job.
@@ -63,11 +71,7 @@ impl<'g> Runner<'g> {
         }
         let limit = self.guest.settings.max_steps.unwrap_or(DEFAULT_MAX_STEPS);
         self.machine.core.limit_steps(limit);
-        self.start_checker();
-        let end = self.with_own_hooks(hooks, |machine, hooks| {
-            let end = machine.run_unseeded(hooks).err()?;
-            Some(machine.finish(end, hooks))
-        });
+        let end = self.run_unseeded(hooks).err();
         let snapshot = (self.machine.first_snapshot())
             .map_err(|error| Error::new(format!("cannot keep a snapshot of RAM: {error}")))?;
         self.resumed = snapshot.stats();
@@ -76,7 +80,24 @@ impl<'g> Runner<'g> {
             snapshot: Arc::new(snapshot),
             end,
         };
+        if start.end.is_none() {
+            self.guest.booted.keep(self.guest, &start.snapshot);
+        }
         Ok(self.start.insert(Arc::new(start)).clone())
+    }
+
+    /// Observers and the checker would make a kernel's boot take minutes, so they join after it.
+    fn run_unseeded(&mut self, hooks: &mut Hooks) -> Result<(), End> {
+        let run = |machine: &mut Machine, hooks: &mut Hooks| {
+            (machine.run_unseeded(hooks)).map_err(|end| machine.finish(end, hooks))
+        };
+        self.start_checker();
+        if self.guest.cues.start_at.is_none() {
+            return self.with_own_hooks(hooks, run);
+        }
+        let mut hooks = hooks.reborrow();
+        (hooks.observers, hooks.analyst) = (Vec::new(), None);
+        run(&mut self.machine, &mut hooks)
     }
 
     /// Runs a seed to its end.
@@ -161,10 +182,7 @@ impl<'g> Runner<'g> {
             start.end.clone().map_or(Ok(()), Err)?;
             self.start_checker();
         } else {
-            self.start_checker();
-            self.with_own_hooks(hooks, |machine, hooks| {
-                (machine.run_unseeded(hooks)).map_err(|end| machine.finish(end, hooks))
-            })?;
+            self.run_unseeded(hooks)?;
         }
         self.machine.seed(seed, policy);
         Ok(())
@@ -267,7 +285,7 @@ impl<'g> Runner<'g> {
     /// The same without its whereabouts, which take long to find.
     pub fn brief_outcome(&self, seed: u64, end: End) -> Result<Outcome, Error> {
         Outcome::new(&self.machine, seed, end).map_err(|message| {
-            let path = self.guest.elf.path().display();
+            let path = self.guest.name().display();
             Error::new(format!("{path}: seed {seed}: {message}"))
         })
     }

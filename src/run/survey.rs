@@ -113,7 +113,7 @@ pub(super) fn script(
 impl Guest {
     /// The same guest as a campaign runs it, with no trace left on the host.
     pub(super) fn for_survey(&self) -> Self {
-        let mut guest = self.clone().check(false).on_linux(|it| it.overlay = true);
+        let mut guest = self.clone().check(false).with_overlay();
         (guest.settings.capture, guest.settings.timeout) = (true, None);
         guest
     }

@@ -434,6 +434,20 @@ impl ReorderBuffer {
         });
     }
 
+    /// Stores for a device. This hart has no part in it, and may still read what was there before.
+    pub fn device_store<W: World>(&self, physical: u64, size: u8, value: u64, world: &mut W) {
+        let bytes = Bytes::new(physical, size);
+        world.claim(self.hart, bytes.word, true);
+        let time = publish(world, bytes, bytes.deposit(value), (HOST, 0));
+        world.emit(|| Event::HostStore {
+            hart: self.hart,
+            time: store_order(time),
+            physical,
+            size,
+            value,
+        });
+    }
+
     /// Loads for the kernel or the host: the doubleword as this hart would see it now. The hart
     /// cannot read anything older there afterwards.
     pub fn host_load<W: World>(&mut self, bytes: Bytes, world: &mut W) -> u64 {

@@ -189,6 +189,15 @@ impl Symbolizer {
         found
     }
 
+    /// Whether `pc` lies where Linux keeps its code and its modules, and Linux is the guest.
+    pub fn is_in_linux(&self, pc: u64) -> bool {
+        let is_linux = |elf: &Elf| {
+            elf.symbol("start_kernel").is_some() || elf.symbol("__this_module").is_some()
+        };
+        let mut kernels = (self.modules.iter().map(|it| &it.image.elf)).filter(|it| !it.is_linux());
+        pc >> 32 == 0xffff_ffff && kernels.any(|elf| is_linux(elf))
+    }
+
     /// The instruction at `pc`, as the file has it.
     pub fn instruction(&self, pc: u64) -> Option<Inst> {
         let (module, pc) = self.find(pc)?;

@@ -197,6 +197,7 @@ impl<'a> Worker<'a> {
             let (steps, directed) = (runner.machine.steps(), directed(runner));
             let stop = match directed.and_then(Directed::ended_at) {
                 _ if trial.runs_to_end => u64::MAX,
+                _ if runner.machine.core.console().failed_at(steps).is_some() => u64::MAX,
                 Some(ended) => ended + TAIL,
                 None => steps + TAIL,
             };
