@@ -142,8 +142,11 @@ impl Case {
     fn run_slice(&self, code: &mut CodeCache, reach: &mut Reach, mut budget: i64) {
         let start = self.origin + self.start as u64;
         loop {
-            if let Some(page) = reach.cache.tlb.code_page(reach.hart.pc) {
-                budget -= code.run(page, reach, budget) as i64;
+            // Either may stop where it could go on, as the interpreter does at the end of a page.
+            while let Some(page) = reach.cache.tlb.code_page(reach.hart.pc)
+                && let retired @ 1.. = code.run(page, reach, budget)
+            {
+                budget -= retired as i64;
             }
             let (pc, hart) = (reach.hart.pc, &mut *reach.hart);
             let page = reach.cache.tlb.code_page(pc);
