@@ -208,6 +208,9 @@ fn a_campaign_hurries_a_timed_test_but_believes_only_the_normal_clock() {
         "{hurried}"
     );
 
+    let late = stress(&["--", "slow start"]).exits(0).json();
+    assert!(late["clock_rate"].as_f64() > Some(100.0), "{late}");
+
     for options in [
         &["--", "watchdog"][..],
         &["--clock-rate", "5000", "--", "watchdog"],

@@ -112,6 +112,7 @@ fn directive(
         targets: accesses.iter().map(target).collect(),
         patience: 2 * last.saturating_sub(first) + LEAST_PATIENCE,
         skip: SKIP,
+        freeze: 0,
         seed: 0,
         effort: Effort::Full,
     })

@@ -257,9 +257,9 @@ impl Saved {
         }
         .and_then(|saved: Self| {
             let mut directives = saved.run.script.iter().flat_map(|it| &it.directives);
-            match directives
-                .all(|it| it.patience <= MAX_PATIENCE && it.targets.len() <= MAX_TARGETS)
-            {
+            match directives.all(|it| {
+                it.patience.max(it.freeze) <= MAX_PATIENCE && it.targets.len() <= MAX_TARGETS
+            }) {
                 true => Ok(saved),
                 false => Err(SavedError::Damaged("bad directive".into())),
             }

@@ -181,6 +181,7 @@ impl Trial {
             targets: Vec::new(),
             patience: 0,
             skip: 0,
+            freeze: 0,
             seed,
             effort: Effort::Full,
         })

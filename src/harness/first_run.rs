@@ -2,21 +2,19 @@
 
 use crate::machine::{Census, ClockRate, End, Hooks, Stream, Until};
 use crate::run::assertion::Assertion;
-use crate::run::{DEFAULT_MAX_STEPS, Error, Guest, Runner, Start};
-use crate::stress::choose_clock_rate;
-use std::sync::Arc;
+use crate::run::{DEFAULT_MAX_STEPS, Error, Guest, Runner};
+use crate::stress::ClockWatch;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
-
-/// How many instructions run between two looks at the host's clock.
-const CHUNK: u64 = 1 << 17;
 
 pub struct FirstRun<'g> {
     guest: &'g Guest,
     pub runner: Runner<'g>,
     pub seed: u64,
-    /// Once it has been seeded.
-    start: Option<Arc<Start>>,
+    is_seeded: bool,
+    clock: Option<ClockWatch>,
+    /// Set if the test needs a faster clock, which ends this run.
+    pub faster_clock: Option<ClockRate>,
     /// How many instructions after that the test first had threads of its own.
     pub company_at: Option<u64>,
     /// The host time since then.
@@ -29,7 +27,9 @@ impl<'g> FirstRun<'g> {
             guest,
             runner: Runner::new(guest)?,
             seed,
-            start: None,
+            is_seeded: false,
+            clock: ClockWatch::of(guest),
+            faster_clock: None,
             company_at: None,
             elapsed: Duration::ZERO,
         })
@@ -46,14 +46,17 @@ impl<'g> FirstRun<'g> {
             stop: Some(stop),
             ..Hooks::default()
         };
-        while Instant::now() < deadline {
-            let (began, pause) = (Instant::now(), self.runner.machine.steps() + CHUNK);
+        while Instant::now() < deadline && self.faster_clock.is_none() {
+            let (began, pause) = (
+                Instant::now(),
+                self.runner.machine.steps() + ClockWatch::INTERVAL,
+            );
             let mut end = self.runner.advance(Until::After(pause), hooks);
             let steps = self.runner.machine.steps();
             // An unseeded machine pauses early only to ask for its seed.
-            if end.is_none() && self.start.is_none() && !(pause..DEFAULT_MAX_STEPS).contains(&steps)
-            {
-                self.start = Some(self.runner.prepare(hooks)?);
+            if end.is_none() && !self.is_seeded && !(pause..DEFAULT_MAX_STEPS).contains(&steps) {
+                self.runner.prepare(hooks)?;
+                self.is_seeded = true;
                 let script = self.runner.script(self.seed, hooks);
                 end = script
                     .and_then(|it| self.runner.enter(&it, None, hooks))
@@ -70,6 +73,8 @@ impl<'g> FirstRun<'g> {
             if end.is_some() {
                 return Ok(end);
             }
+            let machine = &mut self.runner.machine;
+            self.faster_clock = self.clock.as_mut().and_then(|it| it.look(machine, hooks));
         }
         Ok(None)
     }
@@ -78,16 +83,5 @@ impl<'g> FirstRun<'g> {
     pub fn has_assertion(&self) -> bool {
         let console = self.runner.machine.core.console();
         Assertion::of_harness(console.kept(Stream::Out), console.kept(Stream::Err)).is_some()
-    }
-
-    /// A faster clock, if that makes the test much shorter. Takes at most about `time`.
-    pub fn faster_clock(&self, time: Duration, stop: &AtomicBool) -> Option<ClockRate> {
-        let hooks = &mut Hooks {
-            stop: Some(stop),
-            ..Hooks::default()
-        };
-        let start = self.start.as_ref().filter(|_| self.guest.elf.is_linux())?;
-        let guest = self.guest.clone().timeout(time);
-        choose_clock_rate(&mut Runner::from_start(&guest, start).ok()?, hooks)
     }
 }

@@ -180,13 +180,9 @@ impl<'a> Search<'a> {
             (turn.progress)(self.test);
             let pause = deadline.min(Instant::now() + BETWEEN_REPORTS);
             end = first.advance(pause, own_threads, turn.interrupt)?;
-            // With no end to its time, a timed test must not wait for its first run.
-            if end.is_none() && self.clock_rate.is_none() && first.elapsed >= BETWEEN_REPORTS {
-                if let Some(rate) = first.faster_clock(turn.left, turn.interrupt) {
-                    (self.clock_rate, self.has_first_ended) = (Some(rate), true);
-                    return Ok(());
-                }
-                self.clock_rate = Some(ClockRate::NORMAL);
+            if first.faster_clock.is_some() {
+                (self.clock_rate, self.has_first_ended) = (first.faster_clock, true);
+                return Ok(());
             }
         }
         let machine = &first.runner.machine;

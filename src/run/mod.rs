@@ -20,5 +20,5 @@ pub use guest::Guest;
 pub(crate) use guest::Kind;
 pub use hang::DEFAULT_MAX_STEPS;
 pub use outcome::{Ending, Outcome};
-pub use runner::{Runner, Start};
+pub use runner::Runner;
 pub use waypoints::Waypoint;

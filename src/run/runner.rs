@@ -163,13 +163,6 @@ impl<'g> Runner<'g> {
         Ok(())
     }
 
-    /// Begins a script for a look at it, with no checker.
-    pub fn enter_unchecked(&mut self, script: &Script, hooks: &mut Hooks) -> Result<(), End> {
-        self.enter(script, None, hooks)?;
-        self.checker = None;
-        Ok(())
-    }
-
     /// Brings the machine to where it is seeded. `Err` if the guest ends before that.
     pub fn begin(
         &mut self,

@@ -157,7 +157,7 @@ impl Runner<'_> {
         let novelty = self.first_pass(&mut survey, hooks)?;
         let (dice, mut prediction) = (
             &mut Dice::new(subject.key(), 0),
-            Prediction::new(subject.key()),
+            Prediction::new(subject.key(), survey.steps.end - self.seeded_at()),
         );
         let mut novel: Vec<usize> = (0..novelty.len()).filter(|&it| novelty[it].1).collect();
         dice.shuffle(&mut novel);

@@ -249,6 +249,7 @@ impl Directed {
     fn draw_gap(&mut self, hart: HartId, view: &View) {
         let left = self.stages.len() - self.cursor;
         let (steps, harts) = match self.dice.below(6) {
+            _ if left == 1 && self.directive.freeze != 0 => (self.directive.freeze, u64::MAX),
             0 | 1 if left == 1 => (self.dice.magnitude(7, 14), u64::MAX),
             2 | 3 if left != 0 => (self.dice.magnitude(0, 8), 1 << hart),
             _ => (0, 0),
@@ -316,7 +317,7 @@ impl Directed {
         let left = until.saturating_sub(view.progress.steps);
         let able = harts & view.running & !view.waiting & !resting;
         let hart = self.pick(able).filter(|_| left != 0)?;
-        let steps = left.min(TURN / 8);
+        let steps = left.min((left / 1024).clamp(TURN / 8, 4 * TURN));
         Some(Action::Run { hart, steps })
     }
 

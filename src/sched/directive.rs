@@ -17,6 +17,9 @@ pub struct Directive {
     pub patience: u64,
     /// How many nanoseconds may be skipped in all, so that sleeping threads arrive.
     pub skip: u64,
+    /// For how many instructions the other harts run before the last target, if they have work.
+    #[serde(default)]
+    pub freeze: u64,
     /// Decides the details, and the rest of the run.
     pub seed: u64,
     pub effort: Effort,

@@ -4,6 +4,7 @@ use super::candidates::{self, Pair, Sample};
 use super::graph::{Graph, NodeId};
 use super::orders::{self, Order};
 use super::seed::RANKS;
+use crate::event::AccessKind;
 use crate::sched::{Dice, Directive, Effort, mix};
 use crate::site::Site;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -13,6 +14,7 @@ const CYCLES: usize = 640;
 const REVERSALS: usize = 160;
 const MERGES: usize = 64;
 const PERMUTATIONS: usize = 64;
+const FREEZES: usize = 32;
 const PER_PAIR: usize = 8;
 
 /// A target is waited for twice as long as it took in the survey, and this much more.
@@ -24,6 +26,9 @@ const NEAR: u64 = 1 << 18;
 
 /// A real machine seldom stops a thread for longer, so no sane timeout is shorter.
 const MAX_SKIP: u64 = 50_000_000;
+
+/// A freeze lasts at most this many times the run so far, as the other threads may spin unnoticed.
+const FREEZE_FACTOR: u64 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Kind {
@@ -37,6 +42,12 @@ pub enum Kind {
     Permutation,
     /// Starts a random search where the run reaches new code.
     Restart,
+    /// Lets a load pass a store, and stops its thread there while the others work on the old value.
+    Freeze,
+}
+
+impl Kind {
+    pub const COUNT: usize = Self::Freeze as usize + 1;
 }
 
 #[derive(Clone, Debug)]
@@ -59,11 +70,15 @@ pub struct Prediction {
     trials: Vec<Trial>,
     /// Those of the program's own code.
     candidates: FxHashSet<Pair>,
+    /// How many instructions a freeze lasts.
+    freeze: u64,
 }
 
 impl Prediction {
-    pub fn new(key: u64) -> Self {
+    /// For a survey that ends `age` instructions after the seed.
+    pub fn new(key: u64, age: u64) -> Self {
         Self {
+            freeze: (FREEZE_FACTOR * age + SPARE_STEPS).min(MAX_SKIP),
             dice: Dice::new(key, 1),
             trials: Vec::new(),
             candidates: FxHashSet::default(),
@@ -90,6 +105,7 @@ impl Prediction {
                 targets: Vec::new(),
                 patience: 0,
                 skip: 0,
+                freeze: 0,
                 seed: self.dice.bits(),
                 effort: Effort::Full,
             },
@@ -102,7 +118,9 @@ impl Prediction {
         if graph.nodes.is_empty() {
             return;
         }
-        let cycles = self.add_cycles(graph, is_loose);
+        let pairs = candidates::find(graph, &mut self.dice);
+        self.add_freezes(graph, &pairs);
+        let cycles = self.add_cycles(graph, pairs, is_loose);
         self.add_merges(graph, cycles);
         self.add_reversals(graph);
         for round in 0..PERMUTATIONS {
@@ -116,8 +134,42 @@ impl Prediction {
         }
     }
 
-    fn add_cycles(&mut self, graph: &Graph, is_loose: bool) -> Vec<Order> {
-        let mut pairs = candidates::find(graph, &mut self.dice);
+    /// A cycle shows the others an old value once. Some bugs need them to act on it thousands of
+    /// times, as when thieves must empty a deque to reach the item that its owner is taking.
+    fn add_freezes(&mut self, graph: &Graph, pairs: &[(Pair, Vec<Sample>)]) {
+        let mut found = Vec::new();
+        for (pair, samples) in pairs {
+            for _ in 0..2 {
+                let (store, load) = samples[self.dice.below(samples.len())].pick(&mut self.dice);
+                let (first, second) = (graph.at(store), graph.at(load));
+                if (first.kind, second.kind) == (AccessKind::Store, AccessKind::Load)
+                    && !(first.is_silent || first.is_runtime || second.is_runtime)
+                {
+                    found.push((second.step - first.step, *pair, [load, store]));
+                }
+            }
+        }
+        // A fence is likeliest to be missing between neighbours.
+        found.sort_unstable();
+        let (freeze, mut rounds) = (self.freeze, FxHashMap::<Site, usize>::default());
+        for (_, pair, order) in found.into_iter().take(FREEZES) {
+            let round = *rounds.entry(pair.0).and_modify(|it| *it += 1).or_default();
+            let (own, trial) = (
+                self.dice.bits(),
+                self.push(graph, Kind::Freeze, &order, round),
+            );
+            // Freezes are slow, so all those of one store count as much the same.
+            (trial.aim, trial.signature) = (mix(Kind::Freeze as u64, pair.0.bits()), own);
+            trial.directive.freeze = freeze;
+        }
+    }
+
+    fn add_cycles(
+        &mut self,
+        graph: &Graph,
+        mut pairs: Vec<(Pair, Vec<Sample>)>,
+        is_loose: bool,
+    ) -> Vec<Order> {
         let is_counted = |samples: &[Sample]| {
             let (first, second) = samples[0].kept[0];
             !is_loose && !graph.at(first).is_runtime && !graph.at(second).is_runtime
@@ -225,6 +277,7 @@ impl Prediction {
                 .saturating_mul(2)
                 .saturating_add(SPARE_NANOS))
             .min(MAX_SKIP),
+            freeze: 0,
             seed: self.dice.bits(),
             effort: Effort::Light,
         };

@@ -1,18 +1,18 @@
 //! Which seeds to run, and the thread that oversees the workers.
 
+use super::Report;
 use super::dispatcher::{Dispatcher, WorkerId};
 use super::ledger::Stream;
 use super::worker::{Tally, Worker};
-use super::{Report, clock};
 use crate::causality::Suppressions;
 use crate::machine::{ClockRate, Hooks};
 use crate::run::{Error, Guest, Runner};
 use std::io;
 use std::num::NonZeroUsize;
 use std::panic::RefUnwindSafe;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -200,13 +200,17 @@ impl Campaign {
         }
         let report = self.search(guest, watch, &mut progress)?;
         match report.clock_rate {
-            Some(rate) => self.run_hurried(guest, rate, watch, &mut progress),
+            Some(rate) if report.failures.is_empty() => {
+                self.run_hurried(guest, rate, watch, &mut progress)
+            }
+            // It fails at the normal rate, and is to keep going.
+            Some(_) => self.search(&guest.at_rate(ClockRate::NORMAL), watch, &mut progress),
             None => Ok(report),
         }
     }
 
-    /// Runs the seeds at the guest's clock rate. If it has none and needs a faster one, the report
-    /// has that rate and no runs.
+    /// Runs the seeds at the guest's clock rate. If it has none and needs a faster one, the search
+    /// stops, and the report has that rate.
     pub(super) fn search(
         &self,
         guest: &Guest,
@@ -214,9 +218,9 @@ impl Campaign {
         progress: &mut dyn FnMut(u64),
     ) -> Result<Report, Error> {
         let dispatcher = &Dispatcher::new(self, self.worker_count()?);
-        let (rate, (done, finished)) = (&OnceLock::new(), mpsc::channel::<()>());
+        let (done, finished) = mpsc::channel::<()>();
         let tallies = thread::scope(|scope| {
-            let work = move || (self.work(guest, dispatcher, rate), drop(done)).0;
+            let work = move || (self.work(guest, dispatcher), drop(done)).0;
             let first = thread::Builder::new().spawn_scoped(scope, work);
             while finished.recv_timeout(TICK) != Err(RecvTimeoutError::Disconnected) {
                 let is_late = self.time.is_some_and(|time| started.elapsed() >= time);
@@ -231,18 +235,11 @@ impl Campaign {
         let mut totals = dispatcher.close();
         totals.failures.sort_by_key(|it| self.place(it.seed));
         totals.timeouts.sort_by_key(|&seed| self.place(seed));
-        let mut report = Report::new(totals, tallies, elapsed, interrupted);
-        report.clock_rate = rate.get().copied();
-        Ok(report)
+        Ok(Report::new(totals, tallies, elapsed, interrupted))
     }
 
     /// Runs the start that all seeds share, and then all workers.
-    fn work(
-        &self,
-        guest: &Guest,
-        dispatcher: &Dispatcher,
-        rate: &OnceLock<ClockRate>,
-    ) -> Result<Vec<Tally>, Error> {
+    fn work(&self, guest: &Guest, dispatcher: &Dispatcher) -> Result<Vec<Tally>, Error> {
         const FIRST: WorkerId = (Stream::Plain, 0);
         let (mut runner, mut prepared) = (Runner::new(guest)?, Tally::default());
         let hooks = &mut Hooks {
@@ -250,13 +247,6 @@ impl Campaign {
             ..Hooks::default()
         };
         let start = &runner.prepare(hooks)?;
-        if guest.elf.is_linux()
-            && guest.settings.clock_rate.is_none()
-            && let Some(faster) = clock::choose(&mut runner, hooks)
-        {
-            rate.get_or_init(|| faster);
-            return Ok(Vec::new());
-        }
         if self.length() != Some(0) {
             prepared.note_reach(&runner);
         }

@@ -1,32 +1,33 @@
 //! A faster clock for tests that work until a time has passed.
 //!
-//! At a nanosecond for each instruction, such a test takes billions of them. A campaign therefore
-//! tries whether its guest ends much sooner when time hurries, and if so runs it that way. That may
-//! fire a timeout which no real machine would reach, so a failure counts only at the normal rate.
+//! At a nanosecond for each instruction, such a test takes billions of them. So whenever a first run
+//! has grown long and heeds the time, a copy of it tries whether it ends much sooner when time
+//! hurries. That may fire a timeout which no real machine would reach, so a failure with the faster
+//! clock counts only once it has come at the normal rate.
 
 use super::verdict::round_down;
 use super::{Campaign, Report};
-use crate::machine::{ClockRate, End, Hooks, Until};
+use crate::machine::{ClockRate, End, Hooks, Machine, Until};
 use crate::run::{Error, Failure, Guest, Judgement, Runner};
 use crate::search::Script;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-/// A run that ends within this many instructions keeps the normal clock. So does one that has
-/// neither read the clock nor set a timer within the second number.
+/// A run that ends within this many instructions keeps the normal clock.
 const SHORT_RUN: u64 = 1 << 21;
-const MAX_STEPS_UNTIMED: u64 = 1 << 23;
 
-/// In the trial run, time skips ahead this often, and the rate doubles that often.
+/// In the copy, time skips ahead this often, and the rate doubles that often.
 const STEPS_PER_SKIP: u64 = 1 << 12;
 const STEPS_PER_DOUBLING: u64 = 1 << 16;
 const MAX_RATE: u64 = 1 << 16;
-const MAX_HURRIED_STEPS: u64 = 1 << 22;
+
+/// The copy must end within this many instructions, or a quarter of those before it.
+const HURRIED_STEPS: u64 = 1 << 22;
 
 /// A run must be this many times as long at the normal rate.
 const LEAST_GAIN: u64 = 4;
 
-/// The rate is chosen to give a run about this many instructions.
+/// The rate is chosen to give the waits about this many instructions, or as many as came before.
 const WANTED_STEPS: u64 = 5_000_000;
 
 /// A failure that took more instructions is not repeated on its own, as no time limit applies there.
@@ -39,52 +40,83 @@ pub(crate) struct Unconfirmed {
     pub rate: ClockRate,
 }
 
-/// The rate for a guest whose length is set by its clock.
-pub(crate) fn choose(runner: &mut Runner, hooks: &mut Hooks) -> Option<ClockRate> {
-    let script = Script::plain(0);
-    runner.enter_unchecked(&script, hooks).ok()?;
-    let (seeded_at, seeded_nanos) = (runner.machine.steps(), runner.machine.core.nanos());
-    let waited = hurry(runner, hooks)?.saturating_sub(seeded_nanos);
-    let length = runner.machine.steps() - seeded_at;
-    runner.enter_unchecked(&script, hooks).ok()?;
-    let ends_anyway = runner.advance(Until::After(seeded_at + LEAST_GAIN * length), hooks);
-    let rate = round_down((waited / WANTED_STEPS).clamp(LEAST_GAIN, MAX_RATE));
-    ClockRate::try_from(rate as f64)
-        .ok()
-        .filter(|_| ends_anyway.is_none())
+/// Looks at a run now and then, to tell whether its length is set by its clock.
+#[derive(Default)]
+pub(crate) struct ClockWatch {
+    clock_reads: u64,
+    /// The age in instructions at which a copy was last hurried.
+    tried_at: u64,
+    /// A rate, which is chosen if the run itself is still going at that age.
+    proposal: Option<(ClockRate, u64)>,
+}
+
+impl ClockWatch {
+    /// How many instructions a run may take between two looks.
+    pub const INTERVAL: u64 = 1 << 17;
+
+    /// `None` if the guest's rate is not ours to choose.
+    pub fn of(guest: &Guest) -> Option<Self> {
+        (guest.elf.is_linux() && guest.settings.clock_rate.is_none()).then(Self::default)
+    }
+
+    /// The rate that the guest should have instead. The machine is left as it was.
+    pub fn look(&mut self, machine: &mut Machine, hooks: &Hooks) -> Option<ClockRate> {
+        let age = machine.seeded_steps();
+        if let Some((rate, due)) = self.proposal {
+            return (age >= due).then_some(rate);
+        }
+        let census = machine.platform.census()?;
+        let reads = std::mem::replace(&mut self.clock_reads, census.clock_reads);
+        let heeds_time = census.next_timer.is_some() || reads != census.clock_reads;
+        if heeds_time && age >= SHORT_RUN.max(2 * self.tried_at) {
+            self.tried_at = age;
+            self.proposal = propose(machine, hooks);
+        }
+        None
+    }
+}
+
+fn propose(machine: &mut Machine, hooks: &Hooks) -> Option<(ClockRate, u64)> {
+    let hooks = &mut Hooks {
+        stop: hooks.stop,
+        ..Hooks::default()
+    };
+    let (age, settings) = (machine.seeded_steps(), machine.core.settings().clone());
+    let mut copy = Machine::from_snapshot(&settings, &machine.snapshot()).ok()?;
+    let reached = hurry(&mut copy, HURRIED_STEPS.max(age / 4), hooks)?;
+    let waited = reached.saturating_sub(machine.core.nanos());
+    let length = copy.seeded_steps();
+    let rate = round_down((waited / WANTED_STEPS.max(age)).clamp(LEAST_GAIN, MAX_RATE));
+    let due = age + LEAST_GAIN * (length - age) + (LEAST_GAIN - 1) * SHORT_RUN;
+    let is_worth_it = age + waited >= LEAST_GAIN * length;
+    is_worth_it.then_some((ClockRate::try_from(rate as f64).ok()?, due))
 }
 
 /// Runs with an ever faster clock. If the run then ends, gives the latest time that it waited for.
-fn hurry(runner: &mut Runner, hooks: &mut Hooks) -> Option<u64> {
-    let mut go_on = |runner: &mut Runner, steps| {
-        runner.advance(Until::After(runner.machine.steps() + steps), hooks)
-    };
-    let census = |runner: &Runner| runner.machine.platform.census().unwrap_or_default();
-    let timer = |runner: &Runner| census(runner).next_timer;
-    go_on(runner, SHORT_RUN).is_none().then_some(())?;
-    let before = census(runner).clock_reads;
-    while timer(runner).is_none() && census(runner).clock_reads == before {
-        let may_go_on = runner.machine.seeded_steps() < MAX_STEPS_UNTIMED;
-        (may_go_on && go_on(runner, STEPS_PER_DOUBLING).is_none()).then_some(())?;
-    }
-    let (first, mut reached) = (runner.machine.steps(), None);
-    while runner.machine.steps() - first < MAX_HURRIED_STEPS {
-        let doublings = (runner.machine.steps() - first) / STEPS_PER_DOUBLING;
+fn hurry(machine: &mut Machine, steps: u64, hooks: &mut Hooks) -> Option<u64> {
+    let (first, mut reached) = (machine.steps(), None);
+    while machine.steps() - first < steps {
+        let doublings = (machine.steps() - first) / STEPS_PER_DOUBLING;
         let rate = 1 << doublings.min(MAX_RATE.ilog2().into());
-        let then = runner
-            .machine
-            .core
-            .nanos()
-            .saturating_add(rate * STEPS_PER_SKIP);
-        reached = reached.max(timer(runner).filter(|&due| due <= then));
-        runner.machine.core.skip_to(then);
-        match go_on(runner, STEPS_PER_SKIP) {
-            None => {}
-            Some(End::Exit(_) | End::Signal { .. }) => return reached.or(Some(then)),
-            Some(_) => return None,
+        let then = machine.core.nanos().saturating_add(rate * STEPS_PER_SKIP);
+        let timer = machine.platform.census()?.next_timer;
+        reached = reached.max(timer.filter(|&due| due <= then));
+        machine.core.skip_to(then);
+        match machine.advance(Until::After(machine.steps() + STEPS_PER_SKIP), hooks) {
+            Ok(()) => {}
+            Err(End::Exit(_) | End::Signal { .. }) => return reached.or(Some(then)),
+            Err(_) => return None,
         }
     }
     None
+}
+
+impl Guest {
+    pub(super) fn at_rate(&self, rate: ClockRate) -> Self {
+        let mut guest = self.clone();
+        guest.settings.clock_rate = Some(rate);
+        guest
+    }
 }
 
 impl Campaign {
@@ -96,18 +128,13 @@ impl Campaign {
         (started, interrupt): (Instant, &AtomicBool),
         progress: &mut dyn FnMut(u64),
     ) -> Result<Report, Error> {
-        let with_rate = |rate| {
-            let mut guest = guest.clone();
-            guest.settings.clock_rate = Some(rate);
-            guest
-        };
         let hurried = self.clone().keep_going(false);
-        let mut report = hurried.search(&with_rate(rate), (started, interrupt), progress)?;
+        let mut report = hurried.search(&guest.at_rate(rate), (started, interrupt), progress)?;
         let Some(failure) = report.failures.pop() else {
             report.clock_rate = Some(rate);
             return Ok(report);
         };
-        let normal = with_rate(ClockRate::NORMAL);
+        let normal = guest.at_rate(ClockRate::NORMAL);
         if !self.keep_going
             && let Some(confirmed) = self.repeat(&normal, &failure, interrupt)?
         {

@@ -4,7 +4,7 @@
 //! far, as it would on one core that gave each stream half its time. Results count in that order.
 
 use super::Failure;
-use crate::machine::Stats;
+use crate::machine::{ClockRate, Stats};
 use crate::search::Pair;
 use rustc_hash::FxHashSet;
 use std::collections::VecDeque;
@@ -23,6 +23,9 @@ pub(super) const HEAD_START: u64 = 1 << 23;
 const LONG_RUN: u64 = 1 << 28;
 const LONG_RUN_WEIGHT: u64 = 6;
 
+/// A plain run this many times as costly as all before it may hang, and gets its full share again.
+const UNUSUAL: u64 = 4;
+
 pub(super) enum Ending {
     Passed,
     /// It passed, and the listener has heard enough.
@@ -36,6 +39,8 @@ pub(super) enum Ending {
 
 pub(super) enum Done {
     Survey(FxHashSet<Pair>),
+    /// The first run was given up, because the guest needs this faster clock.
+    Timed(ClockRate),
     Run {
         seed: u64,
         ending: Ending,
@@ -57,6 +62,7 @@ pub(super) struct Totals {
     pub candidates: FxHashSet<Pair>,
     pub forced: FxHashSet<Pair>,
     pub refused: FxHashSet<Pair>,
+    pub faster_clock: Option<ClockRate>,
 }
 
 #[derive(Default)]
@@ -68,9 +74,19 @@ struct Line {
     open: VecDeque<(u64, Option<Done>)>,
     /// How many tasks it has, once that is known.
     length: Option<u64>,
+    is_plain: bool,
+    /// The highest cost of a counted task.
+    longest: u64,
 }
 
 impl Line {
+    /// The time that a task of this cost takes.
+    fn weigh(&self, cost: u64) -> u64 {
+        let usual = Some(self.longest * UNUSUAL).filter(|_| self.counted != 0);
+        let slowed = cost.min(usual.unwrap_or(cost)).saturating_sub(LONG_RUN);
+        cost + u64::from(self.is_plain) * (LONG_RUN_WEIGHT - 1) * slowed
+    }
+
     fn task(&mut self, number: u64) -> Option<&mut (u64, Option<Done>)> {
         let at = number.checked_sub(self.counted)? as usize;
         if self.open.len() <= at {
@@ -82,7 +98,7 @@ impl Line {
     /// The earliest that its next task can end.
     fn next_end(&self) -> Option<u64> {
         let is_over = self.length.is_some_and(|length| self.counted >= length);
-        (!is_over).then(|| self.time + self.open.front().map_or(0, |it| it.0))
+        (!is_over).then(|| self.time + self.open.front().map_or(0, |it| self.weigh(it.0)))
     }
 }
 
@@ -98,6 +114,7 @@ impl Ledger {
     pub fn new(keeps_going: bool) -> Self {
         let mut lines: [Line; 2] = Default::default();
         lines[Stream::Directed as usize].time = HEAD_START;
+        lines[Stream::Plain as usize].is_plain = true;
         Self {
             lines,
             keeps_going,
@@ -118,6 +135,7 @@ impl Ledger {
                 other => matches!(other, Ending::Enough),
             },
             Done::Survey(_) => false,
+            Done::Timed(_) => true,
         }
     }
 
@@ -127,15 +145,14 @@ impl Ledger {
     }
 
     /// Returns what the cost counts as.
-    pub fn charge(&mut self, stream: Stream, task: u64, mut cost: u64) -> u64 {
-        if let Some(task) = self.lines[stream as usize].task(task) {
-            if stream == Stream::Plain && task.0 >= LONG_RUN {
-                cost *= LONG_RUN_WEIGHT;
-            }
-            task.0 += cost;
+    pub fn charge(&mut self, stream: Stream, task: u64, cost: u64) -> u64 {
+        let (line, mut before) = (&mut self.lines[stream as usize], 0);
+        if let Some(task) = line.task(task) {
+            (before, task.0) = (task.0, task.0 + cost);
         }
+        let time = line.weigh(before + cost) - line.weigh(before);
         self.settle();
-        cost
+        time
     }
 
     pub fn finish(&mut self, stream: Stream, task: u64, done: Done) {
@@ -172,7 +189,8 @@ impl Ledger {
     fn count_next(&mut self, line: usize) {
         let line = &mut self.lines[line];
         let (cost, done) = line.open.pop_front().unwrap_or_default();
-        (line.counted, line.time) = (line.counted + 1, line.time + cost);
+        line.time += line.weigh(cost);
+        (line.counted, line.longest) = (line.counted + 1, line.longest.max(cost));
         if let Some(done) = done {
             self.is_closed = self.is_final(&done);
             self.totals.add(done);
@@ -184,6 +202,7 @@ impl Totals {
     fn add(&mut self, done: Done) {
         match done {
             Done::Survey(candidates) => self.candidates.extend(candidates),
+            Done::Timed(rate) => self.faster_clock = Some(rate),
             Done::Run {
                 seed,
                 ending,
@@ -247,6 +266,18 @@ mod tests {
             assert!(ledger.is_closed());
             assert_eq!(ledger.close().timeouts, [10, 0, 1, 11]);
         }
+    }
+
+    #[test]
+    fn a_long_plain_run_gives_way_unless_it_is_unusual() {
+        let mut ledger = Ledger::new(false);
+        ledger.charge(Stream::Plain, 0, LONG_RUN);
+        assert_eq!(ledger.charge(Stream::Plain, 0, 1), LONG_RUN_WEIGHT);
+
+        let mut ledger = Ledger::new(false);
+        ledger.finish(Stream::Plain, 0, run(0, Ending::Passed));
+        ledger.charge(Stream::Plain, 1, LONG_RUN);
+        assert_eq!(ledger.charge(Stream::Plain, 1, 1), 1);
     }
 
     #[test]

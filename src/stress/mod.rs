@@ -14,7 +14,7 @@ mod worker;
 pub use crate::run::Failure;
 pub use campaign::Campaign;
 pub(crate) use campaign::host_cores;
-pub(crate) use clock::{Unconfirmed, choose as choose_clock_rate};
+pub(crate) use clock::{ClockWatch, Unconfirmed};
 pub(crate) use report::Pairs;
 pub use report::Report;
 pub use verdict::Verdict;

@@ -13,13 +13,14 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 /// The kinds of trial take turns like this.
-const PATTERN: [Kind; 10] = {
+const PATTERN: [Kind; 11] = {
     use Kind::*;
     [
         Restart,
         Cycle,
         Cycle,
         Reversal,
+        Freeze,
         Cycle,
         Permutation,
         Cycle,
@@ -74,6 +75,7 @@ pub struct Planner {
     /// The step at which the guest is seeded.
     seeded: u64,
     next_run: u64,
+    surveys: u64,
     /// How often each aim and signature has been tried, and each signature surveyed in turn.
     tried: FxHashMap<u64, u32>,
     followed: FxHashMap<u64, u32>,
@@ -93,6 +95,7 @@ impl Planner {
         Self {
             seeded,
             next_run: mix(RUNS, first_seed) % RUNS / 4 * 4,
+            surveys: 0,
             tried: FxHashMap::default(),
             followed: FxHashMap::default(),
             follow_ups: VecDeque::new(),
@@ -133,6 +136,7 @@ impl Planner {
     /// The runs that follow from a survey.
     pub fn runs(&mut self, survey: &Survey) -> Vec<Task> {
         let subject = survey.subject;
+        self.surveys += 1;
         let (is_base, is_whole) = (subject.parent == 0, subject.parent == 0 && survey.is_last);
         if is_whole {
             self.end = Some(survey.steps.end);
@@ -170,7 +174,7 @@ impl Planner {
             (self.tried, self.followed) = Default::default();
         }
         let mut repeats = FxHashMap::<u64, u32>::default();
-        let mut kinds: [Vec<((u32, u32), u16)>; 5] = Default::default();
+        let mut kinds: [Vec<((u32, u32), u16)>; Kind::COUNT] = Default::default();
         for (trial, rank) in survey.trials.iter().zip(1..) {
             let [aim, exact] = [trial.aim, trial.signature].map(|key| {
                 let tried = self.tried.get(&key).copied().unwrap_or(0);
@@ -184,12 +188,16 @@ impl Planner {
         let mut ranks = Vec::new();
         for kind in PATTERN.into_iter().cycle().take(PATTERN.len() * most) {
             // Shuffles and merges are nearly always new, so they alone do not prolong a batch.
-            let aimed = [Kind::Cycle, Kind::Reversal, Kind::Restart];
+            let aimed = [Kind::Cycle, Kind::Reversal, Kind::Restart, Kind::Freeze];
             let has_new = (aimed.iter()).any(|&it| kinds[it as usize].last().is_some_and(is_new));
             if ranks.len() == most || ranks.len() >= least && !has_new {
                 break;
             }
-            let is_wanted = |it: &mut _| is_new(it) || ranks.len() < least;
+            let is_wanted = |it: &mut ((u32, u32), u16)| match kind {
+                // A freeze is slow, so it is repeated ever more seldom.
+                Kind::Freeze => it.0.1 <= NEW + self.surveys.ilog2(),
+                _ => is_new(it) || ranks.len() < least,
+            };
             if let Some((_, rank)) = kinds[kind as usize].pop_if(is_wanted) {
                 let trial = &survey.trials[usize::from(rank) - 1];
                 *self.tried.entry(trial.aim).or_default() += 1;

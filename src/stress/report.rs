@@ -119,7 +119,7 @@ impl Report {
             elapsed,
             allowances: all.allowances,
             interrupted,
-            clock_rate: None,
+            clock_rate: totals.faster_clock,
             unconfirmed: None,
             pairs: Pairs {
                 candidates: totals.candidates,

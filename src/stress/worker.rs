@@ -4,11 +4,11 @@ use super::dispatcher::{Dispatcher, WorkerId};
 use super::ledger::{Done, Ending};
 use super::planner::{SurveyTask, TAIL, Task, TrialTask};
 use super::verdict::Reach;
-use super::{Campaign, Failure};
+use super::{Campaign, ClockWatch, Failure};
 use crate::allowance::{self, InForce};
 use crate::causality::RaceDetector;
 use crate::elf::Image;
-use crate::machine::{Coverage, End, Hooks, Stream, Until};
+use crate::machine::{ClockRate, Coverage, End, Hooks, Stream, Until};
 use crate::run::assertion::Assertion;
 use crate::run::{Error, Guest, Judgement, Outcome, Runner};
 use crate::sched::{Directed, Fate};
@@ -20,6 +20,9 @@ const MAX_KEPT_OUTCOMES: usize = 8;
 
 /// What starting a task costs, in the units of [`crate::Stats::cost`].
 const TASK_COST: u64 = 1 << 15;
+
+/// How many instructions run between two looks for a failed assertion.
+const ASSERTION_INTERVAL: u64 = 1 << 22;
 
 /// What one worker saw, apart from the results of its runs.
 #[derive(Default)]
@@ -105,14 +108,10 @@ impl<'a> Worker<'a> {
                 Task::Plain(seed) if self.campaign.races.is_some() => {
                     self.watch(&mut runner, seed, hooks)?
                 }
-                Task::Plain(seed) if self.campaign.doubts_cuts => {
-                    let end = run_to_assertion(&mut runner, seed, hooks);
-                    self.judge(&runner, seed, Some(end), None)?
-                }
-                Task::Plain(seed) => {
-                    let end = runner.run(seed, hooks);
-                    self.judge(&runner, seed, Some(end), None)?
-                }
+                Task::Plain(seed) => match self.run_plain(&mut runner, seed, hooks) {
+                    Ok(end) => self.judge(&runner, seed, Some(end), None)?,
+                    Err(rate) => Some(Done::Timed(rate)),
+                },
                 Task::Trial(trial) => self.try_out(&mut runner, *trial, hooks)?,
                 Task::Survey(survey) => self.survey(&mut runner, *survey, hooks),
             };
@@ -126,6 +125,44 @@ impl<'a> Worker<'a> {
         Ok(self.tally)
     }
 
+    /// `Err` is the faster clock that the first run has been seen to need.
+    fn run_plain(
+        &self,
+        runner: &mut Runner,
+        seed: u64,
+        hooks: &mut Hooks,
+    ) -> Result<End, ClockRate> {
+        let mut clock = ClockWatch::of(self.guest).filter(|_| seed == self.campaign.seed(0));
+        if clock.is_none() && !self.campaign.doubts_cuts {
+            return Ok(runner.run(seed, hooks));
+        }
+        let entered = (runner.script(seed, hooks)).and_then(|it| runner.enter(&it, None, hooks));
+        if let Err(end) = entered {
+            return Ok(end);
+        }
+        let (mut looked_at, mut has_failed) = (runner.machine.steps(), false);
+        loop {
+            let pause = Until::After(runner.machine.steps() + ClockWatch::INTERVAL);
+            if let Some(end) = runner.advance(pause, hooks) {
+                return Ok(end);
+            }
+            let machine = &mut runner.machine;
+            if let Some(rate) = clock.as_mut().and_then(|it| it.look(machine, hooks)) {
+                return Err(rate);
+            }
+            // Other threads may spin for ever after a failed assertion.
+            if self.campaign.doubts_cuts && machine.steps() >= looked_at + ASSERTION_INTERVAL {
+                if has_failed {
+                    return Ok(End::Cut);
+                }
+                let console = machine.core.console();
+                let (out, err) = (console.kept(Stream::Out), console.kept(Stream::Err));
+                (looked_at, has_failed) =
+                    (machine.steps(), Assertion::of_harness(out, err).is_some());
+            }
+        }
+    }
+
     /// A plain run that also fails if it has a data race.
     fn watch(
         &mut self,
@@ -136,7 +173,10 @@ impl<'a> Worker<'a> {
         let mut detector = RaceDetector::new(self.guest.elf.is_tso());
         let mut watched = hooks.reborrow();
         watched.analyst = Some(&mut detector);
-        let end = runner.run(seed, &mut watched);
+        let end = match self.run_plain(runner, seed, &mut watched) {
+            Ok(end) => end,
+            Err(rate) => return Ok(Some(Done::Timed(rate))),
+        };
         let mut done = self.judge(runner, seed, Some(end.clone()), None)?;
         if let Some(Done::Run {
             ending: ending @ (Ending::Passed | Ending::Cut),
@@ -288,23 +328,6 @@ impl Tally {
             seeded_instructions: runner.machine.seeded_steps(),
         };
         self.furthest = self.furthest.max(Some(reach));
-    }
-}
-
-/// Cuts a run that goes on for long after a failed assertion, as other threads may spin for ever.
-fn run_to_assertion(runner: &mut Runner, seed: u64, hooks: &mut Hooks) -> End {
-    const BETWEEN_LOOKS: u64 = 1 << 22;
-    let entered = (runner.script(seed, hooks)).and_then(|it| runner.enter(&it, None, hooks));
-    let (mut end, mut has_failed) = (entered.err(), false);
-    loop {
-        let pause = Until::After(runner.machine.steps() + BETWEEN_LOOKS);
-        end = end.or_else(|| runner.advance(pause, hooks));
-        if let Some(end) = end.take().or(has_failed.then_some(End::Cut)) {
-            return end;
-        }
-        let console = runner.machine.core.console();
-        has_failed =
-            Assertion::of_harness(console.kept(Stream::Out), console.kept(Stream::Err)).is_some();
     }
 }
 

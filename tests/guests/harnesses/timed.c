@@ -22,6 +22,7 @@ int main(int argc, char **argv) {
     if (has_watchdog) limit = 3000000, alarm(2);
     pthread_t threads[2];
     for (int i = 0; i < 2; i++) pthread_create(&threads[i], 0, count, 0);
+    if (!strcmp(how, "slow start")) for (volatile int i = 0; i < 4000000; i++) {}
     if (!has_watchdog) usleep(!strcmp(how, "brief") ? 100000 : 30000000), stop = 1;
     for (int i = 0; i < 2; i++) pthread_join(threads[i], 0);
     if (!strcmp(how, "late") || !strcmp(how, "brief")) return puts("FAIL: the last check"), 1;
