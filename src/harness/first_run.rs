@@ -1,6 +1,8 @@
 //! A test's first run. It can be paused, so that no time is lost on a test of unknown length.
 
-use crate::machine::{Census, ClockRate, End, Hooks, Stream, Until};
+use super::Harness;
+use super::goroutines::Goroutines;
+use crate::machine::{ClockRate, End, Hooks, Stream, Until};
 use crate::run::assertion::Assertion;
 use crate::run::{DEFAULT_MAX_STEPS, Error, Guest, Runner};
 use crate::stress::ClockWatch;
@@ -9,6 +11,8 @@ use std::time::{Duration, Instant};
 
 pub struct FirstRun<'g> {
     guest: &'g Guest,
+    harness: Harness,
+    goroutines: Option<Goroutines>,
     pub runner: Runner<'g>,
     pub seed: u64,
     is_seeded: bool,
@@ -22,9 +26,13 @@ pub struct FirstRun<'g> {
 }
 
 impl<'g> FirstRun<'g> {
-    pub fn new(guest: &'g Guest, seed: u64) -> Result<Self, Error> {
+    pub fn new(guest: &'g Guest, harness: Harness, seed: u64) -> Result<Self, Error> {
         Ok(Self {
             guest,
+            harness,
+            goroutines: (harness == Harness::Go)
+                .then(|| Goroutines::of(&guest.elf))
+                .flatten(),
             runner: Runner::new(guest)?,
             seed,
             is_seeded: false,
@@ -35,13 +43,8 @@ impl<'g> FirstRun<'g> {
         })
     }
 
-    /// Goes on until the deadline or the run's end. `own_threads` are the harness's.
-    pub fn advance(
-        &mut self,
-        deadline: Instant,
-        own_threads: u64,
-        stop: &AtomicBool,
-    ) -> Result<Option<End>, Error> {
+    /// Goes on until the deadline or the run's end.
+    pub fn advance(&mut self, deadline: Instant, stop: &AtomicBool) -> Result<Option<End>, Error> {
         let hooks = &mut Hooks {
             stop: Some(stop),
             ..Hooks::default()
@@ -62,13 +65,10 @@ impl<'g> FirstRun<'g> {
                     .and_then(|it| self.runner.enter(&it, None, hooks))
                     .err();
             }
-            let is_shared = |it: Census| it.threads > own_threads || it.processes_share_memory;
-            let census = self.runner.machine.platform.census();
-            if self.company_at.is_none() && census.map_or(self.guest.settings.harts > 1, is_shared)
-            {
-                self.company_at = Some(self.runner.machine.seeded_steps());
-            } else if self.company_at.is_some() {
+            if self.company_at.is_some() {
                 self.elapsed += began.elapsed();
+            } else if self.has_company() {
+                self.company_at = Some(self.runner.machine.seeded_steps());
             }
             if end.is_some() {
                 return Ok(end);
@@ -77,6 +77,18 @@ impl<'g> FirstRun<'g> {
             self.faster_clock = self.clock.as_mut().and_then(|it| it.look(machine, hooks));
         }
         Ok(None)
+    }
+
+    fn has_company(&mut self) -> bool {
+        let machine = &self.runner.machine;
+        let Some(census) = machine.platform.census() else {
+            return self.guest.settings.harts > 1;
+        };
+        census.processes_share_memory
+            || match &mut self.goroutines {
+                Some(goroutines) => goroutines.may_have_started(machine),
+                None => census.threads > self.harness.own_threads(),
+            }
     }
 
     /// Whether its harness has printed a failed assertion so far.

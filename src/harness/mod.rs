@@ -1,6 +1,7 @@
 //! Test binaries: which tests they hold, and a search of each on its own under one time budget.
 
 mod first_run;
+mod goroutines;
 mod kinds;
 mod plan;
 mod search;

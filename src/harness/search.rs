@@ -169,17 +169,21 @@ impl<'a> Search<'a> {
     fn continue_first_run(&mut self, turn: &Turn, deadline: Instant) -> Result<(), Error> {
         const BETWEEN_REPORTS: Duration = Duration::from_millis(100);
         if self.first.is_none() {
-            self.first = Some(FirstRun::new(self.guest, self.next_seed)?);
+            self.first = Some(FirstRun::new(
+                self.guest,
+                self.test.harness,
+                self.next_seed,
+            )?);
             self.next_seed = self.next_seed.wrapping_add(1);
         }
         let Some(mut first) = self.first.take() else {
             return Ok(());
         };
-        let (mut end, own_threads) = (None, self.test.harness.own_threads());
+        let mut end = None;
         while end.is_none() && Instant::now() < deadline {
             (turn.progress)(self.test);
             let pause = deadline.min(Instant::now() + BETWEEN_REPORTS);
-            end = first.advance(pause, own_threads, turn.interrupt)?;
+            end = first.advance(pause, turn.interrupt)?;
             if first.faster_clock.is_some() {
                 (self.clock_rate, self.has_first_ended) = (first.faster_clock, true);
                 return Ok(());

@@ -120,6 +120,11 @@ impl Machine {
         self.core.bus.state.search.profile.own_sites()
     }
 
+    /// Those, and some of the runtime's.
+    pub fn sites(&self) -> impl Iterator<Item = crate::site::Site> {
+        self.core.bus.state.search.profile.sites()
+    }
+
     /// The physical pages that have been stored to since then, and used by more than one hart.
     pub fn shared_pages(&self) -> impl Iterator<Item = u64> {
         self.core.bus.memory.shared_pages()

@@ -77,6 +77,11 @@ impl Profile {
         self.own_sites
     }
 
+    /// The sites that have run, in no order.
+    pub fn sites(&self) -> impl Iterator<Item = Site> {
+        self.sites.keys().copied()
+    }
+
     /// The host memory that a copy takes.
     pub fn bytes(&self) -> u64 {
         (size_of_val(&*self.words) + 32 * self.sites.len()) as u64

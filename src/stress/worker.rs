@@ -247,7 +247,11 @@ impl<'a> Worker<'a> {
             end = runner.advance(Until::Step(stop), hooks);
         }
         let fates = directed(runner).map_or(&[][..], Directed::fates);
-        log::debug!("seed {}: {fates:?}, then {end:?}", trial.seed);
+        let (steps, cost) = (runner.work().instructions, runner.work().cost());
+        log::debug!(
+            "seed {}: {fates:?}, then {end:?}; {steps} steps, cost {cost}",
+            trial.seed
+        );
         let settled = trial.candidate.and_then(|pair| match fates {
             [Fate::Placed, Fate::Placed, .., Fate::Placed] => Some((pair, true)),
             [Fate::Refused, ..] => Some((pair, false)),
