@@ -208,6 +208,16 @@ impl Core {
         deadline.saturating_add(self.bus.choose(Choice::Lateness { deadline }))
     }
 
+    /// Whether the hart's thread must make way for another. `is_due` if its time slice is over.
+    pub fn preempts(&mut self, hart: HartId, is_due: bool) -> bool {
+        let thread = self.thread_on(hart);
+        self.bus.choose(Choice::Preempts {
+            hart,
+            thread,
+            is_due,
+        }) != 0
+    }
+
     /// The next number of the guest's own stream. Before the seed, always 0.
     pub fn random(&mut self) -> u64 {
         match &mut self.bus.state.seeding {

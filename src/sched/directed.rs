@@ -89,6 +89,8 @@ pub struct Directed {
     /// Time may be skipped until the clock is this far ahead of the steps.
     skip_limit: u64,
     has_waited: bool,
+    /// The thread that has to get to its target next, and whether it lacks a hart.
+    wanted: Option<(u32, bool)>,
     /// A passed load that is being performed, and the count of stale loads before it.
     early: Option<(usize, u64)>,
     /// The accesses between a thread's targets go along with them: loads read old values too, and
@@ -124,6 +126,7 @@ impl Directed {
             gap: (0, 0),
             skip_limit: 0,
             has_waited: false,
+            wanted: None,
             early: None,
             threads: Vec::new(),
             ended_at: None,
@@ -334,6 +337,7 @@ impl Directed {
         }
         self.turns += 1;
         let own = self.hart_of(target, view).map_or(0, |hart| 1 << hart);
+        self.wanted = Some((self.directive.targets[target].thread, own == 0));
         let is_its_turn = self.turns <= FIRST_TURNS || self.turns.is_multiple_of(2);
         let first = if is_its_turn { own } else { !own };
         let choices = [able & first, able, free & !view.stuck];
@@ -345,6 +349,7 @@ impl Directed {
 
     fn steer(&mut self, view: &View) -> Option<Action> {
         self.observe(view).then_some(())?;
+        self.wanted = None;
         loop {
             if let Some(action) = self.perform(view) {
                 return Some(action);
@@ -394,6 +399,17 @@ impl Directed {
             Stage::Passed(time) if target.thread == thread => Some(time),
             _ => None,
         })
+    }
+
+    /// A context switch would perform a held target. With more threads than harts, the others make
+    /// way for the wanted one.
+    fn preempts(&self, hart: HartId, thread: u32, is_due: bool) -> bool {
+        match self.wanted {
+            _ if self.held().any(|(_, held)| held.id.hart == hart) => false,
+            Some((wanted, _)) if wanted == thread => false,
+            Some((_, true)) => true,
+            _ => is_due,
+        }
     }
 
     /// A call that could go on waits only if it would perform a load that ought to come late.
@@ -496,6 +512,11 @@ impl Policy for Directed {
         match choice {
             Choice::LoadTime(load) => self.load_time(load).unwrap_or(u64::MAX),
             Choice::Stall { hart, needed, .. } => self.waits(hart, needed).into(),
+            Choice::Preempts {
+                hart,
+                thread,
+                is_due,
+            } => self.preempts(hart, thread, is_due).into(),
             Choice::HoldsStack => 1,
             Choice::ScFails => self.dice.chance(self.sc_failure).into(),
             Choice::Version { .. } | Choice::Lateness { .. } | Choice::Burst(_) => 0,

@@ -173,6 +173,12 @@ pub enum Choice {
     },
     /// How many nanoseconds after this deadline a sleep ends.
     Lateness { deadline: u64 },
+    /// 1 if a thread loses its hart to one that waits for it. `is_due` if its time slice is over.
+    Preempts {
+        hart: HartId,
+        thread: u32,
+        is_due: bool,
+    },
     /// 1 if stores to the stack may stay held when tracking ends, which slows the hart.
     HoldsStack,
     /// From a policy that wraps this one: start reordering now, in a way that this number picks.

@@ -151,9 +151,8 @@ impl Prediction {
         }
         // A fence is likeliest to be missing between neighbours.
         found.sort_unstable();
-        let (freeze, mut rounds) = (self.freeze, FxHashMap::<Site, usize>::default());
-        for (_, pair, order) in found.into_iter().take(FREEZES) {
-            let round = *rounds.entry(pair.0).and_modify(|it| *it += 1).or_default();
+        let freeze = self.freeze;
+        for (round, (_, pair, order)) in found.into_iter().take(FREEZES).enumerate() {
             let (own, trial) = (
                 self.dice.bits(),
                 self.push(graph, Kind::Freeze, &order, round),

@@ -297,7 +297,7 @@ impl Threads {
                     + (random >> 32) % (SLICE_EXPONENTS.end - SLICE_EXPONENTS.start));
             retired + least + random % least
         });
-        if retired >= slice_end {
+        if core.preempts(hart, retired >= slice_end) {
             self.reschedule(core, hart);
         }
     }

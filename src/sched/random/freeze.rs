@@ -3,7 +3,7 @@
 //! An ordinary pause ends once the others have met a few thousand times. Some bugs need far more of
 //! them: thieves must empty a whole deque to reach the item that its owner is taking.
 
-use crate::event::{AccessId, AccessKind};
+use crate::event::{AccessId, AccessKind, HartId};
 use crate::sched::dice::mix;
 use crate::sched::{Access, Action, Contact, Delay, View};
 
@@ -56,6 +56,11 @@ impl Freezes {
     fn length(&self, steps: u64) -> u64 {
         let earned = (steps - self.started - self.spent) * SHARE;
         earned.saturating_sub(self.spent).min(MAX_LENGTH)
+    }
+
+    /// Whether the hart has the store of a freeze, which a context switch would perform.
+    pub fn holds(&self, hart: HartId) -> bool {
+        self.store.is_some_and(|it| it.id.hart == hart)
     }
 
     #[inline]

@@ -144,6 +144,7 @@ impl Policy for Random {
                 waits.into()
             }
             Choice::Lateness { deadline } => self.bursts.strategy().lateness(deadline),
+            Choice::Preempts { hart, is_due, .. } => (is_due && !self.freezes.holds(hart)).into(),
             Choice::HoldsStack => self.bursts.strategy().holds_stack.into(),
             Choice::Burst(occasion) => {
                 self.bursts.start(occasion ^ self.bursts.strategy().key);
