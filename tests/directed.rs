@@ -19,7 +19,7 @@ fn cases() -> Vec<String> {
         names.extend(files.filter_map(|it| Some(format!("{folder}{}", it.strip_suffix(".c")?))));
     }
     names.sort();
-    assert!(names.len() >= 26);
+    assert!(names.len() >= 27);
     names
 }
 

@@ -151,7 +151,7 @@ fn shards_divide_the_tests() {
     );
     parts.sort();
     whole.sort();
-    assert!(parts == whole && whole.len() == 8, "{parts:?}");
+    assert!(parts == whole && whole.len() == 9, "{parts:?}");
 }
 
 #[test]
@@ -300,6 +300,37 @@ fn a_deadlock_tells_spinning_from_waiting() {
         &["deadlock", "spins in a loop", "waits for thread"],
     );
     assert!(!ran.stderr.contains("for ever") && !ran.stderr.contains("is running"));
+}
+
+#[test]
+fn a_deadlock_in_a_test_shows_its_own_frames_and_folds_the_harnesss() {
+    let program = make("harnesses/google_test");
+    let ran = emu(&[&program, "--", "--gtest_filter=Odd.Deadlocks"]).exits(124);
+    assert_mentions(
+        &ran.stderr,
+        &["Odd_Deadlocks_Test::TestBody", "frames of the harness"],
+    );
+    assert!(!ran.stderr.contains("testing::UnitTest"), "{ran:?}");
+}
+
+#[test]
+fn a_go_test_that_starts_no_goroutine_gets_one_run() {
+    let (folder, program) = (project("tests/guests/suite/go"), scratch("suite.test"));
+    shell(&format!(
+        "cd '{folder}' && PATH=\"$PATH:{}\" GOOS=linux GOARCH=riscv64 go test -c -o '{program}'",
+        project("build/go/bin")
+    ))
+    .exits(0);
+    assert_eq!(
+        verdicts(&emu(&["test", &program, "--runs", "2", "--json"]).json()),
+        [
+            "TestAlone: single_threaded",
+            "TestCounter: passed",
+            "TestSubtests: single_threaded",
+            "TestParallel: passed",
+            "TestTimer: passed",
+        ]
+    );
 }
 
 #[test]

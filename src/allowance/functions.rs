@@ -37,10 +37,7 @@ impl Step {
 
 /// Decodes from the first address on. What is no instruction reads as an `ebreak`.
 pub fn walk(elf: &Elf, addresses: Range<u64>) -> impl Iterator<Item = Step> {
-    walk_bytes(addresses.start, bytes_at(elf, addresses))
-}
-
-fn walk_bytes(mut pc: u64, mut rest: &[u8]) -> impl Iterator<Item = Step> {
+    let (mut pc, mut rest) = (addresses.start, bytes_at(elf, addresses));
     let mut uppers = [None; 32];
     std::iter::from_fn(move || {
         let low = u16::from_le_bytes(*rest.first_chunk()?);
@@ -68,26 +65,59 @@ fn walk_bytes(mut pc: u64, mut rest: &[u8]) -> impl Iterator<Item = Step> {
     })
 }
 
-/// What some code calls, jumps to or computes from its own address. Decodes only those instructions.
-pub fn targets(elf: &Elf, addresses: Range<u64>) -> Vec<u64> {
-    const AUIPC: u16 = 0x17;
-    const JAL: u16 = 0x6f;
-    /// The mask and the pattern.
-    const C_J: (u16, u16) = (0xe003, 0xa001);
-    let (code, mut offset, mut found) = (bytes_at(elf, addresses.clone()), 0, Vec::new());
-    while let Some(&low) = code.get(offset..).and_then(<[u8]>::first_chunk) {
-        let (low, pc) = (
-            u16::from_le_bytes(low),
-            addresses.start.wrapping_add(offset as u64),
-        );
-        let length = if low & 3 == 3 { 4 } else { 2 };
-        if matches!(low & 0x7f, AUIPC | JAL) || low & C_J.0 == C_J.1 {
-            let steps = walk_bytes(pc, &code[offset..]).take(1 + usize::from(low & 0x7f == AUIPC));
-            found.extend(steps.filter_map(|step| step.target));
+/// What some code calls, jumps to or computes from its own address. Every start of a static program
+/// does this to all of its C library, so it reads just those fields, without the decoder.
+pub fn targets(elf: &Elf, addresses: Range<u64>) -> impl Iterator<Item = u64> {
+    const AUIPC: u32 = 0x17;
+    const JAL: u32 = 0x6f;
+    /// These have their `funct3` too.
+    const ADDI: u32 = 0x13;
+    const JALR: u32 = 0x67;
+    const C_J: u32 = 0xa001;
+    let (code, mut offset) = (bytes_at(elf, addresses.clone()), 0);
+    let word = move |offset: usize| Some(u32::from_le_bytes(*code.get(offset..)?.first_chunk()?));
+    std::iter::from_fn(move || {
+        loop {
+            let (at, half) = (offset, code.get(offset..)?.first_chunk()?);
+            let bits = word(at).unwrap_or(u16::from_le_bytes(*half).into());
+            offset += if bits & 3 == 3 { 4 } else { 2 };
+            let distance = if bits & 0x7f == JAL {
+                scattered(bits, &[(31, 1), (12, 8), (20, 1), (21, 10)])
+            } else if bits & 0xe003 == C_J {
+                let fields = [
+                    (12, 1),
+                    (8, 1),
+                    (9, 2),
+                    (6, 1),
+                    (7, 1),
+                    (2, 1),
+                    (11, 1),
+                    (3, 3),
+                ];
+                scattered(bits, &fields)
+            } else if bits & 0x7f == AUIPC
+                && let Some(next) = word(offset)
+                && matches!(next & 0x707f, ADDI | JALR)
+                && next >> 15 & 31 == bits >> 7 & 31
+            {
+                i64::from((bits & !0xfff) as i32) + i64::from(next as i32 >> 20)
+            } else {
+                continue;
+            };
+            return Some((addresses.start.wrapping_add(at as u64)).wrapping_add_signed(distance));
         }
-        offset += length;
-    }
-    found
+    })
+}
+
+/// A jump's signed and even distance, from the lowest bit and the width of each field.
+#[inline(always)]
+fn scattered(bits: u32, fields: &[(u32, u32)]) -> i64 {
+    let join = |(value, total): (i64, u32), &(low, width): &(u32, u32)| {
+        let field = bits >> low & ((1 << width) - 1);
+        (value << width | i64::from(field), total + width)
+    };
+    let (value, width) = fields.iter().fold((0, 0), join);
+    value << (64 - width) >> (63 - width)
 }
 
 /// The functions of some code, with all that it refers to.
@@ -188,4 +218,32 @@ fn stored_addresses(elf: &Elf, code: &Range<u64>) -> Vec<u64> {
         found.extend(words.filter(|word| code.contains(word)));
     }
     found
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sched::Dice;
+
+    #[test]
+    fn targets_are_those_that_the_decoder_finds() {
+        let (dice, mut code) = (&mut Dice::new(0, 0), Vec::new());
+        for _ in 0..1000 {
+            let [a, b, register] =
+                [dice.bits(), dice.bits(), 1 + dice.bits() % 31].map(|it| it as u32);
+            let second = b & 0xfff0_0f80 | register << 15 | dice.pick(&[0x13, 0x67]);
+            let pair = [a & !0xfff | register << 7 | 0x17, second];
+            code.extend(
+                pair.into_iter()
+                    .chain([a & !0x7f | 0x6f])
+                    .flat_map(u32::to_le_bytes),
+            );
+            code.extend((b as u16 & 0x1ffc | 0xa001).to_le_bytes());
+        }
+        let elf = Elf::from_code("x", 0x1_0000, &code, &Default::default());
+        let all = 0x1_0000..0x1_0000 + code.len() as u64;
+        let decoded: Vec<u64> = walk(&elf, all.clone()).filter_map(|it| it.target).collect();
+        assert_eq!(decoded.len(), 3000);
+        assert!(targets(&elf, all).eq(decoded));
+    }
 }

@@ -55,7 +55,7 @@ fn by_names(elf: &Elf) -> Vec<Range<u64>> {
     };
     let named = functions.iter().filter(|(_, it)| are_glibc_names(it));
     with_callees(named.map(|(it, _)| it.clone()).collect(), |function| {
-        let targets = targets(elf, function.clone()).into_iter();
+        let targets = targets(elf, function.clone());
         (targets.filter(|target| !function.contains(target)))
             .filter_map(starting_at)
             .collect()

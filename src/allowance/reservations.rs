@@ -44,18 +44,19 @@ pub fn pairs(code: &[u8]) -> impl Iterator<Item = Pair> {
         let inst = is_atomic.then(|| isa::decode(u32::from_le_bytes(*bits), Isa::ALL))??;
         (inst.op.class() == class).then_some(inst)
     };
-    let halves = code.as_chunks::<2>().0.iter().enumerate();
-    let candidates = halves.filter(|(_, half)| half[0] & 0x7f == AMO_OPCODE);
-    candidates.filter_map(move |(half, _)| {
-        let lr = atomic(2 * half, Class::Lr)?;
-        let mut later = (2 * half + 4..2 * half + MAX_DISTANCE).step_by(2);
-        later.find_map(|offset| {
-            let sc = atomic(offset, Class::Sc).filter(|sc| sc.rs1 == lr.rs1)?;
-            Some(Pair {
-                lr,
-                sc,
-                offsets: (2 * half, offset),
+    let candidates = memchr::memchr2_iter(AMO_OPCODE, AMO_OPCODE | 0x80, code);
+    candidates
+        .filter(|at| at % 2 == 0)
+        .filter_map(move |first| {
+            let lr = atomic(first, Class::Lr)?;
+            let mut later = (first + 4..first + MAX_DISTANCE).step_by(2);
+            later.find_map(|offset| {
+                let sc = atomic(offset, Class::Sc).filter(|sc| sc.rs1 == lr.rs1)?;
+                Some(Pair {
+                    lr,
+                    sc,
+                    offsets: (first, offset),
+                })
             })
         })
-    })
 }

@@ -5,7 +5,7 @@ use crate::text::one_line;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use std::collections::BTreeMap;
 
-const STYLE: &str = include_str!("page.css");
+const STYLE: &str = concat!(include_str!("../page.css"), include_str!("page.css"));
 
 /// How many lines are shown on each side of an ordering. The rest of its file is folded.
 const CONTEXT: u32 = 6;

@@ -6,7 +6,7 @@
 use super::code::{Code, Ordering, Part};
 use super::{Finding, Line, Report, WeakenSpec, lines};
 use crate::machine::{End, Hooks, Probes};
-use crate::run::{Error, Guest, Judgement, Runner};
+use crate::run::{Error, Failure, Guest, Judgement, Runner};
 use crate::stress::{self, Campaign};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -165,7 +165,7 @@ impl Auditor<'_> {
         finding.failure = report.failures.into_iter().next();
         if let Some(failure) = &mut finding.failure {
             let steps = failure.outcome.take().map(|it| it.stats.instructions);
-            self.run_unchanged(&weakened, failure.seed, steps, report.hang_limit)?;
+            self.run_unchanged(failure, steps, report.hang_limit)?;
         }
         Ok(())
     }
@@ -174,8 +174,7 @@ impl Auditor<'_> {
     /// place, so the same choices give much the same run, in which such a bug shows again.
     fn run_unchanged(
         &mut self,
-        weakened: &Guest,
-        seed: u64,
+        failure: &Failure,
         steps: Option<u64>,
         hang_limit: Option<u64>,
     ) -> Result<(), Error> {
@@ -189,7 +188,9 @@ impl Auditor<'_> {
             stop: Some(self.interrupt),
             ..Hooks::default()
         };
-        let Ok(script) = Runner::new(weakened)?.script(seed, &hooks) else {
+        let seed = failure.seed;
+        let Ok(script) = (failure.script.clone()).map_or_else(|| runner.script(seed, &hooks), Ok)
+        else {
             return Ok(());
         };
         let ended = runner.enter(&script, None, &mut hooks).err();

@@ -28,16 +28,20 @@ pub fn save(extension: &OsStr, contents: &[u8], mode: u32) -> io::Result<PathBuf
     for byte in &Sha256::digest(contents)[..HASH_BYTES] {
         let _ = write!(name, "{byte:02x}");
     }
+    let path_in = |folder: &Path| {
+        let mut path = folder.join(format!("{name}.")).into_os_string();
+        path.push(extension);
+        PathBuf::from(path)
+    };
     let write = |folder: &Path| {
         fs::create_dir_all(folder)?;
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        let mut path = folder.join(format!("{name}.")).into_os_string();
-        path.push(extension);
+        let path = path_in(folder);
         file.write_all(contents)?;
         file.as_file()
             .set_permissions(Permissions::from_mode(mode))?;
         file.persist(&path)?;
-        Ok(path.into())
+        Ok(path)
     };
     let absolute = |name| {
         std::env::var_os(name)
@@ -45,13 +49,21 @@ pub fn save(extension: &OsStr, contents: &[u8], mode: u32) -> io::Result<PathBuf
             .filter(|it| it.is_absolute())
     };
     let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
-    if let Some(folder) = cache.map(|it| it.join("rvwmo-emu"))
-        && let Ok(path) = write(&folder)
-    {
-        trim(&folder, limit());
-        return Ok(path);
+    if let Some(folder) = cache.map(|it| it.join("rvwmo-emu")) {
+        if renew(&path_in(&folder), contents).unwrap_or(false) {
+            return Ok(path_in(&folder));
+        } else if let Ok(path) = write(&folder) {
+            trim(&folder, limit());
+            return Ok(path);
+        }
     }
     write(&std::env::temp_dir())
+}
+
+/// Marks a file as just used, if it has these contents.
+fn renew(path: &Path, contents: &[u8]) -> io::Result<bool> {
+    fs::File::open(path)?.set_modified(SystemTime::now())?;
+    Ok(fs::read(path)? == contents)
 }
 
 /// A copy of the program, if its builder will have deleted it before anyone can replay it.

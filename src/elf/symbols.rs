@@ -72,7 +72,7 @@ impl SymbolTable {
     }
 
     fn sorted(mut symbols: Vec<Symbol>) -> Self {
-        symbols.sort_by_key(|symbol| {
+        symbols.sort_by_cached_key(|symbol| {
             let underscores = symbol.name.bytes().take_while(|&c| c == b'_').count();
             let rank = (symbol.size > 0, Reverse(underscores), symbol.is_global);
             (symbol.address, rank, Reverse(symbol.name.len()))

@@ -6,7 +6,7 @@ use super::narrator::EXCERPT_LINES;
 use super::patch::PatchLine;
 use super::report::{Arrow, Explanation, Scene, Sighting};
 
-const STYLE: &str = include_str!("page.css");
+const STYLE: &str = concat!(include_str!("../page.css"), include_str!("page.css"));
 
 /// The timeline's measures, in pixels: the space to the left of each lane, a box, a row, and the
 /// heading above the first row.

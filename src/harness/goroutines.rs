@@ -36,7 +36,7 @@ impl Goroutines {
         let may_start = |it: &&Symbol| {
             let is_plumbing = it.name.starts_with("runtime.") || it.name.starts_with("testing.");
             let called = || targets(elf, it.address..it.address.saturating_add(it.size));
-            it.name == PARALLEL || !is_plumbing && called().iter().any(|to| starters.contains(to))
+            it.name == PARALLEL || !is_plumbing && called().any(|to| starters.contains(&to))
         };
         let image = Image {
             elf: elf.clone(),

@@ -3,6 +3,7 @@
 use super::assertion::Assertion;
 use super::{Ending, Outcome};
 use crate::causality::RaceReport;
+use crate::search::Script;
 
 /// What one run says about its guest.
 #[derive(Debug)]
@@ -32,6 +33,8 @@ pub struct Failure {
     pub(crate) cause: String,
     /// The run passed its own checks, but had a data race.
     pub(crate) is_race: bool,
+    /// What a campaign's directed seed stood for, which would otherwise take a survey to find.
+    pub(crate) script: Option<Script>,
 }
 
 impl Failure {
@@ -55,6 +58,7 @@ impl Failure {
             cause: reason.clone(),
             reason,
             is_race: true,
+            script: None,
             outcome: Some(outcome),
         })
     }
@@ -87,6 +91,7 @@ impl Failure {
             ),
             reason: format!("{ending}{test}{message}"),
             is_race: false,
+            script: None,
             outcome: Some(outcome),
         }
     }

@@ -134,15 +134,16 @@ impl<'g> Runner<'g> {
         let (guest, failed) = (self.guest.for_survey(), |it: Error| {
             End::Error(it.to_string())
         });
-        let mut runner = match &self.start {
-            Some(start) => Runner::from_start(&guest, start),
-            None => Runner::new(&guest),
-        }
-        .map_err(failed)?;
-        match runner.prepare(hooks).map_err(failed)?.end {
+        let mut survey = |runner: &mut Runner| match runner.prepare(hooks).map_err(failed)?.end {
             Some(End::Interrupted) => Err(End::Interrupted),
             Some(_) => Ok(name.0.base()),
-            None => survey::script(&mut runner, name, hooks),
+            None => survey::script(runner, name, hooks),
+        };
+        let is_alike = !self.guest.check && self.guest.settings.timeout.is_none();
+        match self.start.clone() {
+            Some(_) if is_alike => survey(self),
+            Some(start) => survey(&mut Runner::from_start(&guest, &start).map_err(failed)?),
+            None => survey(&mut Runner::new(&guest).map_err(failed)?),
         }
     }
 

@@ -53,3 +53,29 @@ pub fn fold_frames(frames: Vec<String>) -> Vec<String> {
     }
     folded
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn folded(frames: &str) -> String {
+        fold_frames(frames.split('|').map(String::from).collect()).join("|")
+    }
+
+    #[test]
+    fn stretches_of_a_harness_fold_but_the_innermost_frame_and_the_users_stay() {
+        assert_eq!(
+            folded(
+                "testing::Wait|Ring::pop|void testing::Handle<T>|testing::Run|<test::Task>::run|main"
+            ),
+            "testing::Wait|Ring::pop|... 3 frames of the harness or runtime|main"
+        );
+        for kept in [
+            "",
+            "pop|main|__libc_start_main|_start",
+            "a|tests::b|tests::c|tests::d",
+        ] {
+            assert_eq!(folded(kept), kept);
+        }
+    }
+}

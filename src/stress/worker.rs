@@ -257,7 +257,15 @@ impl<'a> Worker<'a> {
             [Fate::Refused, ..] => Some((pair, false)),
             _ => None,
         });
-        self.judge(runner, trial.seed, end, settled)
+        let mut done = self.judge(runner, trial.seed, end, settled)?;
+        if let Some(Done::Run {
+            ending: Ending::Failed(failure),
+            ..
+        }) = &mut done
+        {
+            failure.script = Some(trial.script);
+        }
+        Ok(done)
     }
 
     /// `end` is `None` for a trial that was stopped early.

@@ -1,5 +1,6 @@
 #include "cases.h"
 #include <gtest/gtest.h>
+#include <mutex>
 #include <unistd.h>
 
 TEST(GuardDeathTest, Aborts) { EXPECT_DEATH(abort(), ""); }
@@ -17,6 +18,11 @@ TEST(Mailbox, DISABLED_Never) { FAIL(); }
 
 // The default filter of tests/harnesses.rs leaves these out.
 TEST(Odd, NeedsAMissingCall) { EXPECT_EQ(syscall(9999), 0); }
+
+TEST(Odd, Deadlocks) {
+    std::mutex mutex;
+    mutex.lock(), mutex.lock();
+}
 
 TEST(Odd, Endless) {
     for (;;) stale_if_ordered();

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"sync"
 	"testing"
+	"time"
 )
 
 func TestAlone(t *testing.T) {}
@@ -30,4 +31,20 @@ func TestCounter(t *testing.T) {
 	if count != 2 {
 		t.Fatal("stale_letter")
 	}
+}
+
+func TestSubtests(t *testing.T) {
+	t.Run("first", func(*testing.T) { time.Sleep(time.Millisecond) })
+	t.Run("second", func(*testing.T) { runtime.GC() })
+}
+
+func TestParallel(t *testing.T) {
+	t.Run("first", (*testing.T).Parallel)
+	t.Run("second", (*testing.T).Parallel)
+}
+
+func TestTimer(t *testing.T) {
+	done := make(chan bool)
+	time.AfterFunc(time.Millisecond, func() { close(done) })
+	<-done
 }
