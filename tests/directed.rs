@@ -86,7 +86,7 @@ fn a_thief_overtakes_the_owner_of_a_deque() {
 #[test]
 fn every_failure_replays_alone_whatever_the_jobs() {
     let mut directed = Vec::new();
-    for name in ["warm_fill_no_release", "held_out/bare_shootdown"] {
+    for name in ["held_out/frame_unpinned", "held_out/bare_shootdown"] {
         let program = case(name);
         let [one, three] = ["1", "3"].map(|jobs| {
             let all = stress(&program, &["--jobs", jobs, "--runs", "300", "--keep-going"]);

@@ -11,6 +11,9 @@ use std::sync::Arc;
 /// The linker's trampolines add a suffix.
 const STARTERS: [&str; 2] = ["runtime.newproc", "sync.(*WaitGroup).Go"];
 
+/// Every test runs these. The last starts a goroutine only to pass on a foreign context's end.
+const PLUMBING: [&str; 3] = ["runtime.", "testing.", "context.(*cancelCtx).propagateCancel"];
+
 /// Each test has a goroutine of the harness, but only this lets two of them run at once.
 const PARALLEL: &str = "testing.(*T).Parallel";
 
@@ -34,7 +37,7 @@ impl Goroutines {
             .map(|it| it.address)
             .collect();
         let may_start = |it: &&Symbol| {
-            let is_plumbing = it.name.starts_with("runtime.") || it.name.starts_with("testing.");
+            let is_plumbing = PLUMBING.iter().any(|name| it.name.starts_with(name));
             let called = || targets(elf, it.address..it.address.saturating_add(it.size));
             it.name == PARALLEL || !is_plumbing && called().any(|to| starters.contains(&to))
         };
