@@ -12,7 +12,11 @@ use std::sync::Arc;
 const STARTERS: [&str; 2] = ["runtime.newproc", "sync.(*WaitGroup).Go"];
 
 /// Every test runs these. The last starts a goroutine only to pass on a foreign context's end.
-const PLUMBING: [&str; 3] = ["runtime.", "testing.", "context.(*cancelCtx).propagateCancel"];
+const PLUMBING: [&str; 3] = [
+    "runtime.",
+    "testing.",
+    "context.(*cancelCtx).propagateCancel",
+];
 
 /// Each test has a goroutine of the harness, but only this lets two of them run at once.
 const PARALLEL: &str = "testing.(*T).Parallel";
