@@ -210,8 +210,9 @@ impl Board {
         let privileged = &mut self.harts[hart].privileged;
         let before = privileged.translation_context();
         let result = change(privileged, core);
-        if privileged.translation_context() != before {
-            core.flush_translations(hart);
+        let after = privileged.translation_context();
+        if after != before {
+            core.switch_context(hart, before, after);
         }
         result
     }
@@ -238,15 +239,15 @@ impl Board {
                 .is_some_and(|it| (it.op, it.rd, it.imm) == (Op::Jal, Reg::ZERO, -4))
     }
 
-    /// Flushes all address spaces, for the TLB only ever holds the current one.
-    fn fence_translations(&mut self, core: &mut Core, hart: HartId, rs1: Reg) {
+    fn fence_translations(&mut self, core: &mut Core, hart: HartId, inst: &Inst) {
         core.drain(hart);
-        let tlb = &mut self.harts[hart].privileged.tlb;
-        match rs1 {
-            Reg::ZERO => tlb.flush(),
-            _ => tlb.flush_address(core.harts[hart].get(rs1)),
-        }
-        core.flush_translations(hart);
+        let address = (inst.rs1 != Reg::ZERO).then(|| core.harts[hart].get(inst.rs1));
+        (self.harts[hart].privileged).fence_translations(
+            core,
+            hart,
+            address,
+            inst.rs2 == Reg::ZERO,
+        );
     }
 
     /// Returns `None` if the instruction is illegal.
@@ -265,6 +266,9 @@ impl Board {
         core.harts[hart].set(inst.rd, old);
         if csr::sets_timer(&access) {
             self.sampled.1 = 0;
+        }
+        if csr::sets_timer(&access) || self.harts[hart].privileged.interrupt().is_some() {
+            core.request_poll();
         }
         Some(())
     }
@@ -348,7 +352,7 @@ impl Platform for Board {
             }
             Op::Wfi if privileged.may_supervise(status::TW) => self.wait_for_interrupt(core, hart),
             Op::SfenceVma if privileged.may_supervise(status::TVM) => {
-                self.fence_translations(core, hart, inst.rs1);
+                self.fence_translations(core, hart, inst);
             }
             Op::Mret | Op::Sret | Op::Wfi | Op::SfenceVma => return Ok(Some(Exception::illegal())),
             _ => {

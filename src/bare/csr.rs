@@ -179,8 +179,9 @@ impl Privileged {
             MCAUSE | SCAUSE => self.registers_mut(owner).cause = value,
             MTVAL | STVAL => self.registers_mut(owner).tval = value,
             SATP if matches!(field(value, SATP_MODE), BARE | SV39 | SV48) => {
+                let changes_mode = (self.satp ^ value) & SATP_MODE != 0;
                 self.satp = value;
-                self.tlb.flush();
+                self.fence_translations(core, hart, None, changes_mode);
             }
             MENVCFG => self.menvcfg = value & environment::writable(core.settings().isa),
             STIMECMP => self.stimecmp = value,
@@ -198,7 +199,7 @@ impl Privileged {
         if self.supervisor_timer().is_some() {
             self.raised &= !interrupt::STI;
         }
-        if matches!(number, SATP | PMPCFG0..=PMPADDR63 | TDATA1) {
+        if matches!(number, PMPCFG0..=PMPADDR63 | TDATA1) {
             core.flush_translations(hart);
         }
     }

@@ -20,6 +20,7 @@ mod privileged;
 mod report;
 mod signature;
 mod symbols;
+mod tlb;
 mod triggers;
 
 use std::ffi::OsString;

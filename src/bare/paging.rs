@@ -1,10 +1,7 @@
-//! Sv39 and Sv48: page walks, the TLB, and the checks that stand between an address and memory.
-//!
-//! The TLB is architectural: a guest that forgets `sfence.vma` sees stale entries. The machine's own
-//! translation cache must stay invisible, so a hit here changes nothing, and an entry that leaves
-//! the TLB leaves that cache too.
+//! Sv39 and Sv48: page walks, and the checks that stand between an address and memory.
 
 use super::privileged::{Mode, Privileged, environment, field, status};
+use super::tlb::Stale;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
 use crate::isa::Extension;
@@ -18,7 +15,7 @@ pub const SV39: u64 = 8;
 pub const SV48: u64 = 9;
 const SATP_PPN: u64 = (1 << 44) - 1;
 
-const MAX_LEVELS: usize = 4;
+pub const MAX_LEVELS: usize = 4;
 const PTE_SIZE: u64 = 8;
 
 const V: u64 = 1 << 0;
@@ -26,24 +23,29 @@ const R: u64 = 1 << 1;
 const W: u64 = 1 << 2;
 const X: u64 = 1 << 3;
 const U: u64 = 1 << 4;
+const G: u64 = 1 << 5;
 const A: u64 = 1 << 6;
 const D: u64 = 1 << 7;
 const PPN: u64 = SATP_PPN << 10;
 const RESERVED: u64 = u64::MAX << 54;
 
-/// Entries for fetches, and as many again for data.
-const TLB_ENTRIES: usize = 256;
-
-/// A leaf page-table entry, as found for one 4 KiB page.
+/// A leaf page-table entry.
 #[derive(Clone, Copy)]
-struct Leaf {
-    page: u64,
-    pte: u64,
+pub struct Leaf {
+    pub pte: u64,
     /// The offset bits of the page or superpage that the entry maps.
-    offset_mask: u64,
+    pub offset_mask: u64,
 }
 
 impl Leaf {
+    pub fn is_global(&self) -> bool {
+        self.pte & G != 0
+    }
+
+    pub fn is_users(&self) -> bool {
+        self.pte & U != 0
+    }
+
     fn base(&self) -> u64 {
         field(self.pte, PPN) * PAGE_SIZE
     }
@@ -70,41 +72,6 @@ impl Leaf {
     /// The `A` and `D` bits that an access has yet to set.
     fn unmarked(&self, intent: Intent) -> u64 {
         !self.pte & if intent == Intent::Store { A | D } else { A }
-    }
-}
-
-/// Direct-mapped, and empty until paging is used.
-#[derive(Clone, Default)]
-pub struct Tlb(Vec<Option<Leaf>>);
-
-impl Tlb {
-    pub fn flush(&mut self) {
-        self.0.clear();
-    }
-
-    /// Forgets the page, or the whole superpage, that holds `address`.
-    pub fn flush_address(&mut self, address: u64) {
-        for slot in &mut self.0 {
-            slot.take_if(|leaf| (leaf.page ^ address) & !leaf.offset_mask == 0);
-        }
-    }
-
-    fn get(&self, address: u64, intent: Intent) -> Option<Leaf> {
-        let slot = self.0.get(Self::index(address, intent))?;
-        slot.filter(|leaf| leaf.page == page_of(address))
-    }
-
-    /// Returns the entry that had to go.
-    fn insert(&mut self, leaf: Leaf, intent: Intent) -> Option<Leaf> {
-        self.0.resize(2 * TLB_ENTRIES, None);
-        self.0[Self::index(leaf.page, intent)].replace(leaf)
-    }
-
-    fn index(address: u64, intent: Intent) -> usize {
-        // Folding the upper bits in keeps pages at round distances from evicting each other.
-        let page = address / PAGE_SIZE;
-        let set = (page ^ page >> 8 ^ page >> 16) as usize % TLB_ENTRIES;
-        2 * set + usize::from(intent == Intent::Fetch)
     }
 }
 
@@ -156,14 +123,40 @@ impl Privileged {
         })
     }
 
+    /// Carries out an `sfence.vma`. With an address space it keeps the global entries, and takes
+    /// all others for that space's.
+    pub fn fence_translations(
+        &mut self,
+        core: &mut Core,
+        hart: HartId,
+        address: Option<u64>,
+        global_too: bool,
+    ) {
+        let stale = match address {
+            None => self.tlb.flush(global_too),
+            Some(address) => self.tlb.flush_address(address, global_too),
+        };
+        self.forget(core, hart, stale, address.unwrap_or(0));
+    }
+
+    /// Takes from the machine's cache what the TLB has lost.
+    fn forget(&self, core: &mut Core, hart: HartId, stale: Stale, address: u64) {
+        match stale {
+            Stale::None => {}
+            Stale::Page => core.flush_translation(hart, address),
+            Stale::UserPages => {
+                core.flush_translations_but(hart, Self::KERNEL_CONTEXT, self.translation_context())
+            }
+            Stale::All => core.flush_translations(hart),
+        }
+    }
+
     /// Where an address leads, with no side effect and no regard for permissions.
     pub fn resolve(&self, core: &Core, address: u64) -> Option<u64> {
         if !self.is_paged(self.mode) {
             return Some(address);
         }
-        let cached = [Intent::Load, Intent::Fetch]
-            .into_iter()
-            .find_map(|intent| self.tlb.get(address, intent));
+        let cached = self.tlb.get(address);
         let leaf = cached.or_else(|| Some(self.walk(core, address, Intent::Load, drop).ok()?.0))?;
         Some(leaf.physical(address))
     }
@@ -194,7 +187,7 @@ impl Privileged {
     }
 
     fn cached(&self, address: u64, mode: Mode, intent: Intent) -> Option<Leaf> {
-        let leaf = self.tlb.get(address, intent)?;
+        let leaf = self.tlb.get(address)?;
         (leaf.permits(self, mode, intent) && leaf.unmarked(intent) == 0).then_some(leaf)
     }
 
@@ -234,9 +227,8 @@ impl Privileged {
             core.host_write(hart, place, &leaf.pte.to_le_bytes());
             core.raise_floor(hart);
         }
-        if let Some(evicted) = self.tlb.insert(leaf, intent) {
-            core.flush_translation(hart, evicted.page);
-        }
+        let stale = self.tlb.insert(address, leaf);
+        self.forget(core, hart, stale, address);
         Ok(leaf)
     }
 
@@ -266,7 +258,6 @@ impl Privileged {
             has_read(place);
             let pte = u64::from_le_bytes(bytes);
             let entry = Leaf {
-                page: page_of(address),
                 pte,
                 offset_mask: span - 1,
             };

@@ -3,10 +3,11 @@
 use std::fmt;
 
 use super::counters::Counters;
-use super::paging::Tlb;
 use super::pmp::Pmp;
+use super::tlb::Tlb;
 use super::triggers::Triggers;
 use crate::devices::Lines;
+use crate::fast::Context;
 use crate::hart::{Cause, Intent};
 use crate::isa::Isa;
 
@@ -210,10 +211,18 @@ impl Privileged {
         }
     }
 
+    /// The context of S-mode while it can reach none of U-mode's pages.
+    pub const KERNEL_CONTEXT: Context = Mode::Supervisor as u32 * 0b101;
+
     /// What of the mode and `mstatus` decides a translation.
-    pub fn translation_context(&self) -> (Mode, Mode, u64) {
-        let permissions = self.status & (status::SUM | status::MXR);
-        (self.mode, self.effective_mode(Intent::Load), permissions)
+    pub fn translation_context(&self) -> Context {
+        let for_data = self.effective_mode(Intent::Load);
+        let permissions = match for_data {
+            Mode::Machine => 0,
+            Mode::Supervisor => status::SUM | status::MXR,
+            Mode::User => status::MXR,
+        };
+        self.mode as u32 | (for_data as u32) << 2 | (self.status & permissions) as u32
     }
 
     pub fn set_lines(&mut self, lines: Lines, time: u64) {

@@ -4,7 +4,7 @@ use super::cpu::Reason;
 use super::jit::{Cause, Jit, Translator};
 use super::page::{NONE, PAGE, Page, State};
 use super::{Reach, Undo, handlers};
-use crate::isa::{Inst, Isa};
+use crate::isa::{self, Inst, Isa};
 use crate::memory::{Frame, PAGE_SIZE, Ram, page_of};
 
 /// How many frames keep their decoded form at once, at 4 to 8 KiB each.
@@ -143,8 +143,17 @@ impl CodeCache {
     #[inline]
     pub fn instruction(&mut self, id: PageId, pc: u64, ram: &Ram) -> Option<&Inst> {
         let entry = self.entry(id, (pc % PAGE_SIZE) as usize, ram);
-        let (inst, state) = &self.pages[id as usize].details[entry];
-        (*state != State::Undecoded).then_some(inst)
+        let page = &self.pages[id as usize];
+        let (inst, state) = &page.details[entry];
+        (*state != State::Undecoded && !page.overhangs(entry)).then_some(inst)
+    }
+
+    /// Lets the page's last instruction be translated: it has these bits, and ends on the next page.
+    #[cold]
+    pub fn complete(&mut self, id: PageId, bits: u32) {
+        if let Some(inst) = isa::decode(bits, self.isa).filter(|inst| inst.len == 4) {
+            self.pages[id as usize].complete(inst, (bits >> 16) as u16, self.isa, &self.marked);
+        }
     }
 
     #[inline(always)]

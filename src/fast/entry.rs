@@ -56,6 +56,7 @@ impl Entry {
             rs2,
             rs3: match inst.op.class() {
                 Class::Jal | Class::Jalr => inst.len % 64,
+                Class::Csr => inst.uimm % 64,
                 _ => rs3,
             },
             latest,

@@ -8,7 +8,7 @@ use super::page::Page;
 use super::{HartCache, Reach};
 use crate::float::INEXACT;
 use crate::hart::{FloatState, Hart};
-use crate::isa::{Class, Op, Rounding, meaning};
+use crate::isa::{Class, CsrAccess, Inst, Op, Reg, Rounding, meaning};
 use crate::memory::{PAGE_SIZE, page_of};
 
 /// Where and why the interpreter stopped.
@@ -161,6 +161,31 @@ handler! {
         (*cpu.hart).fflags |= flags;
         (*cpu.cache).quick_float = has_quick_float(&*cpu.hart);
         cpu.next(result).dispatch()
+    }
+}
+
+handler! {
+    /// An access to `fflags`, `frm` or `fcsr`. The immediate forms run as those with a register.
+    fn float_csr<const OP: u8>(cpu) {
+        let (entry, source, hart) = (cpu.entry(), cpu.get(cpu.entry().rs1), &mut *cpu.hart);
+        if hart.float_state != FloatState::Dirty {
+            return cpu.exit(Reason::Slow);
+        }
+        let inst = Inst {
+            rs1: Reg::x(entry.rs1),
+            uimm: entry.rs3,
+            ..Inst::new(const { Op::ALL[OP as usize] })
+        };
+        let old = hart.float_csr(entry.imm);
+        if let Some(new) = CsrAccess::new(&inst, source).written(old) {
+            hart.set_float_csr(entry.imm, new);
+            (*cpu.cache).quick_float = has_quick_float(hart);
+        }
+        if entry.rd == 0 {
+            return cpu.next(cpu.latest).dispatch();
+        }
+        cpu.set(old);
+        cpu.next(old).dispatch()
     }
 }
 

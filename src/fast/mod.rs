@@ -19,5 +19,5 @@ mod page;
 mod select;
 
 pub use cache::{CodeCache, PageId};
-pub use hart_cache::{HartCache, Reach, Undo};
+pub use hart_cache::{Context, HartCache, Reach, Undo};
 pub use jit::Jit;

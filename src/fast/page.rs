@@ -4,6 +4,7 @@ use super::cpu::Handler;
 use super::entry::Entry;
 use super::jit::Translations;
 use super::{handlers, select};
+use crate::hart::names_float_csr;
 use crate::isa::{self, Class, Extension, Inst, Isa, Op};
 use crate::memory::{Frame, PAGE_SIZE};
 
@@ -25,7 +26,7 @@ pub(super) enum State {
     Slow,
     /// Always stop: the machine has more to do here than the instruction says.
     Marked,
-    /// No instruction: it is illegal, or runs over the end of the page.
+    /// No instruction: it is illegal, or runs over the end of the page and is not yet complete.
     Undecoded,
     /// No instruction: go on at the linked entry.
     Goto,
@@ -43,6 +44,8 @@ pub struct Page {
     pub(super) frame: Frame,
     /// The bytes that were decoded, while the page waits for a frame that holds them again.
     pub(super) spare: Option<Box<[u8]>>,
+    /// The second half of its last instruction, if that has been seen to lie on the next page.
+    pub(super) overhang: Option<u16>,
     pub(super) translations: Translations,
     /// The own handlers of the entries at which the interpreter stops for translated code.
     diverted: Vec<Option<Handler>>,
@@ -56,6 +59,7 @@ impl Page {
             details: Vec::new(),
             frame: 0,
             spare: None,
+            overhang: None,
             translations: Translations::default(),
             diverted: Vec::new(),
         }
@@ -106,8 +110,26 @@ impl Page {
         self.entries.clear();
         self.details.clear();
         self.index.fill(NONE);
+        self.overhang = None;
         self.translations.clear();
         self.diverted.clear();
+    }
+
+    /// Gives the entry of an instruction that runs over the end of the page its details. Only
+    /// translated code runs it, after a look at the next page.
+    pub(super) fn complete(&mut self, inst: Inst, overhang: u16, isa: Isa, marked: &[usize]) {
+        let entry = usize::from(self.index[PAGE / 2 - 1]);
+        if let Some(details @ (_, State::Undecoded)) = self.details.get_mut(entry) {
+            *details = (inst, state(&inst, PAGE - 2, isa, marked));
+            self.overhang = Some(overhang);
+            self.translations.outdate();
+        }
+    }
+
+    /// Whether the entry is of an instruction that [`Self::complete`] has decoded.
+    #[inline(always)]
+    pub(super) fn overhangs(&self, entry: usize) -> bool {
+        self.overhang.is_some() && usize::from(self.index[PAGE / 2 - 1]) == entry
     }
 
     /// Has the interpreter stop at this offset, where translated code starts.
@@ -191,6 +213,7 @@ impl Page {
     pub fn instruction(&self, pc: u64) -> Option<&Inst> {
         match self.details_at(pc)? {
             (_, State::Marked | State::Undecoded) => None,
+            _ if pc % PAGE_SIZE == PAGE_SIZE - 2 && self.overhang.is_some() => None,
             (inst, _) => Some(inst),
         }
     }
@@ -242,6 +265,7 @@ fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
         Class::Branch | Class::Jal if is_near(inst, offset) => State::Unlinked,
         Class::Integer | Class::Auipc | Class::Float => State::Ready,
         Class::Branch | Class::Jal | Class::Jalr => State::Ready,
+        Class::Csr if names_float_csr(inst) => State::Ready,
         Class::Fence | Class::Csr | Class::System => State::Slow,
     }
 }

@@ -113,6 +113,7 @@ fn route(op: Op, entry: &Entry, earlier: Option<u8>) -> u8 {
 
 pub(super) fn handler(page: &Page, entry: usize) -> Handler {
     let inst = match page.details[entry] {
+        _ if page.overhangs(entry) => return handlers::stop,
         (inst, State::Ready) => inst,
         (_, State::Goto) => return handlers::goto,
         (_, State::Unlinked) => return handlers::unlinked,
@@ -120,6 +121,7 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
     };
     let first = &page.entries[entry];
     if let Some(&(next, State::Ready)) = page.details.get(entry + 1)
+        && !page.overhangs(entry + 1)
         && let second = &page.entries[entry + 1]
         && is_plain(&inst, first)
         && is_plain(&next, second)
@@ -137,6 +139,11 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
 /// The handler that runs just this instruction.
 pub(super) fn unfused(inst: &Inst, entry: &Entry) -> Handler {
     match is_plain(inst, entry) {
+        _ if inst.op.class() == Class::Csr => match inst.op {
+            Op::Csrrw | Op::Csrrwi => handlers::float_csr::<{ Op::Csrrw as u8 }>,
+            Op::Csrrs | Op::Csrrsi => handlers::float_csr::<{ Op::Csrrs as u8 }>,
+            _ => handlers::float_csr::<{ Op::Csrrc as u8 }>,
+        },
         true => SINGLES[inst.op as usize](route(inst.op, entry, None)),
         false => special(inst, entry.offset),
     }

@@ -7,8 +7,8 @@ use super::choices::Choices;
 use crate::fast::{CodeCache, HartCache, Jit, Reach, Undo};
 use crate::hart::{ArchitecturalState, FloatState, Hart, Step};
 use crate::isa::{Class, FenceSet, Inst, Isa, Op, Reg, decode, encode};
-use crate::memory::{PAGE_SIZE, Ram, UndoLog, page_of};
-use crate::rvwmo::Config;
+use crate::memory::{PAGE_SIZE, Ram, UndoLog};
+use crate::rvwmo::{Config, FenceCounts, Time, ppo};
 use std::sync::LazyLock;
 
 const PAGE: usize = PAGE_SIZE as usize;
@@ -47,7 +47,10 @@ struct Result {
     hart: ArchitecturalState,
     retired: u64,
     data: Vec<u8>,
-    changes: (u64, bool),
+    /// Whether memory has changed, and whether all stores are committed.
+    changes: (bool, bool),
+    /// The hart's floor, what its next full fence would make of that, and its fences.
+    order: (Time, Time, FenceCounts),
     records: Vec<(usize, u64, u64, u8)>,
 }
 
@@ -79,6 +82,7 @@ impl Case {
                 (&got.records, got.changes),
                 (&expected.records, expected.changes)
             );
+            assert_eq!(got.order, expected.order);
             assert!(got.data == expected.data, "memory differs");
         }
         (translated, got.last().map_or(0, |last| last.retired))
@@ -94,7 +98,7 @@ impl Case {
             (cache.tlb).insert(address, frame * PAGE, true);
             (cache.tlb).allow(address, frame * PAGE, is_writable);
             if number < CODE_PAGES {
-                (cache.tlb).set_code_page(address, code.attach(frame, &ram).0);
+                (cache.tlb).set_code_page(address, code.attach(frame, &ram).0, frame);
             }
         }
         let mut reach = Reach {
@@ -107,8 +111,10 @@ impl Case {
         reach.hart.pc = self.origin + self.start as u64;
         let results = self.budgets.iter().enumerate().map(|(round, &budget)| {
             self.warm(&mut code, &mut reach, round);
+            let changes = reach.log.changes();
+            reach.cache.now += 1;
             self.run_slice(&mut code, &mut reach, budget);
-            result(&reach)
+            result(&reach, changes)
         });
         (results.collect(), code.translated())
     }
@@ -150,21 +156,27 @@ impl Case {
             }
             let (pc, hart) = (reach.hart.pc, &mut *reach.hart);
             let page = reach.cache.tlb.code_page(pc);
-            let inst = page.and_then(|page| code.instruction(page, pc, reach.ram).copied());
+            let mut inst = page.and_then(|page| code.instruction(page, pc, reach.ram).copied());
+            if let Some(page) = page.filter(|_| inst.is_none() && pc == self.origin + PAGE_SIZE - 2)
+            {
+                let low = (reach.ram.word(FRAMES[0] * PAGE + PAGE - 8) >> 48) as u32;
+                let bits = low | (reach.ram.word(FRAMES[1] * PAGE) as u32) << 16;
+                inst = decode(bits, Isa::ALL);
+                // The machine makes an access there, which nothing here can.
+                if inst.is_some_and(|it| it.op.class().is_local()) {
+                    code.complete(page, bits);
+                }
+            }
             budget -= 1;
             let step = match inst {
                 Some(inst) if inst.op.class().is_local() => {
                     if inst.op.class() == Class::Fence && inst.predecessors().contains(FenceSet::W)
                     {
-                        reach.log.commit(&mut hart.buffer, 0);
+                        reach.log.commit(&mut hart.buffer, reach.cache.now);
                     }
                     hart.step_locally(&inst, &Config::default(), true)
                 }
                 Some(_) => Step::System,
-                // An instruction on two pages is skipped, and so is the rest of a page.
-                None if pc % PAGE_SIZE == PAGE_SIZE - 2 && page_of(pc) == self.origin => {
-                    Step::System
-                }
                 None => {
                     (hart.pc, hart.retired) = (start, hart.retired + 1);
                     Step::Jumped
@@ -179,13 +191,16 @@ impl Case {
     }
 }
 
-fn result(reach: &Reach) -> Result {
+fn result(reach: &Reach, changes: u64) -> Result {
+    let (buffer, mut fenced) = (&reach.hart.buffer, reach.hart.buffer.clone());
+    ppo::ppo_04_fence(&mut fenced, FenceSet::RW, FenceSet::RW);
     let records = reach.log.stores().filter(|_| reach.undo == Undo::Possible);
     Result {
         hart: reach.hart.architectural_state(),
         retired: reach.hart.retired,
         data: reach.ram.bytes().to_vec(),
-        changes: (reach.log.changes(), reach.log.is_empty()),
+        changes: (reach.log.changes() != changes, reach.log.is_empty()),
+        order: (buffer.floor(), fenced.floor(), buffer.fences),
         records: (records.map(|(it, _)| (it.offset, it.old, it.pc, it.size))).collect(),
     }
 }
@@ -262,7 +277,9 @@ fn statement(choices: &mut Choices) -> Vec<u8> {
         1..5 => choices.pick(&[Lb, Lhu, Lw, Ld, Ld, Fld, Flw, Sb, Sh, Sw, Sd, Sd, Fsd, Fsw]),
         5 | 6 => choices.pick(&[Beq, Bne, Blt, Bge, Bltu, Bgeu, Jal]),
         7 => choices.pick(&[Jal, Jalr, Addi, Addi]),
-        _ => choices.pick(Op::ALL),
+        8 => choices.pick(&[Fence, Fence, LrW, ScW, LrD, ScD, AmoaddW, Csrrw, Csrrs]),
+        9 => choices.pick(Op::ALL),
+        _ => choices.pick(&Op::ALL[..Op::COMMON]),
     };
     let mut inst = instruction(op, choices.number(4) as u32).unwrap_or(Inst::new(Addi));
     let link = Reg::x(choices.pick(&[0, 1, 1, 5, 6]));

@@ -1,5 +1,6 @@
 //! `fflags`, `frm` and `fcsr`, which carry dependencies as registers do.
 
+use super::Hart;
 use super::step::{Attempt, Env, commit, wait_for};
 use crate::isa::{CsrAccess, Inst};
 use crate::rvwmo::{After, Operand};
@@ -10,8 +11,30 @@ const FCSR: i32 = 3;
 const FRM_SHIFT: u32 = 5;
 const FFLAGS_MASK: u8 = 0x1f;
 
-pub(super) fn names_float_csr(inst: &Inst) -> bool {
+pub fn names_float_csr(inst: &Inst) -> bool {
     matches!(inst.imm, FFLAGS | FRM | FCSR)
+}
+
+impl Hart {
+    /// The value of the CSR with this number, which is one of the three.
+    #[inline(always)]
+    pub fn float_csr(&self, number: i32) -> u64 {
+        u64::from(match number {
+            FFLAGS => self.fflags,
+            FRM => self.frm,
+            _ => self.frm << FRM_SHIFT | self.fflags,
+        })
+    }
+
+    #[inline(always)]
+    pub fn set_float_csr(&mut self, number: i32, value: u64) {
+        if number != FRM {
+            self.fflags = value as u8 & FFLAGS_MASK;
+        }
+        if number != FFLAGS {
+            self.frm = (value >> if number == FCSR { FRM_SHIFT } else { 0 }) as u8 & 7;
+        }
+    }
 }
 
 #[cold]
@@ -29,14 +52,14 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     commit(env, inst);
 
     let hart = env.hart();
-    let frm_shift = if has_flags { FRM_SHIFT } else { 0 };
-    let mut old = Operand::default();
+    let mut old = Operand {
+        value: hart.float_csr(inst.imm),
+        ..Operand::default()
+    };
     if has_flags {
-        old.value |= u64::from(hart.fflags);
         old.after.join(hart.buffer.fflags);
     }
     if has_frm {
-        old.value |= u64::from(hart.frm) << frm_shift;
         old.after.join(After::time(hart.buffer.frm));
     }
     hart.write(inst.rd, old.value);
@@ -48,12 +71,11 @@ pub(super) fn access<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
         true => rs1.after.time,
         false => rs1.after.time.max(old.after.time),
     };
+    hart.set_float_csr(inst.imm, new);
     if has_flags {
-        hart.fflags = new as u8 & FFLAGS_MASK;
         hart.buffer.fflags = After::time(time);
     }
     if has_frm {
-        hart.frm = (new >> frm_shift) as u8 & 7;
         hart.buffer.frm = time;
     }
     Ok(())

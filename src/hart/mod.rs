@@ -21,6 +21,7 @@ mod step;
 mod tests;
 
 pub use exception::{Cause, Exception, Intent};
+pub use float_csr::names_float_csr;
 pub use local::rounding;
 pub use step::{Env, Plan, Step, step};
 

@@ -14,6 +14,7 @@ pub struct CsrAccess {
 }
 
 impl CsrAccess {
+    #[inline]
     pub fn new(inst: &Inst, rs1: u64) -> Self {
         // The operand that a form lacks is zero.
         let source = rs1 | u64::from(inst.uimm);
@@ -32,6 +33,7 @@ impl CsrAccess {
     }
 
     /// What it writes to a CSR that held `old`.
+    #[inline]
     pub fn written(&self, old: u64) -> Option<u64> {
         self.update.map(|(clear, set)| old & !clear | set)
     }

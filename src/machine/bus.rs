@@ -183,7 +183,8 @@ impl Bus {
     /// [`Self::disturb`].
     #[inline(always)]
     pub fn activity(&self) -> u64 {
-        self.memory.changes() + self.state.disturbances
+        // Translated code may count many changes as one, so even one must exceed a disturbance.
+        2 * self.memory.changes() + self.state.disturbances
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@ use super::stepper::Stepper;
 use super::{Console, Platform, Settings};
 use crate::devices::Devices;
 use crate::event::{Event, HartId, MAX_HARTS, Model};
+use crate::fast::Context;
 use crate::hart::Hart;
 use crate::isa::FenceSet;
 use crate::rvwmo::{Slots, order_after, slots};
@@ -182,6 +183,24 @@ impl Core {
     pub fn flush_translations(&mut self, hart: HartId) {
         self.bus.memory.flush_translations(hart);
         self.statuses[hart].code = Default::default();
+    }
+
+    /// Keeps those of one context. The hart is in the context `present`.
+    pub fn flush_translations_but(&mut self, hart: HartId, kept: Context, present: Context) {
+        self.bus.memory.flush_translations_but(hart, kept, present);
+        self.statuses[hart].code = Default::default();
+    }
+
+    /// Says that the hart's addresses translate in another way from now on. Those of the old
+    /// context stay cached for when it comes back.
+    pub fn switch_context(&mut self, hart: HartId, from: Context, to: Context) {
+        self.bus.memory.switch_context(hart, from, to);
+        self.statuses[hart].code = Default::default();
+    }
+
+    /// Has the platform polled before the next instruction.
+    pub fn request_poll(&mut self) {
+        self.bus.state.turns.needs_poll = true;
     }
 
     /// Forgets how these whole pages translate, none of which can be executed.

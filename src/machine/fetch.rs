@@ -22,7 +22,7 @@ impl Slice<'_, '_> {
         };
         match self.core.bus.memory.instruction(page, pc) {
             Some(decoded) => *inst = *decoded,
-            None => *inst = self.fetch_undecoded(pc)?,
+            None => *inst = self.fetch_undecoded(page, pc)?,
         }
         Ok(page)
     }
@@ -50,8 +50,14 @@ impl Slice<'_, '_> {
 
     /// An instruction that is illegal, or that runs over the end of its page.
     #[cold]
-    fn fetch_undecoded(&mut self, pc: u64) -> Result<Inst, Exception> {
+    fn fetch_undecoded(&mut self, page: PageId, pc: u64) -> Result<Inst, Exception> {
         let bits = self.instruction_bits(pc)?;
+        // Fetching from the next page may have taken this one's place.
+        if pc % PAGE_SIZE == PAGE_SIZE - 2
+            && self.core.bus.memory.code_page(self.hart, pc) == Some(page)
+        {
+            self.core.bus.memory.code_mut().complete(page, bits);
+        }
         let illegal = Exception::new(Cause::IllegalInstruction, u64::from(bits));
         let settings = &self.core.settings;
         (isa::decode(bits, settings.isa))

@@ -4,8 +4,11 @@ use super::Core;
 use crate::event::{Event, HartId};
 use crate::isa::FenceSet;
 use crate::memory::{PAGE_SIZE, page_of};
-use crate::rvwmo::Bytes;
+use crate::rvwmo::{Bytes, store_order};
 use std::ops::Range;
+
+/// Fewer bytes than this always go through the engine.
+const BULK_BYTES: usize = 128;
 
 /// Splits bytes into naturally aligned accesses: each one's address, and its place in the buffer.
 fn aligned_pieces(physical: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
@@ -17,6 +20,12 @@ fn aligned_pieces(physical: u64, length: usize) -> impl Iterator<Item = (u64, Ra
         done += size;
         Some((address, done - size..done))
     })
+}
+
+fn little_endian(bytes: &[u8]) -> u64 {
+    let mut value = [0; 8];
+    value[..bytes.len()].copy_from_slice(bytes);
+    u64::from_le_bytes(value)
 }
 
 impl Core {
@@ -35,6 +44,11 @@ impl Core {
         let inside = self.peek(physical, buffer);
         if !inside || !self.is_seeded() {
             return inside;
+        }
+        if self.is_bulk(hart, physical, buffer.len()) {
+            self.raise_floor_past(hart, physical);
+            self.note_host_access(hart, FenceSet::R);
+            return true;
         }
         self.obey_fences(hart, FenceSet::R);
         for (address, piece) in aligned_pieces(physical, buffer.len()) {
@@ -55,6 +69,10 @@ impl Core {
             return false;
         }
         self.commit();
+        if self.is_bulk(hart, physical, data.len()) {
+            self.write_in_bulk(hart, physical, data);
+            return true;
+        }
         self.obey_fences(hart, FenceSet::W);
         for (address, piece) in aligned_pieces(physical, data.len()) {
             let size = piece.len() as u8;
@@ -64,12 +82,10 @@ impl Core {
                     .buffer
                     .overlapping(Bytes::new(address, size)),
             );
-            let mut value = [0; 8];
-            value[..piece.len()].copy_from_slice(&data[piece]);
             // The platform knows of its own stores.
             let watched = self.bus.state.io.watched.take();
             let buffer = &mut self.harts[hart].buffer;
-            buffer.host_store(address, size, u64::from_le_bytes(value), &mut self.bus);
+            buffer.host_store(address, size, little_endian(&data[piece]), &mut self.bus);
             self.bus.state.io.watched = watched;
         }
         self.note_host_access(hart, FenceSet::W);
@@ -93,6 +109,36 @@ impl Core {
             (self.harts[0].buffer).device_store(address, size, value, &mut self.bus);
         }
         true
+    }
+
+    /// Whether these bytes are worth copying at once, and no other hart could tell.
+    fn is_bulk(&self, hart: HartId, physical: u64, length: usize) -> bool {
+        let state = &self.bus.state;
+        let is_one_hart = state.turns.running() & !(1 << hart) == 0;
+        length >= BULK_BYTES
+            && page_of(physical) == page_of(physical + length as u64 - 1)
+            && (!state.is_seeded() || state.threads.alone >> hart & 1 != 0 && is_one_hart)
+            && !self.is_buffering()
+    }
+
+    fn write_in_bulk(&mut self, hart: HartId, physical: u64, data: &[u8]) {
+        // A time for each byte is enough for its pieces.
+        (self.bus.memory).overwrite(hart, physical, data, data.len() as u64);
+        self.bus.state.turns.wake_all();
+        if self.bus.output.events.are_wanted {
+            let first = self.bus.memory.now() - data.len() as u64 + 1;
+            for (time, (physical, piece)) in (first..).zip(aligned_pieces(physical, data.len())) {
+                self.emit(Event::HostStore {
+                    hart,
+                    time: store_order(time),
+                    physical,
+                    size: piece.len() as u8,
+                    value: little_endian(&data[piece]),
+                });
+            }
+        }
+        self.cpu(hart).raise_floor();
+        self.note_host_access(hart, FenceSet::W);
     }
 
     /// The kernel runs on the caller's hart, so the caller's earlier fences order its accesses.

@@ -10,11 +10,11 @@
 
 use super::output::Events;
 use crate::event::{AccessId, AccessKind, Event, HartId, Model};
-use crate::fast::{CodeCache, HartCache, PageId, Reach, Undo};
+use crate::fast::{CodeCache, Context, HartCache, PageId, Reach, Undo};
 use crate::hart::Hart;
 use crate::isa::Inst;
 use crate::memory::{
-    DirectStore, Handover, Ownership, PAGE_SIZE, Ram, RamImage, Revoked, UNDO_STORES, UndoLog,
+    DirectStore, Handover, Ownership, PAGE_SIZE, Ram, RamImage, Revoked, Tlb, UNDO_STORES, UndoLog,
     frame_of, page_of,
 };
 use crate::rvwmo::{Bytes, Effect, History, Request, Time, order_after, slots};
@@ -150,6 +150,21 @@ impl Memory {
         known_since
     }
 
+    /// Stores these bytes, all in one page, and leaves no history of them: no later load of the page
+    /// is timed before them. They take `stores` times.
+    pub fn overwrite(&mut self, hart: HartId, physical: u64, data: &[u8], stores: u64) {
+        let offset = self.ram.offset(physical);
+        self.claim(hart, physical, true);
+        self.state.history.skip(stores);
+        self.state.changes += 1;
+        (self.state.ownership).lose_history(frame_of(offset), self.state.history.now());
+        self.ram.write(offset, data);
+        if self.code.page_at(frame_of(offset)).is_some() {
+            let words = (offset & !7..offset + data.len()).step_by(8);
+            words.for_each(|word| self.code.invalidate(word));
+        }
+    }
+
     /// Whether another hart has used the page.
     #[inline(always)]
     pub fn is_contested(&self, physical: u64, hart: HartId) -> bool {
@@ -202,9 +217,7 @@ impl Memory {
     pub fn renew(&mut self, offset: usize, contents: &[u8]) {
         let frame = frame_of(offset);
         if self.code.detach(frame, self.ram.page(frame)) {
-            self.caches
-                .iter_mut()
-                .for_each(|it| it.tlb.flush_code_pages());
+            self.for_each_tlb(Tlb::flush_code_pages);
         }
         self.ram.fill(frame, contents);
         let revoked = self.state.ownership.renew(frame);
@@ -371,12 +384,17 @@ impl Memory {
     #[inline(always)]
     fn revoke(&mut self, offset: usize, revoked: Revoked) {
         for hart in slots(revoked.harts) {
-            (self.caches[hart].tlb).forbid(offset, revoked.address, revoked.loads_too);
+            self.caches[hart]
+                .for_each_tlb(|tlb| tlb.forbid(offset, revoked.address, revoked.loads_too));
         }
     }
 
     fn forbid_stores(&mut self) {
-        (self.caches.iter_mut()).for_each(|cache| cache.tlb.forbid_stores());
+        self.for_each_tlb(Tlb::forbid_stores);
+    }
+
+    fn for_each_tlb(&mut self, mut visit: impl FnMut(&mut Tlb)) {
+        (self.caches.iter_mut()).for_each(|cache| cache.for_each_tlb(&mut visit));
     }
 
     #[inline]
@@ -399,15 +417,23 @@ impl Memory {
     }
 
     pub fn flush_translations(&mut self, hart: HartId) {
-        self.caches[hart].tlb.flush();
+        self.caches[hart].flush();
     }
 
     pub fn flush_data_translations(&mut self, hart: HartId, pages: &Range<u64>) {
-        self.caches[hart].tlb.flush_pages(pages);
+        self.caches[hart].for_each_tlb(|tlb| tlb.flush_pages(pages));
     }
 
     pub fn flush_translation(&mut self, hart: HartId, address: u64) {
-        self.caches[hart].tlb.flush_page(address);
+        self.caches[hart].for_each_tlb(|tlb| tlb.flush_page(address));
+    }
+
+    pub fn flush_translations_but(&mut self, hart: HartId, kept: Context, present: Context) {
+        self.caches[hart].flush_all_but(kept, present);
+    }
+
+    pub fn switch_context(&mut self, hart: HartId, from: Context, to: Context) {
+        self.caches[hart].switch(from, to);
     }
 
     #[inline(always)]
@@ -432,16 +458,14 @@ impl Memory {
         let frame = frame_of(offset);
         let page = self.code.page_at(frame).unwrap_or_else(|| {
             let (page, reused) = self.code.attach(frame, &self.ram);
-            for cache in &mut self.caches {
-                cache.tlb.forbid(offset, None, false);
-                if reused {
-                    cache.tlb.flush_code_pages();
-                }
+            self.revoke(offset, self.state.ownership.storing(frame));
+            if reused {
+                self.for_each_tlb(Tlb::flush_code_pages);
             }
             page
         });
         if let Some((hart, pc)) = cached {
-            self.caches[hart].tlb.set_code_page(pc, page);
+            self.caches[hart].tlb.set_code_page(pc, page, frame);
         }
         page
     }
@@ -456,7 +480,7 @@ impl Memory {
     pub fn drop_caches(&mut self) {
         self.assert_invariants();
         self.code = CodeCache::new(self.code.isa(), self.code.jit());
-        self.caches.iter_mut().for_each(|it| it.tlb.flush());
+        self.caches.iter_mut().for_each(HartCache::flush);
     }
 
     // Snapshots
@@ -470,7 +494,7 @@ impl Memory {
 
     fn forget_rights(&mut self) {
         self.code.cool();
-        self.caches.iter_mut().for_each(|it| it.tlb.flush());
+        self.caches.iter_mut().for_each(HartCache::flush);
     }
 
     /// See [`Ram::share`].
@@ -507,7 +531,7 @@ impl Memory {
             return;
         }
         for (hart, cache) in self.caches.iter().enumerate() {
-            for (offset, stores) in cache.tlb.rights() {
+            for (offset, stores) in cache.tlbs().flat_map(Tlb::rights) {
                 let frame = frame_of(offset);
                 assert!(self.state.ownership.allows(frame, hart, stores));
                 assert!(!stores || self.ram.is_dirty(frame) && self.code.page_at(frame).is_none());

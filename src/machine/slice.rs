@@ -68,7 +68,7 @@ impl Slice<'_, '_> {
                 }
                 Halt::Unfetched => self.run_one()?,
                 Halt::Before(inst, page) => self.execute(&inst, page)?,
-                Halt::System(inst) => Break(self.system(&inst)?),
+                Halt::System(inst) => self.system(&inst)?,
             };
             if flow.is_break() {
                 return Ok(true);
@@ -127,7 +127,7 @@ impl Slice<'_, '_> {
                 return Ok(Continue(()));
             }
             Step::Trap(exception) => return self.trap(exception).map(Break),
-            Step::System => return self.system(inst).map(Break),
+            Step::System => return self.system(inst),
         }
         self.retire();
         self.stepper().warm(inst, page, pc);
@@ -208,8 +208,9 @@ impl Slice<'_, '_> {
         self.core.bus.disturb();
     }
 
+    /// The slice goes on after a CSR instruction, unless the platform has asked to be polled.
     #[inline(never)]
-    fn system(&mut self, inst: &Inst) -> Result<(), End> {
+    fn system(&mut self, inst: &Inst) -> Result<ControlFlow<()>, End> {
         let is_own = matches!(inst.op, Op::FenceI | Op::WrsNto | Op::WrsSto);
         if !is_own {
             self.enter_platform();
@@ -243,7 +244,7 @@ impl Slice<'_, '_> {
             if core.bus.output.events.are_wanted {
                 core.bus.output.events.pending.remove(reported);
             }
-            return self.trap(exception);
+            return self.trap(exception).map(Break);
         }
         if inst.op.class() == Class::Csr {
             let buffer = &mut core.harts[id].buffer;
@@ -256,7 +257,8 @@ impl Slice<'_, '_> {
             self.inject_fences(pc, true);
             self.retire();
         }
-        Ok(())
+        let goes_on = inst.op.class() == Class::Csr && !self.core.wants_seed();
+        Ok(if goes_on { Continue(()) } else { Break(()) })
     }
 
     #[cold]

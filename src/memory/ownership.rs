@@ -145,6 +145,22 @@ impl Ownership {
         }
     }
 
+    /// The rights to store to a frame directly, for TLBs that must forget them.
+    pub fn storing(&self, frame: Frame) -> Revoked {
+        let page = self.find(frame).filter(|page| page.dirty);
+        page.map_or(Revoked::default(), |page| Revoked {
+            harts: page.holders,
+            loads_too: false,
+            address: page.address(),
+        })
+    }
+
+    /// Notes stores up to this time that have left no history.
+    pub fn lose_history(&mut self, frame: Frame, now: Time) {
+        let page = self.page(frame);
+        (page.known_since, page.last_store) = (now, now);
+    }
+
     pub fn watch(&mut self, frame: Frame) {
         self.watched = Some(frame);
     }

@@ -10,6 +10,10 @@ const PAGE: usize = PAGE_SIZE as usize;
 /// With this many pages, a guest's first snapshot is shared through a file instead of copied.
 const SHARED_FILE_PAGES: usize = 4096;
 
+/// A small guest uses a little of each end of RAM. Beyond this much, the host may use huge pages.
+#[cfg(target_os = "linux")]
+const SMALL_PAGES: usize = 32 << 20;
+
 pub struct Ram {
     base: u64,
     bytes: MmapMut,
@@ -24,12 +28,18 @@ impl Ram {
     pub fn new(base: u64, size: u64) -> io::Result<Self> {
         let frames = usize::try_from(size.div_ceil(PAGE_SIZE)).map_err(io::Error::other)?;
         let length = frames.checked_mul(PAGE).ok_or(io::ErrorKind::OutOfMemory)?;
+        let bytes = MmapOptions::new()
+            .len(length)
+            .no_reserve_swap()
+            .map_anon()?;
+        // A host without huge pages refuses, and is only slower.
+        #[cfg(target_os = "linux")]
+        if let Some(middle) = length.checked_sub(2 * SMALL_PAGES) {
+            (bytes.advise_range(memmap2::Advice::HugePage, SMALL_PAGES, middle)).ok();
+        }
         Ok(Self {
             base,
-            bytes: MmapOptions::new()
-                .len(length)
-                .no_reserve_swap()
-                .map_anon()?,
+            bytes,
             image: RamImage::default(),
             dirty: Vec::new(),
             is_dirty: vec![false; frames],
@@ -85,6 +95,12 @@ impl Ram {
     pub fn set_word(&mut self, offset: usize, value: u64) {
         self.touch(frame_of(offset));
         self.bytes[offset & !7..][..8].copy_from_slice(&value.to_le_bytes());
+    }
+
+    /// The bytes must lie within one frame.
+    pub fn write(&mut self, offset: usize, data: &[u8]) {
+        self.touch(frame_of(offset));
+        self.bytes[offset..][..data.len()].copy_from_slice(data);
     }
 
     /// Replaces a frame by `contents` and zeros. An unused frame that stays zero costs nothing.

@@ -2,7 +2,7 @@
 //! just what a hit would have done.
 #![allow(unsafe_code)]
 
-use super::{PAGE_SIZE, page_of};
+use super::{Frame, PAGE_SIZE, page_of};
 use memmap2::{MmapMut, MmapOptions};
 use std::io;
 use std::ops::Range;
@@ -50,7 +50,8 @@ pub struct CodeEntry {
     pub tag: u64,
     /// Its decoded page, times [`CODE_PAGE_STRIDE`].
     pub page: u32,
-    is_listed: u32,
+    /// Its frame, so that translated code can see what the page starts with.
+    pub frame: u32,
 }
 
 pub struct Tlb {
@@ -60,6 +61,7 @@ pub struct Tlb {
     /// The entries in use.
     listed: Vec<u32>,
     listed_code: Vec<u16>,
+    is_code_listed: Box<[u64; CODE_ENTRIES / 64]>,
 }
 
 impl Tlb {
@@ -75,6 +77,7 @@ impl Tlb {
             origin: origin as u64,
             listed: Vec::new(),
             listed_code: Vec::new(),
+            is_code_listed: Box::new([0; CODE_ENTRIES / 64]),
         };
         // Zeros name page 0. Only the first entry is asked about that, and the last one by an
         // access that wraps round.
@@ -82,6 +85,11 @@ impl Tlb {
         tlb.clear(ENTRIES - 1);
         tlb.tables_mut().code[0].tag = INVALID;
         Ok(tlb)
+    }
+
+    /// An empty one for the same RAM.
+    pub fn sibling(&self) -> io::Result<Self> {
+        Self::new(self.origin as usize)
     }
 
     #[inline(always)]
@@ -186,18 +194,23 @@ impl Tlb {
         (entry.tag == page_of(pc)).then_some(entry.page / CODE_PAGE_STRIDE)
     }
 
-    pub fn set_code_page(&mut self, pc: u64, page: u32) {
-        let entry = &mut self.tables_mut().code[code_index(pc)];
-        (entry.tag, entry.page) = (page_of(pc), page * CODE_PAGE_STRIDE);
-        if std::mem::replace(&mut entry.is_listed, 1) == 0 {
-            self.listed_code.push(code_index(pc) as u16);
+    /// The frame must be in RAM.
+    pub fn set_code_page(&mut self, pc: u64, page: u32, frame: Frame) {
+        let Ok(frame) = frame.try_into() else {
+            return;
+        };
+        let (at, tag, page) = (code_index(pc), page_of(pc), page * CODE_PAGE_STRIDE);
+        self.tables_mut().code[at] = CodeEntry { tag, page, frame };
+        if self.is_code_listed[at / 64] & 1 << (at % 64) == 0 {
+            self.is_code_listed[at / 64] |= 1 << (at % 64);
+            self.listed_code.push(at as u16);
         }
     }
 
     pub fn flush_code_pages(&mut self) {
         while let Some(at) = self.listed_code.pop() {
-            let entry = &mut self.tables_mut().code[usize::from(at)];
-            (entry.tag, entry.is_listed) = (INVALID, 0);
+            self.tables_mut().code[usize::from(at)].tag = INVALID;
+            self.is_code_listed[usize::from(at) / 64] = 0;
         }
     }
 
@@ -304,8 +317,8 @@ mod tests {
         let pages = |tlb: &Tlb| [0, 0x5002, 0x6ffe].map(|pc| tlb.code_page(pc));
         assert_eq!(pages(&tlb), [None; 3]);
         for _ in 0..2 {
-            tlb.set_code_page(0x5000, 0);
-            tlb.set_code_page(0x6000, 7);
+            tlb.set_code_page(0x5000, 0, 3);
+            tlb.set_code_page(0x6000, 7, 4);
             assert_eq!(pages(&tlb), [None, Some(0), Some(7)]);
             tlb.flush_page(0x5000);
             assert_eq!(pages(&tlb), [None, None, Some(7)]);

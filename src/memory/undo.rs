@@ -25,7 +25,7 @@ pub struct UndoLog {
     count: usize,
     /// How many of those precede an access that the engine has performed.
     overtaken: usize,
-    /// How often direct accesses have changed memory.
+    /// Grows when direct accesses have changed memory. By how much is of no meaning.
     changes: u64,
     /// Whose stores they are.
     pub hart: HartId,

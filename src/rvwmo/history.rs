@@ -96,6 +96,12 @@ impl History {
         self.push(Version::default())
     }
 
+    /// Takes so many times, and forgets all stores.
+    pub fn skip(&mut self, times: u64) {
+        self.forget();
+        self.now += times;
+    }
+
     /// Takes the next time for a store.
     #[inline]
     pub(super) fn record(&mut self, bytes: Bytes, old: u64, writer: HartId, index: u64) -> Time {

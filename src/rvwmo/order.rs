@@ -93,6 +93,15 @@ impl FenceCounts {
         self.0 = self.0.wrapping_add(earlier * later);
     }
 
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// With the fences whose [`Self::bits`] add up to `bits`.
+    pub fn plus(self, bits: u64) -> Self {
+        Self(self.0.wrapping_add(bits))
+    }
+
     /// Whether a fence since `earlier` keeps a load or store before a later load or store.
     pub fn orders_since(self, earlier: Self, first_is_store: bool, second_is_store: bool) -> bool {
         let shift = 32 * u32::from(first_is_store) + 16 * u32::from(second_is_store);

@@ -14,6 +14,7 @@
 #![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 
 mod arena;
+mod notes;
 mod plan;
 mod runtime;
 #[cfg(test)]

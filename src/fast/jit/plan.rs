@@ -14,6 +14,8 @@ pub struct Instruction {
     pub is_cold: bool,
     /// It is a store that has often been misaligned.
     pub is_misaligned: bool,
+    /// Its second half, if that must be found at the start of the next page.
+    pub on_next_page: Option<u16>,
 }
 
 /// Only its last instruction may jump.
@@ -69,6 +71,7 @@ impl Plan {
                     entry,
                     is_cold: state == State::Cold,
                     is_misaligned: hints.is_misaligned(offset),
+                    on_next_page: page.overhang.filter(|_| page.overhangs(entry.into())),
                 });
             }
         }

@@ -5,7 +5,7 @@
 //! exit within the block says how much of that did not happen.
 
 use super::arena::{Arena, WAY_IN};
-use super::host;
+use super::{host, notes};
 use crate::fast::entry::Entry;
 use crate::fast::{Reach, Undo, handlers, select};
 use crate::isa::{Class, Inst, Op};
@@ -30,6 +30,8 @@ pub mod scratch {
     pub const INTERPRET: i32 = 24;
     /// Two doublewords for the back end.
     pub const HOST: i32 = 32;
+    /// The host's address of RAM. The [notes](super::notes) follow.
+    pub const RAM: i32 = 48;
     /// A ring of undo records: the host's address, the old bytes, and `pc * 8 + log2(size)`.
     pub const ADDRESSES: i32 = 256;
     pub const OLD_VALUES: i32 = 264;
@@ -91,8 +93,8 @@ impl Call {
     }
 }
 
-struct Frame<'a, 'b> {
-    reach: &'a mut Reach<'b>,
+pub(super) struct Frame<'a, 'b> {
+    pub reach: &'a mut Reach<'b>,
     /// How many of the counter's stores the undo log has been told of.
     logged: usize,
 }
@@ -112,6 +114,8 @@ pub fn run(arena: &Arena, start: usize, reach: &mut Reach, budget: i64) -> Exit 
     let mut frame = Frame { reach, logged: 0 };
     *frame.scratch(scratch::BASE) = page_of(frame.reach.hart.pc);
     *frame.scratch(scratch::INTERPRET) = interpret as *const () as u64;
+    *frame.scratch(scratch::RAM) = frame.reach.ram.bytes().as_ptr().addr() as u64;
+    *frame.scratch(notes::BUFFERED) = frame.reach.hart.buffer.live();
     let pointer = &raw mut frame;
     // SAFETY: the arena holds the gateway, and code from the back end for the pages that the TLB
     // names. That touches the hart's registers, the scratch words, and RAM as the TLB allows.
@@ -126,7 +130,7 @@ pub fn run(arena: &Arena, start: usize, reach: &mut Reach, budget: i64) -> Exit 
         )
     };
     let [_, flags, instructions, stores] = (stopped.word as u32).to_le_bytes();
-    frame.log_stores(stopped.counter, stores.into());
+    frame.catch_up(stopped.counter, stores.into());
     frame.take_flags();
     frame.reach.hart.pc = *frame.scratch(scratch::BASE) | (stopped.word % PAGE_SIZE);
     let left = i64::from((stopped.counter >> 32) as i16) + i64::from(instructions);
@@ -139,7 +143,7 @@ pub fn run(arena: &Arena, start: usize, reach: &mut Reach, budget: i64) -> Exit 
 /// Runs one instruction for translated code, which has yet to make `stores` of those that it has
 /// counted. Tells whether it retired.
 extern "C" fn interpret(frame: &mut Frame, call: &Call, stores: usize, counter: u64) -> bool {
-    frame.log_stores(counter, stores);
+    frame.catch_up(counter, stores);
     if call.touches_flags {
         frame.take_flags();
     }
@@ -150,13 +154,29 @@ extern "C" fn interpret(frame: &mut Frame, call: &Call, stores: usize, counter: 
 
 impl Frame<'_, '_> {
     #[inline(always)]
-    fn scratch(&mut self, at: i32) -> &mut u64 {
+    pub fn scratch(&mut self, at: i32) -> &mut u64 {
         &mut self.reach.cache.tlb.tables_mut().scratch[at as usize / 8]
     }
 
-    /// Tells the undo log of the counter's stores, but for the `unmade` last ones.
+    /// Where in RAM an address of the host's is.
     #[inline(always)]
-    fn log_stores(&mut self, counter: u64, unmade: usize) {
+    pub fn offset_of(&self, address: u64) -> usize {
+        address as usize - self.reach.ram.bytes().as_ptr().addr()
+    }
+
+    /// Counts the counter's stores in the undo log, with no records.
+    #[inline(always)]
+    pub fn skip_stores(&mut self, counter: u64) {
+        let made = counter as u32 as usize / RECORD_BYTES;
+        self.reach.log.skip(made - self.logged);
+        self.logged = made;
+    }
+
+    /// Brings the undo log and the hart's ordering state up to date. The counter's `unmade` last
+    /// stores are still to come.
+    #[inline(always)]
+    fn catch_up(&mut self, counter: u64, unmade: usize) {
+        self.apply_notes();
         let made = counter as u32 as usize / RECORD_BYTES - unmade;
         let recorded = match self.reach.undo {
             Undo::Never => 0,
@@ -171,7 +191,7 @@ impl Frame<'_, '_> {
                 *self.scratch(scratch::SITES + at),
             );
             let store = DirectStore {
-                offset: address as usize - self.reach.ram.bytes().as_ptr().addr(),
+                offset: self.offset_of(address),
                 old: *self.scratch(scratch::OLD_VALUES + at),
                 // No address that can be fetched from needs its top three bits.
                 pc: (site as i64 >> 3) as u64,

@@ -27,6 +27,7 @@ fn each_instruction_agrees_on_awkward_operands_in_any_registers() {
         let rounds = match class {
             Class::Float => 200,
             Class::Integer | Class::Auipc | Class::Load | Class::Store | Class::Branch => 60,
+            _ if class.is_atomic() && op.is_common() && class != Class::Sc => 60,
             _ => continue,
         };
         for _ in 0..rounds {
@@ -76,6 +77,40 @@ fn random_programs_agree() {
         translated > all / 3 || !super::host::is_supported(),
         "{translated} of {all}"
     );
+}
+
+#[test]
+fn a_store_conditional_needs_its_own_reservation() {
+    let atomic = |op, rd, base| Inst {
+        rd: Reg::x(rd),
+        rs1: Reg::x(base),
+        rs2: if matches!(op, Op::ScW | Op::ScD) {
+            Reg::x(7)
+        } else {
+            Reg::ZERO
+        },
+        ..Inst::new(op)
+    };
+    for (lr, sc, base, ran) in [
+        (Op::LrW, Op::ScW, 8, 2),
+        (Op::LrD, Op::ScD, 8, 2),
+        (Op::LrD, Op::ScW, 8, 1),
+        (Op::LrD, Op::ScD, 9, 1),
+    ] {
+        let mut case = Case::new(&[
+            atomic(lr, 10, 8),
+            atomic(sc, 11, base),
+            atomic(sc, 12, base),
+        ]);
+        case.code.extend(Case::new(&[jump(Reg::ZERO, 0)]).code);
+        let data = case.data();
+        case.hart.registers[7..10].copy_from_slice(&[77, data, data + 8]);
+        case.budgets = vec![5];
+        assert!(
+            case.compare().0 == ran || !super::host::is_supported(),
+            "{lr:?} {sc:?}"
+        );
+    }
 }
 
 #[test]

@@ -24,6 +24,11 @@ const HOT_DELAY_STEPS: u64 = 1 << 22;
 const RARE_DELAY_STEPS: u64 = 1 << 25;
 const SHORT_DELAY: u64 = 1 << 12;
 
+/// A run has its full share of tracking for this many instructions. From there on the tracked ones
+/// grow with the root of its length, until only one in `LEAST_SHARE` is.
+const FULL_SHARE_STEPS: u128 = 1 << 22;
+const LEAST_SHARE: u64 = 1024;
+
 #[derive(Clone)]
 pub(super) struct Bursts {
     strategy: Strategy,
@@ -112,11 +117,19 @@ impl Bursts {
     }
 
     /// Tracking is slow, so beyond its rare sites a run gets a budget for it, and then a share.
+    /// Hot sites that have had many bursts gain little by more, so in a long run the share falls.
     #[inline]
     pub fn can_afford(&self, progress: Progress) -> bool {
-        let strategy = &self.strategy;
-        let share = (progress.steps - self.started.steps) / 64 * strategy.share / 32;
-        !progress.alone && progress.tracked - self.started.tracked < strategy.budget + share
+        let (strategy, age) = (&self.strategy, progress.steps - self.started.steps);
+        let tracked = progress.tracked - self.started.tracked;
+        let Some(beyond) = tracked.checked_sub(strategy.budget) else {
+            return !progress.alone;
+        };
+        let (used, share) = (u128::from(beyond) * 2048, u128::from(strategy.share));
+        let is_within_root = || used * used < share * share * u128::from(age) * FULL_SHARE_STEPS;
+        !progress.alone
+            && used < share * u128::from(age)
+            && (beyond < age / LEAST_SHARE || is_within_root())
     }
 
     /// How many instructions have run since the latest transfer.

@@ -6,7 +6,7 @@ use crate::sched::dice::{ALWAYS, Chance, Dice};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Effort {
-    /// Four instructions in a hundred are tracked, which takes most of the time.
+    /// At first four instructions in a hundred are tracked, which takes most of the time.
     Full,
     /// A sixteenth of that, so that a long run soon reaches its late phases.
     Light,

@@ -4,7 +4,8 @@ use super::registers::{Place, RAX, RCX, RDX};
 use super::{Emitter, Stub};
 use crate::fast::jit::arena::{FIRST_TABLE, TABLE_BYTES};
 use crate::fast::jit::plan::Instruction;
-use crate::fast::jit::runtime::scratch::BASE;
+use crate::fast::jit::runtime::Cause;
+use crate::fast::jit::runtime::scratch::{BASE, RAM};
 use crate::isa::{Inst, Op, Reg};
 use crate::memory::{CODE_ENTRIES, CodeEntry, PAGE_SIZE, TlbTables};
 use dynasmrt::{DynamicLabel, DynasmApi, DynasmLabelApi};
@@ -14,6 +15,7 @@ const PAGE: i32 = PAGE_SIZE as i32;
 
 const TAGS: i32 = (offset_of!(TlbTables, code) + offset_of!(CodeEntry, tag)) as i32;
 const PAGES: i32 = (offset_of!(TlbTables, code) + offset_of!(CodeEntry, page)) as i32;
+const FRAMES: i32 = (offset_of!(TlbTables, code) + offset_of!(CodeEntry, frame)) as i32;
 
 /// Whether the calling convention keeps return addresses in it.
 fn is_link(register: Reg) -> bool {
@@ -139,6 +141,32 @@ impl Emitter<'_> {
         }
     }
 
+    /// Leaves unless the hart may fetch from the next page, and that starts with this halfword.
+    pub(super) fn check_next_page(&mut self, halfword: u16) {
+        let exit = self.exit(Cause::Other);
+        self.address_in_page(RAX, PAGE);
+        self.find_page(RAX, exit);
+        emit!(self
+            ; mov eax, [rbx + rcx + FRAMES]
+            ; shl rax, 12
+            ; add rax, [rbx + RAM]
+            ; movzx eax, WORD [rax]
+            ; cmp eax, i32::from(halfword)
+            ; jne =>exit
+        );
+    }
+
+    /// Puts in `rcx` where the TLB has the page of code at this register's address, or leaves.
+    fn find_page(&mut self, page: u8, exit: DynamicLabel) {
+        const { assert!(size_of::<CodeEntry>() == 16) };
+        emit!(self
+            ; rorx ecx, Rd(page), 8
+            ; and ecx, 16 * (CODE_ENTRIES as i32 - 1)
+            ; cmp Rq(page), [rbx + rcx + TAGS]
+            ; jne =>exit
+        );
+    }
+
     fn find_far(&mut self, offset: i32) {
         self.address_in_page(RDX, offset & -PAGE);
         emit!(self; mov eax, offset & (PAGE - 1));
@@ -148,18 +176,12 @@ impl Emitter<'_> {
     /// Moves to the page in `rdx`, and puts in `rcx` the code for the offset in `eax`. Where there
     /// is none, that offset is the exit word.
     fn find(&mut self) {
-        const { assert!(size_of::<CodeEntry>() == 16) };
         const LEA_BYTES: usize = 7;
         let exit = &mut self.assignments[0].exit;
         let exit = *exit.get_or_insert_with(|| self.asm.new_dynamic_label());
-        emit!(self
-            ; mov [BYTE rbx + BASE as i8], rdx
-            ; rorx ecx, edx, 8
-            ; and ecx, 16 * (CODE_ENTRIES as i32 - 1)
-            ; cmp rdx, [rbx + rcx + TAGS]
-            ; jne =>exit
-            ; mov ecx, [rbx + rcx + PAGES]
-        );
+        emit!(self; mov [BYTE rbx + BASE as i8], rdx);
+        self.find_page(RDX, exit);
+        emit!(self; mov ecx, [rbx + rcx + PAGES]);
         let (arena, table) = (
             self.distance(0, LEA_BYTES),
             FIRST_TABLE + self.undo as usize * TABLE_BYTES,

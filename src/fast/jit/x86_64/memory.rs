@@ -123,6 +123,20 @@ impl Emitter<'_> {
         true
     }
 
+    /// Puts in `rax` the host's address for an atomic, or leaves.
+    pub(super) fn locate_aligned(&mut self, inst: &Inst) {
+        let (size, loads) = (i32::from(inst.op.size()), inst.op.class() == Class::Lr);
+        let span = Span {
+            first: 0,
+            end: size,
+            alignment: size,
+            loads,
+            stores: !loads,
+        };
+        self.look_up(span, 0, Cause::Other);
+        self.add_addend(RAX, inst.rs1);
+    }
+
     /// Starts one at the present access, if later ones can join it.
     fn start_group(&mut self, mut span: Span) {
         let base = self.rest[0].inst.rs1;
@@ -155,7 +169,7 @@ impl Emitter<'_> {
     /// Whether a group had better end here. One that goes on too far is only checked again.
     fn needs_rdx(&self, it: &Instruction) -> bool {
         let class = it.inst.op.class();
-        class.is_atomic() || class == Class::Fence
+        class.is_atomic()
     }
 
     /// Leaves unless the span is on one page that allows it. Then `rcx` is that page's entry.

@@ -43,6 +43,7 @@ mod control;
 mod float;
 mod integer;
 mod memory;
+mod ordering;
 mod registers;
 
 pub use float::take_float_flags;
@@ -206,6 +207,9 @@ impl Emitter<'_> {
         let cost = self.distance(FIRST_COST + 8 * cost, SUB_BYTES);
         emit!(self; =>label; sub r15, [rip + cost]; jl =>exit);
         while let [this, rest @ ..] = self.rest {
+            if let Some(upper) = this.on_next_page {
+                self.check_next_page(upper);
+            }
             let is_inline = match this.inst.op.class() {
                 Class::Branch | Class::Jal | Class::Jalr => {
                     self.control(this, block);
@@ -214,6 +218,8 @@ impl Emitter<'_> {
                 Class::Integer | Class::Auipc => self.integer(this),
                 Class::Load | Class::Store => self.access(this, block),
                 Class::Float => self.float(&this.inst),
+                Class::Fence => self.fence(&this.inst),
+                Class::Lr | Class::Sc | Class::Amo => self.atomic(&this.inst),
                 _ => false,
             };
             if !is_inline {
