@@ -335,6 +335,7 @@ pub fn case(data: &[u8]) -> Case {
     case
 }
 
+/// Random instructions, translated and interpreted.
 pub fn translator(data: &[u8]) {
     case(data).compare();
 }

@@ -105,7 +105,7 @@ fn a_store_conditional_needs_its_own_reservation() {
         case.code.extend(Case::new(&[jump(Reg::ZERO, 0)]).code);
         let data = case.data();
         case.hart.registers[7..10].copy_from_slice(&[77, data, data + 8]);
-        case.budgets = vec![5];
+        case.budgets = vec![4];
         assert!(
             case.compare().0 == ran || !super::host::is_supported(),
             "{lr:?} {sc:?}"
