@@ -81,6 +81,15 @@ fn a_thief_overtakes_the_owner_of_a_deque() {
     }
     let report = stress(&format!("{work}/whole"), &["--runs", "5000"]);
     assert_eq!(report["verdict"], "passed");
+
+    let own_test = |build: &str, seed: u64| {
+        let (program, seed) = (format!("{work}/{build}-lifo"), seed.to_string());
+        emu(&["test", &program, "--seed", &seed, "--runs", "40", "stampede"])
+    };
+    for start in 0..10 {
+        own_test("weakened", start * 100_000).exits(1);
+    }
+    own_test("whole", 0).exits(0);
 }
 
 #[test]

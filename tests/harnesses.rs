@@ -303,7 +303,7 @@ fn a_deadlock_tells_spinning_from_waiting() {
 }
 
 #[test]
-fn a_deadlock_in_a_test_shows_its_own_frames_and_folds_the_harnesss() {
+fn a_deadlock_in_a_test_shows_its_own_frames_and_folds_the_rest() {
     let program = make("harnesses/google_test");
     let ran = emu(&[&program, "--", "--gtest_filter=Odd.Deadlocks"]).exits(124);
     assert_mentions(
@@ -409,7 +409,8 @@ fn recipe(heading: &str) -> String {
 }
 
 /// Runs a recipe on a copy of a small project: it must pass, and fail once that has a bug.
-fn follow(heading: &str, project_folder: &str, preparation: &str) {
+/// Gives the output of the pass.
+fn follow(heading: &str, project_folder: &str, preparation: &str) -> String {
     let (folder, go) = (
         scratch(&format!("recipe {heading}").replace(' ', "-")),
         project("build/go/bin"),
@@ -421,7 +422,7 @@ fn follow(heading: &str, project_folder: &str, preparation: &str) {
         "set -e; exec 2>&1; unset MAKEFLAGS; PATH=\"$PATH:{go}\"; cd '{folder}'\n{preparation}"
     );
     let script = |bug: &str| format!("{setting}\n{bug}\n{}", recipe(heading));
-    shell(&script("")).exits(0);
+    let passed = shell(&script("")).exits(0);
     let broken = shell(&script("export BROKEN=1"));
     assert_ne!(broken.code, 0, "{heading}: {}", broken.stdout);
     let replay = broken
@@ -434,6 +435,7 @@ fn follow(heading: &str, project_folder: &str, preparation: &str) {
             .1,
     );
     assert_mentions(&(replayed.stdout + &replayed.stderr), &["stale_letter"]);
+    passed.stdout
 }
 
 #[test]
@@ -453,12 +455,11 @@ fn the_manuals_recipe_for_go_works() {
 #[ignore = "needs Rust's library for riscv64: make check-harnesses"]
 fn the_manuals_recipes_for_rust_work() {
     let preparation = format!(
-        "cp Cargo.toml.in Cargo.toml; export CARGO_TARGET_DIR='{}'
-        [ -d \"$(rustc --print target-libdir --target riscv64gc-unknown-linux-gnu)\" ] ||
-            export RUSTC_BOOTSTRAP=1 CARGO_UNSTABLE_BUILD_STD=std",
+        "cp Cargo.toml.in Cargo.toml; export CARGO_TARGET_DIR='{}'",
         scratch("recipe-target")
     );
     for heading in ["Cargo", "nextest", "GitHub Actions"] {
-        follow(heading, "rust", &preparation);
+        let output = follow(heading, "rust", &preparation);
+        assert!(!output.contains("0 tests:"), "{output}");
     }
 }

@@ -128,10 +128,10 @@ impl Args {
         let mut tests = Vec::new();
         for program in &self.programs {
             let guest = self.guest.guest(program, &self.arguments, Runs::Many)?;
-            // A backtrace takes tens of millions of instructions, for each panic that a test expects.
+            let slow = Harness::of(&guest.elf).slow_variables();
             let is_slow = |it: &OsString| {
-                it.as_encoded_bytes().starts_with(b"RUST_BACKTRACE=")
-                    && !self.guest.env.contains(it)
+                let has_name = |name: &&str| it.as_encoded_bytes().starts_with(name.as_bytes());
+                slow.iter().any(has_name) && !self.guest.env.contains(it)
             };
             let guest = guest.on_linux(|options| options.environment.retain(|it| !is_slow(it)));
             let own = Test::list(&program.to_string_lossy(), &guest, &interrupt::REQUESTED)?;

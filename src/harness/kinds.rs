@@ -84,6 +84,9 @@ impl Harness {
             } else {
                 Self::Plain
             }
+        } else if has("RUSTDOC_DOCTEST_RUN_NB_TEST") {
+            // Merged doctests hold libtest, but never hand it their command line.
+            Self::Plain
         } else if has("RUST_TEST_THREADS") || has("test_main_static") {
             Self::Libtest
         } else if has("GTEST_SHARD_INDEX") || has("_ZN7testing8internal23MakeAndRegisterTestInfo") {
@@ -109,6 +112,15 @@ impl Harness {
             ) || name.starts_with("--list")
         };
         self != Self::Plain && arguments.iter().any(asks)
+    }
+
+    /// How the entries of the environment start that slow every run. A backtrace takes tens of
+    /// millions of instructions, and reading terminfo ten times as many as a short test.
+    pub fn slow_variables(self) -> &'static [&'static str] {
+        match self {
+            Self::Libtest => &["RUST_BACKTRACE=", "TERM="],
+            _ => &["RUST_BACKTRACE="],
+        }
     }
 
     /// How many threads it starts for a test that starts none.

@@ -20,6 +20,9 @@ const LEAST_TIME: Duration = Duration::from_millis(150);
 /// How much more time a test gets while it has untried candidates or has yet to finish a run.
 const PROMISING: u32 = 4;
 
+/// Some candidates can never be forced, so after this many whole runs for each they count no more.
+const RUNS_PER_CANDIDATE: u64 = 32;
+
 /// How many first runs may be paused at once, each with its machine.
 const MAX_PAUSED: usize = 64;
 
@@ -159,7 +162,8 @@ impl Session<'_> {
 }
 
 fn weight(search: &Search, round: Round) -> u32 {
-    let is_promising = search.test.whole_runs == 0 || search.test.pairs.untried() != 0;
+    let (runs, untried) = (search.test.whole_runs, search.test.pairs.untried() as u64);
+    let is_promising = runs <= RUNS_PER_CANDIDATE * untried;
     if round == Round::Long && is_promising {
         PROMISING
     } else {

@@ -13,7 +13,8 @@ use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 /// A short search is cut if fewer whole runs would fit, and then aims at this many.
-const WANTED_RUNS: u32 = 32;
+const WANTED_RUNS: u64 = 32;
+const LEAST_RUNS: u64 = 8;
 
 /// A cut run goes on for at least this many instructions after the test has started a thread.
 const LEAST_CUT: u64 = 500_000;
@@ -250,9 +251,10 @@ impl<'a> Search<'a> {
         // Until it has a verdict, a test that has never finished needs runs that end.
         let is_short = turn.round == Round::Short || self.test.verdict() == Verdict::Inconclusive;
         let per_second = after as f64 / elapsed.as_secs_f64().max(1e-3);
-        let wanted = per_second * turn.time().as_secs_f64() / f64::from(WANTED_RUNS);
-        // Every run pays for what comes before the threads.
-        let cut = round_down((wanted as u64).max(LEAST_CUT).max(2 * before));
+        let steps = (per_second * turn.time().as_secs_f64()) as u64;
+        // Every run pays for what comes before the threads, but a few must still end.
+        let worthwhile = (2 * before).min(steps / LEAST_RUNS);
+        let cut = round_down((steps / WANTED_RUNS).max(LEAST_CUT).max(worthwhile));
         let is_slow = !self.has_first_ended || cut < after / 2;
         (is_short && is_slow && !is_hurried && self.suspect.is_none())
             .then(|| cut.saturating_add(before))

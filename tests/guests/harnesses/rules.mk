@@ -1,6 +1,5 @@
 # build/harnesses/NAME: the same tests for each of Debian's C++ test harnesses.
-# make check-harnesses: Catch2, doctest, and the manual's recipes for Rust. Those need cargo-nextest,
-# and either Rust's riscv64 target or rust-src.
+# make check-harnesses: Catch2, doctest, and the manual's recipes for Rust. It needs rustup.
 
 PACKAGES += autoconf automake catch2 doctest-dev googletest meson ninja-build
 
@@ -19,6 +18,13 @@ $(BUILD)/harnesses/catch2 $(BUILD)/harnesses/doctest: $(BUILD)/harnesses/%: test
 	@mkdir -p $(@D)
 	$(CXX.gcc) $(HARNESS_FLAGS) -O1 -idirafter /usr/include $< -o $@
 
+NEXTEST := $(abspath $(BUILD))/nextest
+
+$(NEXTEST)/bin/cargo-nextest:
+	micromamba create --yes --quiet --prefix $(NEXTEST) --channel conda-forge cargo-nextest || \
+	  $(CARGO) install --locked --root $(NEXTEST) cargo-nextest
+
 .PHONY: check-harnesses
-check-harnesses: deps
-	$(CARGO) test --release --test harnesses -- --ignored
+check-harnesses: deps $(if $(shell command -v cargo-nextest),,$(NEXTEST)/bin/cargo-nextest)
+	rustup --quiet target add riscv64gc-unknown-linux-gnu
+	PATH="$$PATH:$(NEXTEST)/bin" $(CARGO) test --release --test harnesses -- --ignored
