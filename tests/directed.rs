@@ -84,7 +84,9 @@ fn a_thief_overtakes_the_owner_of_a_deque() {
 
     let own_test = |build: &str, seed: u64| {
         let (program, seed) = (format!("{work}/{build}-lifo"), seed.to_string());
-        emu(&["test", &program, "--seed", &seed, "--runs", "40", "stampede"])
+        emu(&[
+            "test", &program, "--seed", &seed, "--runs", "40", "stampede",
+        ])
     };
     for start in 0..10 {
         own_test("weakened", start * 100_000).exits(1);
