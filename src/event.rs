@@ -3,6 +3,7 @@
 //! The stream holds facts only: what each hart executed, and where each access stands in the
 //! global memory order. Observers work out dependencies and reads-from by themselves.
 
+use crate::isa::vector::Setup;
 use crate::isa::{Class, Inst, Op};
 
 /// The index of a hart, below [`MAX_HARTS`].
@@ -95,8 +96,15 @@ pub enum Event {
     /// A hart executed an instruction, as written in the program. One that traps is not reported.
     /// A fence that the user injected has `inst.len == 0`.
     Execute { hart: HartId, pc: u64, inst: Inst },
-    /// The hart's latest instruction made this naturally aligned access. A misaligned load or
-    /// store makes one per byte, and an SC that fails at once makes none.
+    /// The hart's next instruction is a vector one, with these CSRs and registers of `vlenb` bytes.
+    /// One that traps after some of its elements is reported for those.
+    Vector {
+        hart: HartId,
+        setup: Setup,
+        vlenb: u8,
+    },
+    /// The hart's latest instruction made this naturally aligned access, of at most a doubleword. A
+    /// misaligned load or store makes one per byte, and an SC that fails at once makes none.
     Issue {
         id: AccessId,
         kind: AccessKind,

@@ -66,14 +66,22 @@ impl Ordering {
         text.split(' ').next().unwrap_or_default().into()
     }
 
+    /// The encoding that has only what both of these weaker ones have.
+    pub fn weaker(bits: [u32; 2]) -> u32 {
+        match bits.map(|bits| isa::decode(bits, isa::Isa::ALL)) {
+            [Some(a), Some(b)] => isa::encode(&a.annotated(a.aq && b.aq, a.rl && b.rl)),
+            _ => bits[1],
+        }
+    }
+
     /// Its encoding without that part, or without any. `None` if it has no such part.
     pub fn without(&self, part: Option<Part>) -> Option<u32> {
         let mut inst = self.inst;
         for own in self.parts().filter(|&own| part.is_none_or(|it| it == own)) {
             match own {
                 Part::Fence(_) => inst = Inst::new(Op::Addi),
-                Part::Acquire => inst.aq = false,
-                Part::Release => inst.rl = false,
+                Part::Acquire => inst = inst.annotated(false, inst.rl),
+                Part::Release => inst = inst.annotated(inst.aq, false),
             }
         }
         (inst != self.inst).then(|| isa::encode(&inst))

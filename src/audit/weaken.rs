@@ -159,8 +159,7 @@ impl Guest {
                 for ordering in found {
                     let bits = ordering.without(spec.part).unwrap_or_default();
                     match changes.iter_mut().find(|(it, _)| it.pc == ordering.pc) {
-                        // `.aq` and `.rl` are a bit each.
-                        Some((_, earlier)) => *earlier &= bits,
+                        Some((_, earlier)) => *earlier = Ordering::weaker([*earlier, bits]),
                         None => changes.push((ordering, bits)),
                     }
                 }

@@ -210,6 +210,7 @@ impl Board {
         let privileged = &mut self.harts[hart].privileged;
         let before = privileged.translation_context();
         let result = change(privileged, core);
+        core.harts[hart].block_rights = privileged.block_rights();
         let after = privileged.translation_context();
         if after != before {
             core.switch_context(hart, before, after);

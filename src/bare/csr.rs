@@ -4,7 +4,7 @@ use super::paging::{BARE, SATP_MODE, SV39, SV48};
 use super::privileged::{Mode, Privileged, environment, field, interrupt, status, with_field};
 use super::triggers::TRIGGER_TYPES;
 use crate::event::HartId;
-use crate::hart::FloatState;
+use crate::hart::{BlockRights, FloatState, Hart};
 use crate::isa::{CsrAccess, Extension, Isa};
 use crate::machine::Core;
 
@@ -37,7 +37,7 @@ const MHPMCOUNTER31: u16 = 0xb1f;
 const HPMCOUNTER31: u16 = 0xc1f;
 
 const SSTATUS_WRITABLE: u64 =
-    status::SIE | status::SPIE | status::SPP | status::FS | status::SUM | status::MXR;
+    status::SIE | status::SPIE | status::SPP | status::FS | status::VS | status::SUM | status::MXR;
 const SSTATUS_READABLE: u64 = SSTATUS_WRITABLE | status::UXL_64 | status::SD;
 const MSTATUS_WRITABLE: u64 = SSTATUS_WRITABLE
     | (status::MIE | status::MPIE | status::MPP | status::MPRV)
@@ -118,8 +118,8 @@ impl Privileged {
         let own = self.registers(owner(number)?);
         let retired = core.harts[hart].retired;
         Some(match number {
-            MSTATUS => self.mstatus(core.harts[hart].float_state),
-            SSTATUS => self.mstatus(core.harts[hart].float_state) & SSTATUS_READABLE,
+            MSTATUS => self.mstatus(&core.harts[hart]),
+            SSTATUS => self.mstatus(&core.harts[hart]) & SSTATUS_READABLE,
             MISA => misa(core.settings().isa),
             MEDELEG => self.medeleg,
             MIDELEG => self.mideleg,
@@ -150,7 +150,8 @@ impl Privileged {
             MCOUNTINHIBIT => self.counters.inhibit(),
             MHARTID => hart as u64,
             MVENDORID | MARCHID | MIMPID | MCONFIGPTR => 0,
-            SENVCFG | TDATA3 | MHPMEVENT3..=MHPMEVENT31 => 0,
+            SENVCFG => self.senvcfg,
+            TDATA3 | MHPMEVENT3..=MHPMEVENT31 => 0,
             _ => return None,
         })
     }
@@ -184,6 +185,7 @@ impl Privileged {
                 self.fence_translations(core, hart, None, changes_mode);
             }
             MENVCFG => self.menvcfg = value & environment::writable(core.settings().isa),
+            SENVCFG => self.senvcfg = value & environment::blocks(core.settings().isa),
             STIMECMP => self.stimecmp = value,
             PMPCFG0..=PMPCFG14 => self
                 .pmp
@@ -204,24 +206,37 @@ impl Privileged {
         }
     }
 
-    fn mstatus(&self, float_state: FloatState) -> u64 {
-        let summary = u64::from(float_state == FloatState::Dirty) * status::SD;
+    pub fn block_rights(&self) -> BlockRights {
+        BlockRights::from_bits_truncate(match self.mode {
+            Mode::Machine => u64::MAX,
+            Mode::Supervisor => self.menvcfg,
+            Mode::User => self.menvcfg & self.senvcfg,
+        } as u8)
+    }
+
+    fn mstatus(&self, hart: &Hart) -> u64 {
+        let is_dirty = [hart.float_state, hart.vector_state].contains(&FloatState::Dirty);
+        let summary = u64::from(is_dirty) * status::SD;
         let fixed = status::UXL_64 | status::SXL_64;
-        with_field(self.status, status::FS, float_state as u64) | fixed | summary
+        let status = with_field(self.status, status::VS, hart.vector_state as u64);
+        with_field(status, status::FS, hart.float_state as u64) | fixed | summary
     }
 
     fn set_status(&mut self, core: &mut Core, hart: HartId, mut value: u64) {
         if Mode::from_bits(field(value, status::MPP)).is_none() {
             value = value & !status::MPP | self.status & status::MPP;
         }
-        self.status = value & !status::FS;
-        core.harts[hart].float_state = match field(value, status::FS) {
-            _ if !core.settings().isa.has(Extension::F) => FloatState::Off,
+        self.status = value & !(status::FS | status::VS);
+        let isa = core.settings().isa;
+        let state = |mask, extension| match field(value, mask) {
+            _ if !isa.has(extension) => FloatState::Off,
             0 => FloatState::Off,
             1 => FloatState::Initial,
             2 => FloatState::Clean,
             _ => FloatState::Dirty,
         };
+        core.harts[hart].float_state = state(status::FS, Extension::F);
+        core.harts[hart].vector_state = state(status::VS, Extension::V);
     }
 }
 
@@ -233,6 +248,6 @@ mod tests {
     fn misa_follows_the_isa_string() {
         assert_eq!(misa("rv64gc".parse().unwrap()), 0x8000_0000_0014_112d);
         assert_eq!(misa("rv64im_zba".parse().unwrap()), 0x8000_0000_0014_1100);
-        assert_eq!(misa(Isa::ALL), 0x8000_0000_0014_112f);
+        assert_eq!(misa(Isa::ALL), 0x8000_0000_0034_112f);
     }
 }

@@ -5,7 +5,7 @@ use vm_fdt::{Error, FdtWriter};
 use super::privileged::interrupt::{MEI, MSI, MTI, SEI};
 use super::{Options, RAM_BASE};
 use crate::devices::{Device, FINISHER_PASS, FINISHER_RESET, PLIC_SOURCES, TIMEBASE_HZ, UART_IRQ};
-use crate::isa::{Extension, Isa};
+use crate::isa::{CACHE_BLOCK, Extension, Isa};
 use crate::machine::Settings;
 
 const FINISHER_HANDLE: u32 = 1;
@@ -59,6 +59,17 @@ fn cpu(tree: &mut FdtWriter, hart: u32, isa: Isa) -> Result<(), Error> {
         tree.property_u32("reg", hart)?;
         tree.property_string("status", "okay")?;
         tree.property_string("mmu-type", "riscv,sv48")?;
+        // Pointer masking is there only for Linux programs.
+        let isa = isa.switched(Extension::Supm, false);
+        for (extension, name) in [
+            (Extension::Zicbom, "m"),
+            (Extension::Zicbop, "p"),
+            (Extension::Zicboz, "z"),
+        ] {
+            if isa.has(extension) {
+                tree.property_u32(&format!("riscv,cbo{name}-block-size"), CACHE_BLOCK.into())?;
+            }
+        }
         tree.property_string("riscv,isa", &isa.to_string())?;
         tree.property_string("riscv,isa-base", "rv64i")?;
         let present = Extension::ALL.iter().filter(|e| isa.has(**e));

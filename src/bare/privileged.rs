@@ -18,6 +18,7 @@ pub mod status {
     pub const SPIE: u64 = 1 << 5;
     pub const MPIE: u64 = 1 << 7;
     pub const SPP: u64 = 1 << 8;
+    pub const VS: u64 = 3 << 9;
     pub const MPP: u64 = 3 << 11;
     pub const FS: u64 = 3 << 13;
     pub const MPRV: u64 = 1 << 17;
@@ -35,11 +36,22 @@ pub mod status {
 pub mod environment {
     use crate::isa::{Extension, Isa};
 
+    pub const CBIE: u64 = 1 << 4;
+    pub const CBCFE: u64 = 1 << 6;
+    pub const CBZE: u64 = 1 << 7;
     pub const ADUE: u64 = 1 << 61;
     pub const STCE: u64 = 1 << 63;
 
     pub fn writable(isa: Isa) -> u64 {
-        u64::from(isa.has(Extension::Svadu)) * ADUE + u64::from(isa.has(Extension::Sstc)) * STCE
+        u64::from(isa.has(Extension::Svadu)) * ADUE
+            + u64::from(isa.has(Extension::Sstc)) * STCE
+            + blocks(isa)
+    }
+
+    /// The fields that `senvcfg` has too. An invalidation is always a flush, so `CBIE` has one bit.
+    pub fn blocks(isa: Isa) -> u64 {
+        u64::from(isa.has(Extension::Zicbom)) * (CBIE | CBCFE)
+            + u64::from(isa.has(Extension::Zicboz)) * CBZE
     }
 }
 
@@ -158,6 +170,7 @@ pub struct Privileged {
     pub lines: u64,
     pub satp: u64,
     pub menvcfg: u64,
+    pub senvcfg: u64,
     pub stimecmp: u64,
     pub counters: Counters,
     pub pmp: Pmp,

@@ -114,6 +114,10 @@ impl<'a> Scene<'a> {
             let extension = isa::missing_extension(bits, isa)?;
             return Some(format!(", which needs the {extension} extension"));
         };
+        if inst.op.class().is_vector() && self.core.harts[self.hart].vector_state == FloatState::Off
+        {
+            return Some(", which needs mstatus.VS switched on".into());
+        }
         let is_off = self.core.harts[self.hart].float_state == FloatState::Off;
         (is_off && inst.op.uses_float()).then(|| ", which needs mstatus.FS switched on".into())
     }

@@ -61,7 +61,8 @@ impl Annotations {
         // `lr.rl` without `aq`, and `sc.aq` without `rl`, promise nothing.
         let acquire = aq && (kind.reads() || rl);
         let release = rl && (kind.writes() || aq);
-        let is_atomic = !matches!(kind, AccessKind::Load | AccessKind::Store);
+        let is_atomic =
+            !matches!(kind, AccessKind::Load | AccessKind::Store) || inst.op.is_zalasr();
         let tso = model == Model::Tso;
         Self {
             acquire: acquire || (tso && kind.reads()),
@@ -77,6 +78,17 @@ impl Access {
             time: self.time,
             index: self.id.index,
         }
+    }
+
+    /// An `amocas` that fails is no release. It writes back what it read, so one that swaps a value
+    /// for itself is held to no more.
+    pub fn annotations(&self, model: Model) -> Annotations {
+        let has_failed = self.inst.op.compares() && self.read == self.written;
+        let inst = Inst {
+            rl: self.inst.rl && !has_failed,
+            ..self.inst
+        };
+        Annotations::of(self.kind, &inst, model)
     }
 
     /// 0 for memory and 1 for I/O. Annotations order only their own domain.

@@ -8,6 +8,7 @@ use super::ppo::{ProgramOrder, Reordering};
 use super::reads_from::Load;
 use super::span::Span;
 use crate::event::{AccessKind, Model, OrderTime};
+use crate::isa::vector::Setup;
 use crate::isa::{Inst, Op};
 
 /// How many checked accesses are kept so that a violation can describe them.
@@ -16,6 +17,7 @@ const KEPT_ACCESSES: usize = 2048;
 #[derive(Clone, Copy)]
 pub enum Step {
     Execute(Inst),
+    Vector(Setup, u8),
     /// The hart's next access.
     Access,
     Signal {
@@ -128,6 +130,7 @@ impl Hart {
     fn check(&mut self, step: Step) -> Result<(), Reordering> {
         match step {
             Step::Execute(inst) => self.order.execute(&inst),
+            Step::Vector(setup, vlenb) => self.order.vector(setup, vlenb),
             Step::KernelFence => self.order.kernel_fence(),
             Step::Switch => self.order.switch(),
             Step::Signal { output, time } => self.order.signal(output, time)?,

@@ -116,6 +116,7 @@ impl Checker {
             Event::HostStore { hart, .. } => self.check_memory(event, hart),
             Event::NewPage { .. } | Event::History { .. } => self.check_memory(event, 0),
             Event::Signal { hart, output, time } => self.step(hart, Step::Signal { output, time }),
+            Event::Vector { hart, setup, vlenb } => self.step(hart, Step::Vector(setup, vlenb)),
             Event::KernelFence { hart } => self.step(hart, Step::KernelFence),
             Event::Switch { hart, .. } => self.step(hart, Step::Switch),
             Event::KernelSync { .. } => Ok(()),

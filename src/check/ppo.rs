@@ -3,7 +3,6 @@
 //! A hart's accesses come here in program order, each with its time. A rule gives the latest
 //! earlier access `a` that must precede the access `b` at hand. Equal times keep program order.
 
-use arrayvec::ArrayVec;
 use rustc_hash::FxHashMap;
 
 use super::access::{Access, Annotations, Bound};
@@ -12,7 +11,8 @@ use super::history::{Place, Store, is_private};
 use super::span::Span;
 use super::violation::Rule;
 use crate::event::{AccessKind, Model, OrderTime};
-use crate::isa::{Class, FenceSet, Inst, Op, Reg};
+use crate::isa::vector::Setup;
+use crate::isa::{Class, FenceSet, Inst, Op};
 
 /// Two accesses of one hart that are out of order.
 pub struct Reordering {
@@ -40,11 +40,10 @@ struct Forwardable {
     operands: Bound,
 }
 
-/// What the accesses of one instruction leave for later ones. The bytes of a misaligned access
-/// are not ordered among themselves, so this takes effect when the instruction is over.
+/// What the accesses of one instruction leave for later ones. The bytes of a misaligned access,
+/// and the elements of a vector, are not ordered among themselves, so this takes effect when the instruction is over.
 struct Effect {
     bound: Bound,
-    rd: Reg,
     set: FenceSet,
     domain: usize,
     device: Option<u8>,
@@ -76,7 +75,7 @@ impl BySet {
 pub struct ProgramOrder {
     model: Model,
     dependencies: Dependencies,
-    effects: ArrayVec<Effect, 8>,
+    effects: Vec<Effect>,
     performed: BySet,
     fenced: BySet,
     kernel_fenced: Bound,
@@ -112,6 +111,11 @@ impl ProgramOrder {
         }
     }
 
+    /// What steers the next instruction, a vector one.
+    pub fn vector(&mut self, setup: Setup, vlenb: u8) {
+        self.dependencies.steer(setup, vlenb);
+    }
+
     pub fn kernel_fence(&mut self) {
         self.end_instruction();
         self.kernel_fenced = self.performed.get(FenceSet::all());
@@ -139,7 +143,7 @@ impl ProgramOrder {
     /// Checks an access of the latest instruction. `sources` holds the stores that it read, with
     /// the bytes that each gave; those that [`Self::needs_source`] turns down may be left out.
     pub fn access(&mut self, b: &Access, sources: &[(Span, Store)]) -> Result<(), Reordering> {
-        let annotations = Annotations::of(b.kind, &b.inst, self.model);
+        let annotations = b.annotations(self.model);
         let check = |rule, a| require(rule, a, b.bound());
         Self::rule_01_overlapping_store(b)?;
         check(Rule::OverlappingLoads, self.rule_02_overlapping_loads(b))?;
@@ -235,7 +239,10 @@ impl ProgramOrder {
     }
 
     fn rule_11_control_dependency(&self, b: &Access) -> Bound {
-        when(b.kind.writes(), self.dependencies.control)
+        when(
+            b.kind.writes(),
+            self.dependencies.control.or(self.dependencies.guard),
+        )
     }
 
     fn rule_12_dependent_forwarding(&self, sources: &[(Span, Store)]) -> Bound {
@@ -317,12 +324,8 @@ impl ProgramOrder {
         if kind == AccessKind::Lr {
             self.lr = bound;
         }
-        if self.effects.is_full() {
-            self.end_instruction();
-        }
         self.effects.push(Effect {
             bound,
-            rd: access.inst.rd,
             set: access.fence_set(),
             domain: access.domain(),
             device,
@@ -338,7 +341,7 @@ impl ProgramOrder {
                 annotations,
                 ..
             } = effect;
-            self.dependencies.add(effect.rd, bound);
+            self.dependencies.add(bound);
             self.addresses.raise(self.dependencies.address);
             self.performed.raise(effect.set, bound);
             self.latest[domain].raise(bound);

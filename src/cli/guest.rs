@@ -38,9 +38,12 @@ pub struct GuestArgs {
     /// Run without the fences, .aq and .rl at FILE:LINE, an ADDRESS or a SYMBOL+OFFSET; =aq, =rl or =r,rw takes only those
     #[arg(long, value_name = "PLACE[=PART]")]
     pub weaken: Vec<WeakenSpec>,
-    /// Narrow the instruction set, such as rv64imac or rv64gc_zba
+    /// Narrow the instruction set, such as rv64imac, rv64gc_zba or rva22u64
     #[arg(long, value_name = "STRING")]
     pub isa: Option<Isa>,
+    /// The bits in a vector register: 128, 256, 512 or 1024 [default: 128]
+    #[arg(long, value_name = "BITS", value_parser = values::vector_length)]
+    pub vlen: Option<u32>,
     /// Interpret all code instead of translating what is hot; the run is the same
     #[arg(long)]
     pub no_jit: bool,
@@ -172,6 +175,10 @@ impl GuestArgs {
         settings.nmca_no_rule3 = self.model.nmca_no_rule3;
         settings.nmca_amo_bypass = self.model.nmca_amo_bypass;
         settings.isa = self.isa.unwrap_or(settings.isa);
+        if let Some(bits) = self.vlen {
+            let no_vectors = |_| values::bad_usage("--vlen needs an --isa with the V extension");
+            settings.isa = settings.isa.with_vlen(bits).unwrap_or_else(no_vectors);
+        }
         settings.jit = self.jit();
         (settings.max_steps, settings.timeout) = (self.max_steps, self.timeout);
         (settings.cut, settings.clock_rate) = (self.cut, self.clock_rate);

@@ -15,7 +15,7 @@ use super::run::fresh_seed;
 use super::values::{self, ModelArgs};
 use super::{ERROR_EXIT, Exit, litmus_programs, output, stress};
 use crate::litmus::as_program::{Plan, Sites};
-use crate::litmus::{self, Difference, Mode, Options, Reference, Report, TestFile};
+use crate::litmus::{self, Annotations, Difference, Mode, Options, Reference, Report, TestFile};
 use crate::rvwmo::Config;
 use crate::text::{self, ReportFile};
 
@@ -55,6 +55,9 @@ pub struct Args {
     seed: Option<u64>,
     #[command(flatten)]
     model: ModelArgs,
+    /// Read lw.aq, sw.rl and their like as Zalasr's instructions, which are RCsc, and not as herd7 does
+    #[arg(long)]
+    zalasr: bool,
     /// Exit with 1 if the states differ from those in this herd7 log, or folder of logs
     #[arg(long, value_name = "LOG")]
     expect: Option<PathBuf>,
@@ -87,6 +90,10 @@ pub struct Args {
 impl Args {
     fn options(&self) -> Result<Options, Box<dyn std::error::Error>> {
         Ok(Options {
+            annotations: match self.zalasr {
+                true => Annotations::Zalasr,
+                false => Annotations::Rcpc,
+            },
             config: Config {
                 model: self.model.model.unwrap_or_default(),
                 strict: true,
@@ -130,7 +137,8 @@ struct Job {
 impl Job {
     fn answer(&self, file: &TestFile) -> Result<Answer, String> {
         let options = &self.options;
-        let program = litmus::load(&file.path).map_err(|error| error.to_string())?;
+        let program =
+            litmus::load(&file.path, options.annotations).map_err(|error| error.to_string())?;
         let outcome = litmus::run(&program, options);
         let outcome = outcome.map_err(|error| match options.mode {
             Mode::Sample { seed, .. } => {
@@ -147,6 +155,11 @@ impl Job {
             .map(|it| format!("states may be missing: {it}"))
             .collect();
         notes.extend(difference.iter().flat_map(describe));
+        if litmus::depends_on_rcpc(&file.path, &program, &outcome, options) {
+            notes.push(
+                "some states need lw.aq and sw.rl to be RCpc, as in herd7; with --zalasr they are RCsc, as in the manual".into(),
+            );
+        }
         if options.witness && outcome.witness.is_none() {
             notes.push("no execution met the condition, so there is no graph of one".into());
         }

@@ -1,6 +1,5 @@
 //! A drop-in for `qemu-riscv64`: turns its command line and environment into those of `exec`.
 
-use super::output;
 use crate::isa::{Extension, Isa};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -67,15 +66,15 @@ const MODELS: [(&str, &str); 16] = [
     ("max", ""),
     ("rv64", ""),
     ("rv64i", "rv64i"),
-    ("rva22s64", "rv64gcb_zihintpause"),
-    ("rva22u64", "rv64gcb_zihintpause"),
-    ("rva23s64", "rv64gcb_zicond_zihintpause_zawrs"),
-    ("rva23u64", "rv64gcb_zicond_zihintpause_zawrs"),
+    ("rva22s64", "rva22u64"),
+    ("rva22u64", "rva22u64"),
+    ("rva23s64", "rva23u64"),
+    ("rva23u64", "rva23u64"),
     ("shakti-c", "rv64gc"),
     ("sifive-e51", "rv64imac"),
     ("sifive-u54", "rv64gc"),
     ("thead-c906", "rv64gc"),
-    ("tt-ascalon", "rv64gcb_zicond_zihintpause_zawrs"),
+    ("tt-ascalon", "rva23u64_zvl256b"),
     ("veyron-v1", "rv64gcb"),
     ("xiangshan-nanhu", "rv64gcb"),
     ("x-rv128", "rv128"),
@@ -239,14 +238,8 @@ fn cpu(text: &str) -> Result<Vec<String>, String> {
     } else {
         isa.parse()
     };
-    let isa = isa.map_err(|why| format!("-cpu {text}: {why}"))?;
-    let name = |it: &Extension| it.name().to_ascii_lowercase();
-    let mut names: Vec<String> = Extension::ALL
-        .iter()
-        .filter(|it| isa.has(**it))
-        .map(name)
-        .collect();
-    let mut options = Vec::new();
+    let mut isa = isa.map_err(|why| format!("-cpu {text}: {why}"))?;
+    let (mut options, mut vlen) = (Vec::new(), None);
     for property in parts {
         let (key, value) = property.split_once('=').unwrap_or((property, "on"));
         let (key, is_on) = (
@@ -256,30 +249,23 @@ fn cpu(text: &str) -> Result<Vec<String>, String> {
         let keys = match key {
             "b" => vec!["zba", "zbb", "zbs"],
             "g" if is_on => vec!["m", "a", "f", "d"],
-            "f" if !is_on => vec!["f", "d"],
-            "a" if !is_on => vec!["a", "zabha"],
             _ => vec![key],
         };
-        for key in keys
-            .into_iter()
-            .filter(|key| Extension::ALL.iter().any(|it| name(it) == *key))
-        {
-            names.retain(|it| it != key);
-            names.extend(is_on.then(|| key.into()));
+        for &extension in Extension::ALL {
+            if keys.contains(&&*extension.name().to_ascii_lowercase()) {
+                isa = isa.switched(extension, is_on);
+            }
         }
         match key {
             "ztso" if is_on => options.push("--model=tso".into()),
-            "v" if is_on => {
-                output::note("there is no vector extension; a guest that needs it gets SIGILL")
-            }
+            "vlen" => vlen = Some(value.parse().unwrap_or(0)),
             _ => {}
         }
     }
-    names.retain(|it| it != "i");
-    options.push(format!(
-        "--isa={}",
-        ["rv64i".into(), names.join("_")].join("_")
-    ));
+    if let Some(bits) = vlen.filter(|_| isa.has(Extension::V)) {
+        isa = (isa.with_vlen(bits)).map_err(|why| format!("-cpu {text}: {why}"))?;
+    }
+    options.push(format!("--isa={isa}"));
     Ok(options)
 }
 
@@ -328,6 +314,7 @@ mod tests {
                 .unwrap()
         };
         assert_eq!(isa("rv64,vlen=128"), Isa::ALL);
+        assert_eq!(isa("max,vlen=512,v=true").vlen(), 512);
         assert_eq!(
             isa("sifive-u54,Zba=on,f=false"),
             "rv64imac_zba".parse().unwrap()

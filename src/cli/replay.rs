@@ -92,6 +92,7 @@ impl Replay {
         self.flag("--strict", args.strict);
         self.add_fences(args);
         self.value("--isa", args.isa.map(|isa| isa.to_string()));
+        self.value("--vlen", args.vlen.map(|bits| bits.to_string()));
         self.value(
             "--memory",
             args.memory.map(|bytes| match bytes.trailing_zeros() {

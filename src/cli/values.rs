@@ -104,6 +104,12 @@ pub fn shard(text: &str) -> Result<(u64, u64), String> {
         .ok_or("K must be from 1 to N".into())
 }
 
+pub fn vector_length(text: &str) -> Result<u32, String> {
+    let bits = u32::try_from(number(text)?).unwrap_or(0);
+    let isa = crate::isa::Isa::ALL.with_vlen(bits);
+    isa.map(|isa| isa.vlen()).map_err(|why| why.to_string())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

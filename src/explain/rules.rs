@@ -67,7 +67,12 @@ fn fences(pair: &Pair, narrator: &Narrator) -> String {
 fn annotations(pair: &Pair) -> &'static str {
     let Pair { earlier, later, .. } = pair;
     let is_lone_sc_aq = |it: &&Access| it.kind == AccessKind::Sc && it.inst.aq;
-    if earlier.inst.aq || later.inst.rl {
+    if later.inst.op.compares()
+        && later.inst.rl
+        && earlier.device.is_some() == later.device.is_some()
+    {
+        "an amocas that fails is no release, whatever its .rl says"
+    } else if earlier.inst.aq || later.inst.rl {
         match earlier.device.is_some() == later.device.is_some() {
             true => "a lone sc.aq or lr.rl promises nothing",
             false => ".aq and .rl do not order memory against devices",

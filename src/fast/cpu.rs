@@ -191,13 +191,13 @@ impl Cpu {
     }
 
     #[inline(always)]
-    unsafe fn store(self, offset: usize, size: u8, value: u64) {
+    pub unsafe fn store(self, offset: usize, size: u8, value: u64) {
         let bytes = value.to_le_bytes();
         (self.ram.add(offset)).copy_from_nonoverlapping(bytes.as_ptr(), usize::from(size));
     }
 
     #[inline(always)]
-    unsafe fn undo<'a>(self) -> &'a mut UndoLog {
+    pub unsafe fn undo<'a>(self) -> &'a mut UndoLog {
         &mut *std::ptr::with_exposed_provenance_mut((*self.cache).undo)
     }
 

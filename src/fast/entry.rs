@@ -13,7 +13,8 @@ pub(super) struct Entry {
     pub handler: Handler,
     /// For a linked jump, its target's `position`.
     pub imm: i32,
-    /// For a linked jump, the distance to its target. For floating point, `rm`.
+    /// For a linked jump, the distance to its target. For floating point, `rm`. For an operation
+    /// that is not common, the operation.
     pub link: i16,
     /// Where the instruction is in its page.
     pub offset: u16,
@@ -22,7 +23,7 @@ pub(super) struct Entry {
     pub rd: u8,
     pub rs1: u8,
     pub rs2: u8,
-    /// For a jump, its length.
+    /// For a jump, its length. For an operation that is not common, `rm` or `uimm`.
     pub rs3: u8,
     /// The register that its block wrote last. Its value arrives in a host register too.
     pub latest: u8,
@@ -48,7 +49,10 @@ impl Entry {
         Self {
             handler: handlers::stop,
             imm: inst.imm,
-            link: i16::from(inst.rm),
+            link: match inst.op.is_common() {
+                true => i16::from(inst.rm),
+                false => inst.op as i16,
+            },
             offset,
             position: previous.map_or(0, |entry| entry.position + 1),
             rd,
@@ -57,6 +61,7 @@ impl Entry {
             rs3: match inst.op.class() {
                 Class::Jal | Class::Jalr => inst.len % 64,
                 Class::Csr => inst.uimm % 64,
+                _ if !inst.op.is_common() => inst.rm | inst.uimm,
                 _ => rs3,
             },
             latest,

@@ -57,7 +57,7 @@ pub(super) fn run(
 
 /// Whether [`meaning::float_if_inexact`] applies to instructions that round as `frm` says.
 #[inline(always)]
-fn has_quick_float(hart: &Hart) -> bool {
+pub(super) fn has_quick_float(hart: &Hart) -> bool {
     let nearest = hart.frm == Rounding::NearestEven as u8;
     (hart.fflags & INEXACT != 0) & nearest & (hart.float_state == FloatState::Dirty)
 }
@@ -76,6 +76,8 @@ macro_rules! handler {
         }
     };
 }
+
+pub(super) use handler;
 
 handler! { fn stop(cpu) { cpu.exit(Reason::Slow) } }
 handler! { fn unlinked(cpu) { cpu.exit(Reason::Unlinked) } }

@@ -12,6 +12,7 @@
 mod cache;
 mod cpu;
 mod entry;
+mod extended;
 mod handlers;
 mod hart_cache;
 mod jit;

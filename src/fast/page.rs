@@ -258,7 +258,10 @@ fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
     match inst.op.class() {
         _ if marked.contains(&offset) => State::Marked,
         Class::Load | Class::Float if inst.rd == isa::Reg::ZERO => State::Slow,
+        Class::Amo if inst.op == Op::AmocasQ => State::Slow,
         Class::Load | Class::Store | Class::Amo | Class::Lr | Class::Sc => State::Cold,
+        Class::VectorLoad | Class::VectorStore | Class::ZeroBlock => State::Cold,
+        Class::Vector | Class::Configure => State::Ready,
         Class::Fence if inst.op == Op::Fence => State::Ready,
         Class::Jalr if may_misalign => State::Slow,
         Class::Branch | Class::Jal if may_misalign && inst.imm & 2 != 0 => State::Slow,
@@ -266,6 +269,6 @@ fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
         Class::Integer | Class::Auipc | Class::Float => State::Ready,
         Class::Branch | Class::Jal | Class::Jalr => State::Ready,
         Class::Csr if names_float_csr(inst) => State::Ready,
-        Class::Fence | Class::Csr | Class::System => State::Slow,
+        Class::Fence | Class::Csr | Class::System | Class::CacheBlock => State::Slow,
     }
 }

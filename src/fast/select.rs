@@ -2,21 +2,17 @@
 
 use super::cpu::{Handler, route};
 use super::entry::Entry;
-use super::handlers;
 use super::page::{Page, State, is_near};
+use super::{extended, handlers};
 use crate::isa::{Class, Inst, Op, Reg};
 use seq_macro::seq;
 
 /// The most instructions that one handler runs.
 pub(super) const MAX_FUSED: usize = 2;
 
-/// The operation of a table's row; rows past the last operation are never used.
+/// The operation of a table's row; rows past the last common operation are never used.
 const fn row(number: usize) -> u8 {
-    if number < Op::ALL.len() {
-        number as u8
-    } else {
-        0
-    }
+    if number < Op::COMMON { number as u8 } else { 0 }
 }
 
 /// As [`row`], with one stand-in for all operations that are not floating point.
@@ -139,6 +135,7 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
 /// The handler that runs just this instruction.
 pub(super) fn unfused(inst: &Inst, entry: &Entry) -> Handler {
     match is_plain(inst, entry) {
+        _ if !inst.op.is_common() => extended::handler(inst.op),
         _ if inst.op.class() == Class::Csr => match inst.op {
             Op::Csrrw | Op::Csrrwi => handlers::float_csr::<{ Op::Csrrw as u8 }>,
             Op::Csrrs | Op::Csrrsi => handlers::float_csr::<{ Op::Csrrs as u8 }>,

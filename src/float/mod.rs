@@ -6,12 +6,14 @@
 
 mod format;
 mod fused;
+mod half;
 pub mod host;
 mod soft;
 #[cfg(test)]
 mod tests;
 
 pub use format::Float;
+pub use half::Half;
 
 /// The bits of `fflags`.
 pub const INEXACT: u8 = 1;

@@ -33,6 +33,7 @@ fn accepted<T>(result: Result<T, impl ToString>) -> Option<T> {
 
 fn litmus_options(mode: Mode) -> Options {
     Options {
+        annotations: Default::default(),
         config: Config {
             strict: true,
             ..Config::default()
@@ -89,7 +90,7 @@ pub fn herd_log(data: &[u8]) {
     let test = saved(
         "RISCV T\n{ int8_t y[2]; 0:x6=x; }\nP0;\nsw x6,0(x6);\nlocations [y; 0:x6;]\nexists x=1",
     );
-    let program = litmus::load(test.path()).expect("the test is valid");
+    let program = litmus::load(test.path(), Default::default()).expect("the test is valid");
     let options = litmus_options(Mode::Exhaustive);
     let outcome = litmus::run(&program, &options).expect("the test runs");
     let file = TestFile {
@@ -125,6 +126,7 @@ pub fn assembler(data: &[u8]) {
     let source = String::from_utf8_lossy(data);
     let lines: Vec<_> = source.lines().collect();
     accepted(assemble(&lines, RAM_BASE, Isa::LITMUS));
+    accepted(assemble(&lines, RAM_BASE, Isa::ALL));
     if let Some(isa) = accepted(source.parse::<Isa>()) {
         assert_eq!(isa.to_string().parse(), Ok(isa));
     }
@@ -144,7 +146,13 @@ pub fn decoder(data: &[u8]) {
         };
         assert_eq!(decode(encode(&inst), Isa::LITMUS), expanded, "{bits:#x}");
         let line = disassemble(&inst, RAM_BASE);
-        let assembly = assemble(&[&line], RAM_BASE, Isa::LITMUS).expect(&line);
+        // herd has its own meaning for the mnemonics of Zalasr.
+        let isa = if inst.op.is_zalasr() {
+            Isa::ALL
+        } else {
+            Isa::LITMUS
+        };
+        let assembly = assemble(&[&line], RAM_BASE, isa).expect(&line);
         // A compressed form may read as another instruction that does the same, as `c.mv` does.
         if inst.len == 4 {
             assert_eq!(assembly.code, encode(&inst).to_le_bytes(), "{line}");

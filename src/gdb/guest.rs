@@ -57,6 +57,10 @@ impl<'a> Guest<'a> {
             Register::Csr(FFLAGS) => state.fflags.into(),
             Register::Csr(FRM) => state.frm.into(),
             Register::Csr(FCSR) => (state.frm << FRM_SHIFT | state.fflags).into(),
+            Register::Vector(_) => return None,
+            Register::Csr(number) if state.vectors.csr(number).is_some() => {
+                state.vectors.csr(number)?
+            }
             Register::Csr(number) => {
                 let csrs = self.platform.privileged_registers(self.core, hart);
                 csrs.iter().find(|csr| csr.number == number)?.value
@@ -80,8 +84,28 @@ impl<'a> Guest<'a> {
             Register::Csr(FCSR) => {
                 (state.frm, state.fflags) = (byte >> FRM_SHIFT, byte & FFLAGS_MASK)
             }
-            Register::Csr(_) => return None,
+            Register::Csr(number) if state.vectors.csr(number).is_some() => {
+                state.vectors.set_csr(number, value)
+            }
+            Register::Csr(_) | Register::Vector(_) => return None,
         }
+        Some(())
+    }
+
+    pub fn read_vector(&mut self, hart: HartId, number: u8) -> Option<Vec<u8>> {
+        let preview = (self.previews.entry(hart)).or_insert_with(|| self.core.preview(hart));
+        let vectors = &mut preview.hart.vectors;
+        let vlenb = vectors.vlenb().max(1);
+        Some(vectors.bytes_mut().chunks(vlenb).nth(number.into())?.into())
+    }
+
+    pub fn write_vector(&mut self, hart: HartId, number: u8, bytes: &[u8]) -> Option<()> {
+        self.read_vector(hart, number)
+            .filter(|old| old.len() == bytes.len())?;
+        self.previews.clear();
+        self.core.settle(hart);
+        let registers = self.core.harts[hart].vectors.bytes_mut();
+        registers[usize::from(number) * bytes.len()..][..bytes.len()].copy_from_slice(bytes);
         Some(())
     }
 

@@ -134,10 +134,13 @@ impl Stops {
                 kind,
             } => {
                 let inst = inst.filter(|inst| is_watched(inst.op.class(), kind))?;
-                let address = hart.get(inst.rs1).wrapping_add_signed(inst.imm.into());
-                let addr = address.max(start);
-                let overlaps = addr - start < length && addr - address < inst.op.size().into();
-                overlaps.then_some(StopReason::Watch { tid, kind, addr })
+                accessed(hart, inst)
+                    .into_iter()
+                    .find_map(|(address, size)| {
+                        let addr = address.max(start);
+                        let overlaps = addr - start < length && addr - address < size.into();
+                        overlaps.then_some(StopReason::Watch { tid, kind, addr })
+                    })
             }
         };
         let reason = self.points.iter().find_map(hit);
@@ -150,9 +153,25 @@ impl Stops {
 }
 
 fn is_watched(class: Class, kind: WatchKind) -> bool {
-    match class {
-        Class::Load | Class::Lr => kind != WatchKind::Write,
-        Class::Store | Class::Sc => kind != WatchKind::Read,
-        _ => class == Class::Amo,
+    class.loads() && kind != WatchKind::Write || class.stores() && kind != WatchKind::Read
+}
+
+/// The address and size of each access that the instruction is about to make.
+fn accessed(hart: &Hart, inst: &Inst) -> Vec<(u64, u8)> {
+    let (rs1, size) = (hart.get(inst.rs1), inst.op.size());
+    match inst.op.class() {
+        Class::ZeroBlock => vec![(rs1 - rs1 % u64::from(size), size)],
+        Class::VectorLoad | Class::VectorStore => {
+            let (mut vectors, mut all) = (hart.vectors.clone(), Vec::new());
+            vectors.start_using();
+            if let Some(transfer) = vectors.transfer(inst, rs1, hart.get(inst.rs2)) {
+                transfer.try_for_each(&vectors, |piece| {
+                    all.push((piece.address, piece.size));
+                    Some(())
+                });
+            }
+            all
+        }
+        _ => vec![(rs1.wrapping_add_signed(inst.offset().into()), size)],
     }
 }

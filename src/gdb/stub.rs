@@ -242,8 +242,11 @@ impl single::SingleRegisterAccess<Tid> for Stub {
         register: Register,
         buffer: &mut [u8],
     ) -> TargetResult<usize, Self> {
-        let value = self.call_hart(tid, move |guest, hart| guest.read_register(hart, register))?;
-        Ok(fill(buffer, &value.to_le_bytes(), 0, size_of::<u64>()))
+        let bytes = self.call_hart(tid, move |guest, hart| match register {
+            Register::Vector(number) => guest.read_vector(hart, number),
+            _ => Some(guest.read_register(hart, register)?.to_le_bytes().into()),
+        })?;
+        Ok(fill(buffer, &bytes, 0, bytes.len()))
     }
 
     fn write_register(
@@ -252,9 +255,13 @@ impl single::SingleRegisterAccess<Tid> for Stub {
         register: Register,
         bytes: &[u8],
     ) -> TargetResult<(), Self> {
-        let value = bytes.try_into().ok().map(u64::from_le_bytes);
-        self.call_hart(tid, move |guest, hart| {
-            guest.write_register(hart, register, value?)
+        let (value, bytes) = (
+            bytes.try_into().ok().map(u64::from_le_bytes),
+            bytes.to_vec(),
+        );
+        self.call_hart(tid, move |guest, hart| match register {
+            Register::Vector(number) => guest.write_vector(hart, number, &bytes),
+            _ => guest.write_register(hart, register, value?),
         })
     }
 }
@@ -395,7 +402,12 @@ impl xml::TargetDescriptionXmlOverride for Stub {
         buffer: &mut [u8],
     ) -> TargetResult<usize, Self> {
         let csrs = self.call(|guest| guest.platform.privileged_registers(guest.core, 0));
-        let xml = arch::description(self.linux, &csrs.map_err(TargetError::Fatal)?);
+        let vlenb = self.call(|guest| guest.core.harts[0].vectors.vlenb());
+        let (csrs, vlenb) = (
+            csrs.map_err(TargetError::Fatal)?,
+            vlenb.map_err(TargetError::Fatal)?,
+        );
+        let xml = arch::description(self.linux, &csrs, vlenb);
         Ok(fill(buffer, xml.as_bytes(), offset, length))
     }
 }

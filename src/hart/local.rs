@@ -78,6 +78,7 @@ impl Hart {
     fn compute_float(&mut self, inst: &Inst) -> Attempt {
         self.use_float(true)?;
         let mut sources = [inst.rs1, inst.rs2, inst.rs3].map(|reg| self.operand(reg));
+        sources[0].value |= u64::from(inst.uimm);
         let op = inst.op;
         if op.rounds() && inst.rm == Inst::DYNAMIC_RM {
             sources[2].after.join(After::time(self.buffer.frm));

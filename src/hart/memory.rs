@@ -4,7 +4,7 @@ use super::step::{Attempt, Env, Plan, Step, commit, wait_for};
 use super::{Exception, Intent};
 use crate::event::AccessKind;
 use crate::isa::{Inst, Op, Reg, meaning};
-use crate::rvwmo::{Annotation, Operand, Request, World, ppo};
+use crate::rvwmo::{Annotation, Operand, Place, Request, World, ppo};
 
 /// What a failed SC writes to `rd`.
 const SC_FAILED: u64 = 1;
@@ -54,6 +54,7 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
         place: env.locate(address, size, intent).map_err(Step::Trap)?,
         size,
         part: None,
+        expected: 0,
     };
     if request.place.device.is_some() && (is_sc || kind == AccessKind::Lr) {
         return Err(Step::Trap(intent.access_fault(request.address)));
@@ -79,7 +80,7 @@ fn access<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind) -> Attempt {
 }
 
 #[inline(always)]
-fn intent(kind: AccessKind) -> Intent {
+pub(super) fn intent(kind: AccessKind) -> Intent {
     if kind.writes() {
         Intent::Store
     } else {
@@ -119,11 +120,33 @@ fn issue<E: Env>(
     }
 }
 
+/// Issues one piece of a long access. The caller has made room.
+#[inline(never)]
+pub(super) fn issue_piece<E: Env>(
+    env: &mut E,
+    inst: &Inst,
+    (kind, address, place, size): (AccessKind, u64, Place, u8),
+    (base, data): (Operand, Operand),
+) -> Operand {
+    let request = Request {
+        kind,
+        op: inst.op,
+        pc: env.hart().pc,
+        site: env.site(),
+        address,
+        place,
+        size,
+        part: Some(0),
+        expected: 0,
+    };
+    issue(env, inst, &request, (Reg::ZERO, base, data))
+}
+
 /// A misaligned load or store is one access per byte. All bytes are located first, so that a
 /// trap leaves nothing half done.
 #[cold]
 fn misaligned<E: Env>(env: &mut E, inst: &Inst, kind: AccessKind, address: u64) -> Attempt {
-    if kind.is_atomic() {
+    if kind.is_atomic() || inst.op.is_zalasr() {
         return Err(Step::Trap(intent(kind).misaligned(address)));
     }
     wait_for(env.hart().buffer.unqueueable())?;
@@ -167,6 +190,7 @@ fn locate_bytes<E: Env>(
                 place,
                 size: 1,
                 part: Some(part),
+                expected: 0,
             })
         })
         .collect()

@@ -12,6 +12,8 @@
 
 #[cfg(test)]
 pub mod bench;
+mod block;
+mod cas;
 mod exception;
 mod float_csr;
 mod local;
@@ -19,7 +21,9 @@ mod memory;
 mod step;
 #[cfg(test)]
 mod tests;
+mod vector;
 
+pub use block::BlockRights;
 pub use exception::{Cause, Exception, Intent};
 pub use float_csr::names_float_csr;
 pub use local::rounding;
@@ -27,9 +31,10 @@ pub use step::{Env, Plan, Step, step};
 
 use crate::event::HartId;
 use crate::isa::Reg;
+use crate::isa::vector::Vectors;
 use crate::rvwmo::{After, Operand, ReorderBuffer, Slot, Slots, World, slots};
 
-/// `mstatus.FS`.
+/// `mstatus.FS` or `mstatus.VS`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FloatState {
     Off = 0,
@@ -52,11 +57,24 @@ pub struct Hart {
     pub float_state: FloatState,
     pub id: HartId,
     pub buffer: ReorderBuffer,
+    pub vector_state: FloatState,
+    /// As with `registers`, the pending parts hold nothing of meaning.
+    pub vectors: Vectors,
+    /// The platform keeps this true to the hart's mode.
+    pub block_rights: BlockRights,
+    /// How many upper bits of a data address the platform ignores.
+    pub tag_bits: u8,
 }
 
 /// Two of these are equal if the hart would go on alike from both.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ArchitecturalState(u64, (u8, u8, FloatState), bool, [u64; 64]);
+pub struct ArchitecturalState(
+    u64,
+    (u8, u8, FloatState),
+    bool,
+    [u64; 64],
+    (FloatState, Vectors),
+);
 
 impl ArchitecturalState {
     #[inline]
@@ -76,6 +94,10 @@ impl Hart {
             float_state: FloatState::Off,
             id,
             buffer: ReorderBuffer::new(id),
+            vector_state: FloatState::Off,
+            vectors: Vectors::default(),
+            block_rights: BlockRights::all(),
+            tag_bits: 0,
         }
     }
 
@@ -87,6 +109,9 @@ impl Hart {
         (self.fflags, self.frm) = (other.fflags, other.frm);
         self.float_state = other.float_state;
         self.buffer.restore(&other.buffer);
+        (self.vector_state, self.block_rights) = (other.vector_state, other.block_rights);
+        self.tag_bits = other.tag_bits;
+        self.vectors.clone_from(&other.vectors);
     }
 
     /// All of its state that an instruction can read, but the counters.
@@ -101,9 +126,20 @@ impl Hart {
             retired: _,
             id: _,
             ref buffer,
+            vector_state,
+            ref vectors,
+            // Only the platform changes these.
+            block_rights: _,
+            tag_bits: _,
         } = *self;
         let is_reserved = buffer.has_reservation(None);
-        ArchitecturalState(pc, (fflags, frm, float_state), is_reserved, registers)
+        ArchitecturalState(
+            pc,
+            (fflags, frm, float_state),
+            is_reserved,
+            registers,
+            (vector_state, vectors.clone()),
+        )
     }
 
     #[inline]
@@ -127,10 +163,10 @@ impl Hart {
     pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) {
         let mut next = Some(slot);
         while let Some(slot) = next {
-            let completion = self.buffer.perform(slot, world);
+            let completion = self.buffer.perform(slot, &mut self.vectors, world);
             self.write(completion.rd, completion.value);
             self.fflags |= completion.fflags;
-            next = self.buffer.ready_computation();
+            next = (completion.next).or_else(|| self.buffer.ready_computation());
         }
     }
 
@@ -143,6 +179,20 @@ impl Hart {
             self.perform(slot, world);
             wanted &= self.buffer.live();
         }
+    }
+
+    /// An address without its tag.
+    pub fn untagged(&self, address: u64) -> u64 {
+        ((address << self.tag_bits) as i64 >> self.tag_bits) as u64
+    }
+
+    /// Gives the hart other vector registers, which depend on nothing. It must be settled.
+    pub fn set_vectors(&mut self, vectors: &Vectors) {
+        if self.vectors.are_used() {
+            self.buffer
+                .set_vector_dependency(u32::MAX, After::default());
+        }
+        self.vectors.clone_from(vectors);
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! Executing one instruction.
 
-use super::{Exception, Hart, Intent, float_csr, memory};
+use super::{Exception, Hart, Intent, block, cas, float_csr, memory, vector};
 use crate::event::Event;
 use crate::isa::{Class, Inst};
 use crate::rvwmo::{Annotation, Place, Request, Slots, World};
@@ -9,7 +9,8 @@ use crate::site::Site;
 /// What the scheduler wants of an access.
 #[derive(Clone, Copy, Debug)]
 pub enum Plan {
-    /// The environment has performed it by itself. A load read these zero-extended bytes.
+    /// The environment has performed it by itself. A load read these zero-extended bytes. An
+    /// `amocas.q` is never done so.
     Done(u64),
     /// Give it to the buffer. With `due` 0 it is performed at once if the rules allow.
     Issue { due: u64, extra: Annotation },
@@ -34,6 +35,25 @@ pub trait Env {
     /// The instruction at the hart's `pc`.
     fn site(&mut self) -> Site {
         Site::at(self.hart().pc)
+    }
+
+    /// Whether [`Self::locate`] fails only where the guest must trap, and not for want of a cached
+    /// translation. Only then may an instruction do a part of its work.
+    fn knows_all_translations(&self) -> bool {
+        true
+    }
+
+    /// Whether a vector access may move its `count` neighbouring elements by the doubleword.
+    fn merges_elements(&mut self, _inst: &Inst, _count: usize) -> bool {
+        false
+    }
+
+    /// Called before each piece of a long access, which cannot stall once it has begun.
+    fn make_room(&mut self) {
+        let (hart, world) = self.parts();
+        while hart.buffer.lacks_room_for_piece() {
+            hart.force(1 << hart.buffer.live().trailing_zeros(), world);
+        }
     }
 
     /// Whether an SC that has a reservation fails all the same.
@@ -118,8 +138,16 @@ fn reach_out<E: Env>(env: &mut E, inst: &Inst) -> Attempt {
     match inst.op.class() {
         Class::Load => memory::load(env, inst),
         Class::Store => memory::store(env, inst),
+        Class::Amo if inst.op.compares() => cas::execute(env, inst),
         Class::Lr | Class::Sc | Class::Amo => memory::atomic(env, inst),
         Class::Csr if float_csr::names_float_csr(inst) => float_csr::access(env, inst),
+        Class::Csr if env.hart().vectors.csr(inst.imm as u16).is_some() => {
+            vector::access_csr(env, inst)
+        }
+        Class::Configure => vector::configure(env, inst),
+        Class::Vector => vector::compute(env, inst),
+        Class::VectorLoad | Class::VectorStore => vector::transfer(env, inst),
+        Class::CacheBlock | Class::ZeroBlock => block::execute(env, inst),
         _ => Err(Step::System),
     }
 }

@@ -1,13 +1,16 @@
-//! The C extension: each 16-bit form expands to one base instruction.
+//! C, Zcb and Zcmop: each 16-bit form expands to one base instruction.
 //!
 //! Hints expand like their neighbours, to an instruction that changes nothing.
 
 use super::operand::{field, signed};
-use super::{Inst, Op, Reg};
+use super::{Extension, Inst, Isa, Op, Reg};
 
 /// The instruction that a 16-bit encoding stands for, or `None` if it is reserved.
-pub(super) fn expand(bits: u32) -> Option<Inst> {
+pub(super) fn expand(bits: u32, isa: Isa) -> Option<Inst> {
     match bits & 3 {
+        _ if bits & 0xf8ff == 0x6081 => may_be_operation().filter(|_| isa.has(Extension::Zcmop)),
+        _ if bits & 0xe003 == 0x8000 => narrow_access(bits).filter(|_| isa.has(Extension::Zcb)),
+        _ if bits & 0xfc43 == 0x9c41 => more_arithmetic(bits).filter(|_| isa.has(Extension::Zcb)),
         0 => quadrant_0(bits),
         1 => quadrant_1(bits),
         _ => quadrant_2(bits),
@@ -104,6 +107,39 @@ fn arithmetic(bits: u32) -> Option<Inst> {
             let &op = ops.get(gather(bits, [(12, 12, 2), (6, 5, 0)]) as usize)?;
             base(op, rd, rd, Reg::x(short_register(bits, 2)), 0)
         }
+    }
+}
+
+/// `c.mop.n` writes no register.
+fn may_be_operation() -> Option<Inst> {
+    base(Op::Addi, ZERO, ZERO, ZERO, 0)
+}
+
+fn narrow_access(bits: u32) -> Option<Inst> {
+    let [rs1, data] = [7, 2].map(|low| Reg::x(short_register(bits, low)));
+    let byte = gather(bits, [(6, 6, 0), (5, 5, 1)]) as i32;
+    match (field(bits, 12, 10, 0), byte & 1) {
+        (0, _) => base(Op::Lbu, data, rs1, ZERO, byte),
+        (1, 0) => base(Op::Lhu, data, rs1, ZERO, byte),
+        (1, _) => base(Op::Lh, data, rs1, ZERO, byte & 2),
+        (2, _) => base(Op::Sb, ZERO, rs1, data, byte),
+        (3, 0) => base(Op::Sh, ZERO, rs1, data, byte),
+        _ => None,
+    }
+}
+
+fn more_arithmetic(bits: u32) -> Option<Inst> {
+    let [rd, rs2] = [7, 2].map(|low| Reg::x(short_register(bits, low)));
+    let unary = |op, imm| base(op, rd, rd, ZERO, imm);
+    match field(bits, 5, 2, 0) {
+        0..8 => base(Op::Mul, rd, rd, rs2, 0),
+        8 => unary(Op::Andi, 0xff),
+        9 => unary(Op::SextB, 0),
+        10 => unary(Op::ZextH, 0),
+        11 => unary(Op::SextH, 0),
+        12 => unary(Op::AddUw, 0),
+        13 => unary(Op::Xori, -1),
+        _ => None,
     }
 }
 

@@ -40,8 +40,10 @@ impl CsrAccess {
 }
 
 /// Runs of consecutive numbers: the first number, and the names from there on.
-const NAMED: [(u16, &str); 17] = [
+const NAMED: [(u16, &str); 19] = [
     (0x001, "fflags frm fcsr"),
+    (0x008, "vstart vxsat vxrm"),
+    (0x00f, "vcsr"),
     (0x100, "sstatus"),
     (0x104, "sie stvec scounteren"),
     (0x10a, "senvcfg"),

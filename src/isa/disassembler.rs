@@ -1,7 +1,7 @@
 //! Instructions as text, in the style of objdump.
 
-use super::operand::Operand;
-use super::syntax::{Form, PREFERRED, ROUNDING_NAMES};
+use super::operand::{Operand, Packed, signed};
+use super::syntax::{Form, PREFERRED, ROUNDING_NAMES, constant_name, type_name};
 use super::{Inst, Op, Reg, csr, encode};
 
 /// Writes `inst`, which stands at `pc`, as in `amoswap.w.aq a0,a1,(a2)`. A compressed instruction
@@ -19,14 +19,21 @@ pub fn disassemble(inst: &Inst, pc: u64) -> String {
     let preferred = PREFERRED.iter().find(|form| fits(form, &inst));
     let form = preferred.copied().unwrap_or(Form::canonical(inst.op));
     let ordering = match (inst.aq, inst.rl) {
+        _ if inst.op.is_zalasr() => "",
         (false, false) => "",
         (true, false) => ".aq",
         (false, true) => ".rl",
         (true, true) => ".aqrl",
     };
-    let mut text = format!("{}{ordering}", form.mnemonic);
-    for (index, &operand) in form.operands.iter().enumerate() {
-        if operand != Operand::Rm || inst.rm != form.implied.rm {
+    let (mut text, operands) = form.spell(&inst);
+    text += ordering;
+    for (index, &operand) in operands.iter().enumerate() {
+        let is_implied = match operand {
+            Operand::Rm => inst.rm == form.implied.rm,
+            Operand::Packed(mask @ Packed::Mask) => mask.value(inst.imm) == 0,
+            _ => false,
+        };
+        if !is_implied {
             text.push(if index == 0 { ' ' } else { ',' });
             text += &operand_text(operand, &inst, pc);
         }
@@ -59,7 +66,7 @@ fn operand_text(operand: Operand, inst: &Inst, pc: u64) -> String {
         Shamt5 | Shamt6 => format!("{imm:#x}"),
         BranchTarget | JumpTarget => format!("{:#x}", pc.wrapping_add(imm as u64)),
         LoadAddress | StoreAddress => format!("{imm}({})", inst.rs1),
-        AtomicAddress => format!("({})", inst.rs1),
+        AtomicAddress | Base => format!("({})", inst.rs1),
         Csr => csr::name(imm as u16).unwrap_or_else(|| format!("{imm:#x}")),
         CsrImm => inst.uimm.to_string(),
         Rm => match ROUNDING_NAMES.iter().find(|&&(_, rm)| rm == inst.rm) {
@@ -68,5 +75,22 @@ fn operand_text(operand: Operand, inst: &Inst, pc: u64) -> String {
         },
         Pred => inst.predecessors().to_string(),
         Succ => inst.successors().to_string(),
+        Constant => constant_name(inst.uimm),
+        Rtz => "rtz".into(),
+        V0 => "v0".into(),
+        Packed(packed) => packed_text(packed, packed.value(imm)),
+    }
+}
+
+fn packed_text(operand: Packed, value: u32) -> String {
+    use Packed::*;
+
+    match operand {
+        Unread1 | Unread2 => Reg::x(value as u8).to_string(),
+        MopR | MopRr | Uimm5 | Uimm6 | Fields => value.to_string(),
+        Vd | Vs1 | Vs2 => format!("v{value}"),
+        Simm5 => signed(value, 5).to_string(),
+        Mask => "v0.t".into(),
+        Type10 | Type11 => type_name(value),
     }
 }

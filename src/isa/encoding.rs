@@ -18,7 +18,7 @@ const ANNOTATED: [(u32, u32, bool, bool); 4] = [
 /// The bits that [`bucket`] reads: the major opcode and `funct3`.
 const BUCKET_BITS: u32 = 0x707c;
 /// OP-FP has the fullest buckets.
-const BUCKET_SIZE: usize = 47;
+const BUCKET_SIZE: usize = 72;
 
 const fn bucket(bits: u32) -> usize {
     (bits >> 2 & 0x1f | bits >> 7 & 0xe0) as usize
@@ -46,7 +46,7 @@ static CANDIDATES: [(u8, [Op; BUCKET_SIZE]); 256] = {
 /// Reserved encodings, reserved rounding modes and instructions outside `isa` give `None`.
 pub fn decode(bits: u32, isa: Isa) -> Option<Inst> {
     if bits & 3 != 3 {
-        return compressed::expand(bits & 0xffff)
+        return compressed::expand(bits & 0xffff, isa)
             .filter(|inst| isa.has(Extension::C) && isa.has(inst.op.extension()));
     }
     decode_standard(bits, isa).or_else(|| decode_annotated(bits, isa))
@@ -56,12 +56,13 @@ fn decode_standard(bits: u32, isa: Isa) -> Option<Inst> {
     let (count, ops) = &CANDIDATES[bucket(bits)];
     let &op = ops[..usize::from(*count)]
         .iter()
-        .find(|op| bits & op.mask() == op.pattern() && isa.has(op.extension()))?;
+        .find(|op| bits & op.mask() == op.pattern() && op.lacks(isa).is_none())?;
     let mut inst = Inst::new(op);
     for operand in op.format() {
         operand.extract(bits, &mut inst);
     }
-    (!matches!(inst.rm, 5 | 6)).then_some(inst)
+    let has_odd_pair = op == Op::AmocasQ && (inst.rd.number() | inst.rs2.number()) & 1 != 0;
+    (!matches!(inst.rm, 5 | 6) && !has_odd_pair).then_some(inst)
 }
 
 fn decode_annotated(bits: u32, isa: Isa) -> Option<Inst> {

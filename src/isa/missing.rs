@@ -7,22 +7,19 @@ use super::{Class, Extension, Isa, decode};
 /// few reserved encodings next to the real ones.
 #[rustfmt::skip]
 const UNSUPPORTED: &[(&str, &[(u32, u32)])] = &[
-    // OP-V and OP-VE, then the widths that vectors take among the floating-point loads and stores.
-    ("V", &[(0x5f, 0x57), (0x705f, 0x0007), (0x705f, 0x5007), (0x605f, 0x6007)]),
+    ("Zvbc", &[(0xf800_307f, 0x3000_2057)]),
+    ("Zvfbfmin", &[(0xfc07_f07f, 0x4806_9057)]),
+    ("Zvfbfwma", &[(0xfc00_307f, 0xec00_1057)]),
+    // OP-VE.
+    ("Zvk", &[(0x7f, 0x77)]),
     ("Zfbfmin", &[(0xfff0_007f, 0x4480_0053), (0xfff0_007f, 0x4060_0053)]),
-    // fli, fminm and fmaxm, fround and froundnx, fcvtmod, fleq and fltq.
-    ("Zfa", &[
-        (0xf9f0_707f, 0xf010_0053), (0xf800_607f, 0x2800_2053), (0xf9e0_007f, 0x4040_0053),
-        (0xfff0_707f, 0xc280_1053), (0xf800_607f, 0xa000_4053),
-    ]),
     // Loads and stores, fused forms, OP-FP, and conversions from the format.
     ("Q", &[
         (0x705f, 0x4007), (0x0600_0073, 0x0600_0043), (0x0600_007f, 0x0600_0053),
         (0xf9f0_007f, 0x4030_0053),
     ]),
     ("Zfh", &[
-        (0x705f, 0x1007), (0x0600_0073, 0x0400_0043), (0x0600_007f, 0x0400_0053),
-        (0xf9f0_007f, 0x4020_0053),
+        (0x0600_0073, 0x0400_0043), (0x0600_007f, 0x0400_0053),
     ]),
     ("Zbc", &[(0xfe00_707f, 0x0a00_1033), (0xfe00_607f, 0x0a00_2033)]),
     ("Zbkb", &[(0xfe00_7077, 0x0800_4033), (0xfe00_707f, 0x0800_7033), (0xfff0_707f, 0x6870_5013)]),
@@ -33,13 +30,6 @@ const UNSUPPORTED: &[(&str, &[(u32, u32)])] = &[
     ("Zknh", &[(0xff80_707f, 0x1000_1013)]),
     ("Zksed", &[(0x3a00_707f, 0x3000_0033)]),
     ("Zksh", &[(0xffe0_707f, 0x1080_1013)]),
-    ("Zicboz", &[(0xfff0_7fff, 0x0040_200f)]),
-    ("Zicbom", &[(0xffc0_7fff, 0x0000_200f)]),
-    ("Zacas", &[(0xf800_007f, 0x2800_002f)]),
-    ("Zalasr", &[(0xfdf0_407f, 0x3400_002f), (0xfa00_4fff, 0x3a00_002f)]),
-    ("Zcb", &[(0xf003, 0x8000), (0xfc43, 0x9c41)]),
-    ("Zcmop", &[(0xf8ff, 0x6081)]),
-    ("Zimop", &[(0xb3c0_707f, 0x81c0_4073), (0xb200_707f, 0x8200_4073)]),
     // Virtual-machine loads and stores, then fences and invalidations.
     ("H", &[(0xf000_707f, 0x6000_4073), (0xba00_7fff, 0x2200_0073)]),
     ("Svinval", &[(0xfe00_7fff, 0x1600_0073), (0xffef_ffff, 0x1800_0073)]),
@@ -50,21 +40,22 @@ pub fn missing_extension(bits: u32, isa: Isa) -> Option<&'static str> {
     if let Some(inst) = decode(bits, isa) {
         // A CSR access decodes whatever register it names.
         return match (inst.op.class(), inst.imm) {
-            (Class::Csr, 0x008..=0x00a | 0x00f | 0xc20..=0xc22) => Some("V"),
+            (Class::Csr, 0x008..=0x00a | 0x00f | 0xc20..=0xc22) if !isa.has(Extension::V) => {
+                Some("V")
+            }
             (Class::Csr, 0x015) => Some("Zkr"),
             _ => None,
         };
     }
     if let Some(inst) = decode(bits, Isa::ALL) {
-        let extension = inst.op.extension();
-        return Some(
-            if isa.has(extension) {
-                Extension::C
-            } else {
-                extension
-            }
-            .name(),
-        );
+        let compressed = [Extension::C, Extension::Zcb, Extension::Zcmop].into_iter();
+        let mut needed =
+            compressed.filter(|&it| decode(bits, Isa::ALL.switched(it, false)).is_none());
+        let lacking = inst
+            .op
+            .lacks(isa)
+            .or_else(|| needed.find(|&it| !isa.has(it)));
+        return lacking.map(Extension::name);
     }
     let matches = |&(mask, pattern): &(u32, u32)| bits & mask == pattern;
     let found = UNSUPPORTED

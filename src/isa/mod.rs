@@ -17,6 +17,7 @@ mod syntax;
 mod table;
 #[cfg(test)]
 mod tests;
+pub mod vector;
 
 use std::fmt;
 
@@ -29,6 +30,9 @@ pub use missing::missing_extension;
 pub use register::Reg;
 pub use table::{Class, Op};
 
+/// The size in bytes of the blocks that `cbo.zero` and its like work on.
+pub const CACHE_BLOCK: u8 = 64;
+
 /// A decoded instruction. A register that the operation does not use is `x0`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Inst {
@@ -38,9 +42,10 @@ pub struct Inst {
     pub rs2: Reg,
     pub rs3: Reg,
     /// Sign-extended, and already shifted for `lui` and `auipc`. For a CSR instruction it is the
-    /// CSR's number, and for a fence `pred << 4 | succ`.
+    /// CSR's number, and for a fence `pred << 4 | succ`. Operands that no other field holds, such
+    /// as vector registers, stand here where they stand in the encoding.
     pub imm: i32,
-    /// The immediate of `csrrwi`, `csrrsi` and `csrrci`.
+    /// The immediate of `csrrwi`, `csrrsi`, `csrrci` and `fli`.
     pub uimm: u8,
     /// A static rounding mode or [`Inst::DYNAMIC_RM`]; 0 when there is no such field.
     pub rm: u8,
@@ -54,7 +59,8 @@ impl Inst {
     /// The value of `rm` that selects the mode in `frm`.
     pub const DYNAMIC_RM: u8 = 7;
 
-    /// `op` with every operand zero. `fence.tso` and `pause` get the sets that they imply.
+    /// `op` with every operand zero. `fence.tso` and `pause` get the sets that they imply, and
+    /// Zalasr its annotations.
     pub const fn new(op: Op) -> Self {
         Self {
             op,
@@ -68,8 +74,8 @@ impl Inst {
             },
             uimm: 0,
             rm: 0,
-            aq: false,
-            rl: false,
+            aq: op.is_zalasr() && op.pattern() >> 26 & 1 != 0,
+            rl: op.is_zalasr_release(),
             len: 4,
         }
     }
@@ -78,6 +84,38 @@ impl Inst {
         Self {
             imm: (pred.bits() << 4 | succ.bits()) as i32,
             ..Self::new(Op::Fence)
+        }
+    }
+
+    /// What a memory instruction adds to `rs1` for its first address.
+    #[inline(always)]
+    pub const fn offset(&self) -> i32 {
+        match self.op.class() {
+            Class::Load | Class::Store => self.imm,
+            _ => 0,
+        }
+    }
+
+    /// The same access with these annotations. Zalasr has no load that is only a release and no
+    /// store that is only an acquire, so those become plain.
+    pub fn annotated(&self, aq: bool, rl: bool) -> Self {
+        use Op::*;
+        if !self.op.is_zalasr() {
+            return Self { aq, rl, ..*self };
+        }
+        let ops = match (self.op.class(), aq, rl) {
+            (Class::Load, false, _) => [Lb, Lh, Lw, Ld],
+            (Class::Load, true, false) => [LbAq, LhAq, LwAq, LdAq],
+            (Class::Load, true, true) => [LbAqrl, LhAqrl, LwAqrl, LdAqrl],
+            (_, _, false) => [Sb, Sh, Sw, Sd],
+            (_, false, true) => [SbRl, ShRl, SwRl, SdRl],
+            (_, true, true) => [SbAqrl, ShAqrl, SwAqrl, SdAqrl],
+        };
+        Self {
+            rd: self.rd,
+            rs1: self.rs1,
+            rs2: self.rs2,
+            ..Self::new(ops[self.op.size().ilog2() as usize])
         }
     }
 

@@ -42,6 +42,11 @@ impl Reg {
         self.0 & 31
     }
 
+    /// The upper half of the pair that starts at this even register. Both halves of `x0` are `x0`.
+    pub const fn partner(self) -> Self {
+        Self(self.0 | (self.0 != 0) as u8)
+    }
+
     pub const fn is_float(self) -> bool {
         self.0 >= 32
     }

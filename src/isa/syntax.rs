@@ -1,7 +1,8 @@
 //! The ways to write an instruction, shared by the assembler and the disassembler.
 
 use super::operand::Operand::*;
-use super::operand::format::Format;
+use super::operand::Packed;
+use super::operand::format::{Format, WHOLE};
 use super::{Inst, Op, Reg};
 
 /// The names of the values of `rm`. Two values are reserved.
@@ -13,6 +14,46 @@ pub(super) const ROUNDING_NAMES: [(&str, u8); 6] = [
     ("rmm", 4),
     ("dyn", Inst::DYNAMIC_RM),
 ];
+
+/// One of `fli`'s constants, as assemblers write it.
+pub(super) fn constant_name(number: u8) -> String {
+    match number {
+        1 => "min".into(),
+        30 => "inf".into(),
+        31 => "nan".into(),
+        _ => format!("{:?}", super::meaning::constant::<f64>(number.into())),
+    }
+}
+
+/// The parts of a `vtype`: where each starts, and the names of its values.
+const TYPE_FIELDS: [(u32, &[&str]); 4] = [
+    (3, &["e8", "e16", "e32", "e64", "", "", "", ""]),
+    (0, &["m1", "m2", "m4", "m8", "", "mf8", "mf4", "mf2"]),
+    (6, &["tu", "ta"]),
+    (7, &["mu", "ma"]),
+];
+
+/// As in `e32,m2,ta,ma`, or a number if it is reserved.
+pub(super) fn type_name(vtype: u32) -> String {
+    let names = TYPE_FIELDS.map(|(low, names)| names[(vtype >> low) as usize % names.len()]);
+    match vtype >> 8 != 0 || names.contains(&"") {
+        true => vtype.to_string(),
+        false => names.join(","),
+    }
+}
+
+/// The opposite of [`type_name`]. All parts but the first may be left out.
+pub(super) fn parse_type(text: &str) -> Option<u32> {
+    let mut fields = TYPE_FIELDS.iter();
+    let mut parts = text.split(',').map(str::trim);
+    let vtype = parts.try_fold(0, |vtype, part| {
+        let is_it = |name: &&str| !part.is_empty() && name.eq_ignore_ascii_case(part);
+        let bits =
+            |(low, names): &(u32, &[&str])| Some((names.iter().position(is_it)? as u32) << low);
+        Some(vtype | fields.find_map(bits)?)
+    });
+    vtype.filter(|_| text.starts_with(['e', 'E']))
+}
 
 /// A mnemonic and its operands.
 #[derive(Clone, Copy)]
@@ -27,11 +68,40 @@ impl Form {
     /// The form in the instruction table. A trailing rounding mode may be left out.
     pub fn canonical(op: Op) -> Self {
         let mut form = alias(op.mnemonic(), op, op.format());
-        // These three conversions are exact, and assemblers leave their field zero.
-        if op.rounds() && !matches!(op, Op::FcvtDS | Op::FcvtDW | Op::FcvtDWu) {
+        // These conversions are exact, and assemblers leave their field zero.
+        if op.rounds() && !op.is_exact() {
             form.implied.rm = Inst::DYNAMIC_RM;
         }
         form
+    }
+
+    /// The operand that the mnemonic's `#` stands for, and the others.
+    fn infix(&self) -> Option<(Packed, Format)> {
+        match self.operands {
+            [Packed(first), rest @ ..] if self.mnemonic.contains('#') => Some((*first, rest)),
+            _ => None,
+        }
+    }
+
+    /// The mnemonic of `inst`, and the operands that follow it.
+    pub fn spell(&self, inst: &Inst) -> (String, Format) {
+        let Some((packed, rest)) = self.infix() else {
+            return (self.mnemonic.into(), self.operands);
+        };
+        let infix = packed.infix(packed.value(inst.imm)).unwrap_or_default();
+        (self.mnemonic.replace('#', &infix), rest)
+    }
+
+    /// This form if it has that name, with any number in the name filled in.
+    pub fn named(self, name: &str) -> Option<Self> {
+        let Some((before, after)) = self.mnemonic.split_once('#') else {
+            return (self.mnemonic == name).then_some(self);
+        };
+        let infix = name.strip_prefix(before)?.strip_suffix(after)?;
+        let (packed, operands) = self.infix()?;
+        let mut values = 0..=packed.value(-1);
+        let value = values.find(|&value| packed.infix(value).as_deref() == Some(infix))?;
+        Some(Self { operands, ..self }.imm(packed.place(value)))
     }
 
     const fn imm(mut self, imm: i32) -> Self {
@@ -41,6 +111,11 @@ impl Form {
 
     const fn rd(mut self, rd: Reg) -> Self {
         self.implied.rd = rd;
+        self
+    }
+
+    const fn rs2(mut self, rs2: Reg) -> Self {
+        self.implied.rs2 = rs2;
         self
     }
 
@@ -68,6 +143,10 @@ const INSTRET: i32 = 0xc02;
 /// Pseudo-instructions that the disassembler prints. It takes the first that fits.
 pub(super) const PREFERRED: &[Form] = &[
     alias("nop", Op::Addi, &[]),
+    alias("ntl.p1", Op::Add, &[]).rs2(Reg::x(2)),
+    alias("ntl.pall", Op::Add, &[]).rs2(Reg::x(3)),
+    alias("ntl.s1", Op::Add, &[]).rs2(Reg::x(4)),
+    alias("ntl.all", Op::Add, &[]).rs2(Reg::x(5)),
     alias("li", Op::Addi, &[Xd, Imm12]),
     alias("mv", Op::Addi, &[Xd, Xs1]),
     alias("not", Op::Xori, &[Xd, Xs1]).imm(-1),
@@ -144,6 +223,10 @@ pub(super) const ACCEPTED: &[Form] = &[
     alias("fgt.d", Op::FltD, &[Xd, Fs2, Fs1]),
     alias("fge.s", Op::FleS, &[Xd, Fs2, Fs1]),
     alias("fge.d", Op::FleD, &[Xd, Fs2, Fs1]),
+    alias("vl1r.v", Op::Vl1re8V, WHOLE),
+    alias("vl2r.v", Op::Vl2re8V, WHOLE),
+    alias("vl4r.v", Op::Vl4re8V, WHOLE),
+    alias("vl8r.v", Op::Vl8re8V, WHOLE),
     alias("fmv.x.s", Op::FmvXW, &[Xd, Fs1]),
     alias("fmv.s.x", Op::FmvWX, &[Fd, Xs1]),
     // GNU as picks the immediate form by itself.

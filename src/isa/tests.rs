@@ -43,7 +43,8 @@ fn every_row_survives_decoding_disassembly_and_assembly() {
                     & [0, u32::MAX, rng.random(), rng.random()][rng.random_range(0..4)]
             });
             let Some(inst) = decode(bits, Isa::ALL) else {
-                assert!(op.rounds() && matches!(bits >> 12 & 7, 5 | 6), "{bits:#x}");
+                let is_reserved = op.rounds() && matches!(bits >> 12 & 7, 5 | 6);
+                assert!(is_reserved || op == Op::AmocasQ, "{bits:#x}");
                 continue;
             };
             assert!(inst.op == op || inst.op == Op::Pause, "{bits:#x}");
@@ -66,9 +67,9 @@ fn compressed_forms_expand_to_encodable_instructions() {
             None => reserved += 1,
         }
     }
-    // c.addi4spn, quadrant 0's gap, c.addiw, c.lui and c.addi16sp, the gap after c.addw,
+    // c.addi4spn, the gap after c.sh, c.addiw, c.lui and c.addi16sp, the gap after c.not,
     // c.lwsp and c.ldsp, c.jr.
-    assert_eq!(reserved, 8 + 2048 + 64 + 32 + 128 + 128 + 1);
+    assert_eq!(reserved, 8 + 1152 + 64 + 24 + 16 + 128 + 1);
 }
 
 #[test]
@@ -83,6 +84,10 @@ fn known_encodings_read_as_in_objdump() {
         (0x0230_000f, "fence r,rw"),
         (0xf140_2573, "csrr a0,mhartid"),
         (0xc205_1553, "fcvt.w.d a0,fa0,rtz"),
+        (0x3405_a52f, "lw.aq a0,(a1)"),
+        (0xf218_0553, "fli.d fa0,1.0"),
+        (0x0d15_72d7, "vsetvli t0,a0,e32,m2,ta,ma"),
+        (0x4805_6407, "vlsseg3e32.v v8,(a0),zero,v0.t"),
     ] {
         assert_eq!(disassemble(&decode(bits, Isa::ALL).unwrap(), PC), text);
     }
@@ -127,6 +132,7 @@ fn missing_extensions_are_named() {
         (0x0d05_72d7, Some("V")),      // vsetvli
         (0x0205_6007, Some("V")),      // vle32.v
         (0xc220_2573, Some("V")),      // csrr vlenb
+        (0x0005_1507, Some("Zfhmin")), // flh
         (0x04b5_7553, Some("Zfh")),    // fadd.h
         (0x0005_4507, Some("Q")),      // flq
         (0xf218_0553, Some("Zfa")),    // fli.d
@@ -134,7 +140,7 @@ fn missing_extensions_are_named() {
         (0x0045_200f, Some("Zicboz")), // cbo.zero
         (0x28b6_252f, Some("Zacas")),  // amocas.w
         (0x3405_a52f, Some("Zalasr")), // lw.aq
-        (0x9d61, Some("Zcb")),         // c.zext.b
+        (0x9d61, Some("C")),           // c.zext.b
         (0x20b5_2533, Some("Zba")),    // sh1add
         (0x1141, Some("C")),           // c.addi
         (0x0000_0013, None),
@@ -156,20 +162,31 @@ fn isa_strings_are_read_as_compilers_write_them() {
     );
     assert_eq!(read("rv64izba"), Ok("rv64i_zicsr_zifencei_zba".to_owned()));
     assert_eq!(
-        "rv64gcb_zicond_zihintpause_zabha_zawrs".parse(),
+        "RVA23U64_zabha_zacas_zalasr_sstc_svadu".parse(),
         Ok(Isa::ALL)
     );
     assert_eq!(Isa::ALL.to_string().parse(), Ok(Isa::ALL));
     assert_eq!(read(""), Err(IsaError::Base));
     assert_eq!(read("rv32gc"), Err(IsaError::Width));
-    assert_eq!(read("rv64gcv"), Err(IsaError::Unsupported("v".into())));
+    assert_eq!(read("rv64gcq"), Err(IsaError::Unsupported("q".into())));
+    assert_eq!(read("rva20u64"), read("rv64gc"));
+    assert_eq!(
+        read("rv64gcv_zvl64b_zvl512b1p0_zvl256b"),
+        Ok("rv64imafdcv_zicsr_zifencei_zvl512b".into())
+    );
+    assert_eq!(read("rv64gcv_zvl2048b"), Err(IsaError::VectorLength));
+    let longest = Isa::ALL.with_vlen(1024).unwrap();
+    assert_eq!(longest.to_string().parse(), Ok(longest));
+    // What the replay files of 0.1.1 name.
+    let old = "rv64imafdc_zicond_zicsr_zifencei_zihintpause_zabha_zawrs_zba_zbb_zbs";
+    assert_eq!(read(old), Ok(old.into()));
     assert_eq!(
         read("rv64g_zve32x1p0"),
-        Err(IsaError::Unsupported("zve32x".into()))
+        Err(IsaError::Needs("zve32x".into(), Extension::V))
     );
     assert_eq!(
         read("rv64i_zabha"),
-        Err(IsaError::Needs("zabha", Extension::A))
+        Err(IsaError::Needs("zabha".into(), Extension::A))
     );
 }
 

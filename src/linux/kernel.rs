@@ -189,15 +189,20 @@ impl Platform for Kernel {
         &mut self,
         core: &mut Core,
         hart: HartId,
-        address: u64,
+        tagged: u64,
         _: u8,
         intent: Intent,
     ) -> Result<Mapping, Exception> {
+        let address = match intent {
+            Intent::Fetch => tagged,
+            _ => core.harts[hart].untagged(tagged),
+        };
         let space = self.threads.space_on(hart);
         match (self.memory).translate(core, &self.fs, space, address, intent) {
             Ok(physical) => Ok(Mapping {
                 physical,
-                cacheable: true,
+                // A flush names a page by its plain address.
+                cacheable: address == tagged,
             }),
             Err(fault) => {
                 self.fault = fault;

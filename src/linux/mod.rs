@@ -15,6 +15,7 @@ mod options;
 mod order;
 mod process;
 mod report;
+mod riscv;
 mod signal;
 mod system;
 mod table;

@@ -7,7 +7,6 @@ use super::errno::*;
 use super::task::USER;
 use super::time::{Clock, SECOND};
 use crate::hart::Intent;
-use crate::isa::Extension;
 
 pub const HOST_NAME: &str = "rvwmo-emu";
 pub const RELEASE: &str = "6.6.0";
@@ -132,49 +131,5 @@ impl Call<'_> {
         self.kernel.expects_malloc_key = false;
         self.write_bytes(address, &bytes)?;
         Ok(bytes.len() as u64)
-    }
-
-    pub fn riscv_hwprobe(
-        &mut self,
-        pairs: u64,
-        count: u64,
-        _set_size: u64,
-        _cpus: u64,
-        flags: u32,
-    ) -> Reply {
-        use Extension::*;
-        const BITS: [(Extension, u32); 9] = [
-            (D, 0),
-            (C, 1),
-            (Zba, 3),
-            (Zbb, 4),
-            (Zbs, 5),
-            (Zicond, 35),
-            (Zihintpause, 36),
-            (Zawrs, 48),
-            (Zabha, 58),
-        ];
-        const MISALIGNED_FAST: u64 = 3;
-        require(flags == 0, EINVAL)?;
-        let isa = self.core.settings().isa;
-        for index in 0..count {
-            let address = pairs.wrapping_add(16 * index);
-            let key: u64 = self.get(address)?;
-            let pair = match key {
-                // The vendor, architecture and implementation ids.
-                0..=2 => [key, 0],
-                3 => [key, (isa.has(M) && isa.has(A)).into()],
-                4 => [
-                    key,
-                    BITS.iter()
-                        .map(|&(extension, bit)| u64::from(isa.has(extension)) << bit)
-                        .sum(),
-                ],
-                5 | 9 => [key, MISALIGNED_FAST],
-                _ => [u64::MAX, 0],
-            };
-            self.put(address, pair)?;
-        }
-        Ok(0)
     }
 }

@@ -1,6 +1,6 @@
 //! One thread's machine code, decoded once.
 
-use crate::isa::{Class, Inst, Isa, decode};
+use crate::isa::{Class, Inst, Isa, Op, decode};
 
 /// An instruction, and what the thread may still do once it has come to it.
 #[derive(Clone, Copy, Debug)]
@@ -19,6 +19,8 @@ pub struct Code {
     pub written: u64,
     /// Whether any instruction may change `fcsr`.
     pub uses_fcsr: bool,
+    /// Whether it has a release and an acquire, one of which is a plain load or store.
+    pub may_pair_plain_annotations: bool,
     pub bytes: Vec<u8>,
 }
 
@@ -35,8 +37,9 @@ impl Code {
             found.extend(inst.map(|inst| (offset / 2, inst)));
             offset += inst.map_or(2, |inst| inst.len.into());
         }
-        let loads = |inst: &Inst| matches!(inst.op.class(), Class::Load | Class::Lr);
-        let stores = |inst: &Inst| matches!(inst.op.class(), Class::Store | Class::Sc | Class::Amo);
+        let loads =
+            |inst: &Inst| matches!(inst.op.class(), Class::Load | Class::Lr | Class::VectorLoad);
+        let stores = |inst: &Inst| inst.op.class().stores();
         let last =
             |wanted: &dyn Fn(&Inst) -> bool| found.iter().rposition(|(_, inst)| wanted(inst));
         // Before a jump that may go back, any of the thread's instructions may lie ahead.
@@ -54,15 +57,25 @@ impl Code {
                 may_store: Some(number) <= last_store,
             });
         }
+        let has = |wanted: fn(&Inst) -> bool| last(&wanted).is_some();
         Self {
+            may_pair_plain_annotations: has(|it| it.aq)
+                && has(|it| it.rl)
+                && has(|it| (it.aq || it.rl) && !it.op.class().is_atomic()),
             origin,
             instructions,
-            uses_fcsr: (found.iter())
-                .any(|(_, inst)| matches!(inst.op.class(), Class::Float | Class::Csr)),
+            uses_fcsr: (found.iter()).any(|(_, inst)| {
+                matches!(inst.op.class(), Class::Float | Class::Csr | Class::Vector)
+            }),
             bytes: bytes.into(),
-            written: found
-                .iter()
-                .fold(0, |set, (_, inst)| set | 1 << inst.rd.index()),
+            written: found.iter().fold(0, |set, (_, inst)| {
+                let upper = if inst.op == Op::AmocasQ {
+                    inst.rd.partner()
+                } else {
+                    inst.rd
+                };
+                set | 1 << inst.rd.index() | 1 << upper.index()
+            }),
         }
     }
 

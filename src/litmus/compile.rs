@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Annotations;
 use super::code::Code;
 use super::goal::{Column, Equality, Expected, Goal, Probe, Source, show};
 use super::layout::{CODE_STRIDE, Layout, Location};
@@ -26,11 +27,12 @@ pub struct Program {
     pub goal: Goal,
 }
 
-pub fn compile(test: &Test) -> Result<Program, Mistake> {
+pub fn compile(test: &Test, annotations: Annotations) -> Result<Program, Mistake> {
     let mut compiler = Compiler::default();
     compiler.declare(test)?;
     let threads = test.threads.iter().enumerate();
-    let code = threads.map(|(number, thread)| compiler.assemble(number, &thread.cells));
+    let code =
+        threads.map(|(number, thread)| compiler.assemble(number, &thread.cells, annotations.isa()));
     let code = code.collect::<Result<_, _>>()?;
     let mut memory = vec![0; compiler.layout.size()];
     let mut registers = Vec::new();
@@ -99,7 +101,7 @@ impl<'a> Compiler<'a> {
         Ok(())
     }
 
-    fn assemble(&mut self, thread: usize, cells: &[Cell]) -> Result<Code, Mistake> {
+    fn assemble(&mut self, thread: usize, cells: &[Cell], isa: Isa) -> Result<Code, Mistake> {
         let labels = cells.iter().flat_map(|cell| cell.text.rsplit(':').skip(1));
         let labels = labels.map(str::trim).collect();
         let lines = cells.iter().map(|cell| self.resolve_la(cell, &labels));
@@ -110,7 +112,7 @@ impl<'a> Compiler<'a> {
             .map(|(cell, line)| line.as_deref().unwrap_or(&cell.text))
             .collect();
         let origin = Layout::code_address(thread);
-        let assembly = assemble(&lines, origin, Isa::LITMUS).map_err(|error| {
+        let assembly = assemble(&lines, origin, isa).map_err(|error| {
             let cell = &cells[error.line];
             let starts = cell.text.char_indices().map(|(offset, _)| offset);
             let offset = starts.take(error.column).last().unwrap_or(0);

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
+use super::Annotations;
 use super::compile::{Program, compile};
 use super::log::{self, Log};
 use super::parse::parse;
@@ -97,17 +98,21 @@ fn read<T>(
 }
 
 /// Reads, parses and assembles a test.
-pub fn load(path: &Path) -> Result<Program, InputError> {
-    load_changed(path, |_| {})
+pub fn load(path: &Path, annotations: Annotations) -> Result<Program, InputError> {
+    load_changed(path, annotations, |_| {})
 }
 
 /// As [`load`], with a change to the test before it is assembled.
-pub fn load_changed(path: &Path, change: impl FnOnce(&mut Test)) -> Result<Program, InputError> {
+pub fn load_changed(
+    path: &Path,
+    annotations: Annotations,
+    change: impl FnOnce(&mut Test),
+) -> Result<Program, InputError> {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     read(path, MAX_TEST_BYTES, |text| {
         let mut test = parse(text, &stem)?;
         change(&mut test);
-        compile(&test)
+        compile(&test, annotations)
     })
 }
 

@@ -4,6 +4,7 @@
 //! exhaustively, both through [`system`]. [`report`] prints the outcome and [`expect`] compares it
 //! with a [`log`]. [`as_program`] runs it on the whole machine instead.
 
+mod annotations;
 pub mod as_program;
 mod code;
 mod compile;
@@ -22,6 +23,7 @@ mod search;
 mod syntax;
 mod system;
 
+pub use annotations::{Annotations, depends_on_rcpc};
 pub use expect::{Difference, Reference};
 pub use files::{TestFile, find_tests, load};
 pub use observers::graph;

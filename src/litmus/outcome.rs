@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use super::Annotations;
 use super::system::{Fault, System};
 use crate::event::Event;
 use crate::rvwmo::Config;
@@ -16,6 +17,7 @@ const MAX_OUTCOME_BYTES: usize = 32 << 20;
 /// How to run each test.
 #[derive(Clone, Debug)]
 pub struct Options {
+    pub annotations: Annotations,
     pub config: Config,
     pub mode: Mode,
     /// Verify every execution against the axioms.
@@ -50,6 +52,7 @@ pub enum Bound {
     Memory,
     Buffer,
     CsrWrite,
+    VectorStall,
 }
 
 impl fmt::Display for Bound {
@@ -62,6 +65,7 @@ impl fmt::Display for Bound {
             Self::Memory => "the states outgrew their memory limit",
             Self::Buffer => "a hart's buffer or the history of stores was full",
             Self::CsrWrite => "a write to a floating-point CSR held back later stores",
+            Self::VectorStall => "a vector instruction that had to wait held back later stores",
         })
     }
 }

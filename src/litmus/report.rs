@@ -47,7 +47,8 @@ impl<'a> Report<'a> {
 
     /// Whether a bound ended the test early.
     fn is_cut(&self) -> bool {
-        (self.outcome.bounds.iter()).any(|&bound| bound != Bound::CsrWrite)
+        (self.outcome.bounds.iter())
+            .any(|&bound| !matches!(bound, Bound::CsrWrite | Bound::VectorStall))
     }
 
     /// Whether it means anything that a state is absent. A sample speaks only of its finished runs.

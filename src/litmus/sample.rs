@@ -7,7 +7,6 @@ use super::compile::Program;
 use super::outcome::{Bound, Collector, Options, Outcome, RunError};
 use super::system::{Choices, Fault, System};
 use crate::event::{AccessKind, HartId};
-use crate::isa::Class;
 use crate::rvwmo::{Request, Slot, slots};
 
 /// A test is given up when this many runs have not ended, and they outnumber those that have.
@@ -135,9 +134,8 @@ impl Sampler<'_> {
     }
 
     fn is_access(&self, hart: HartId, pc: u64) -> bool {
-        use Class::*;
         let decoded = self.system.program.threads[hart].at(pc);
-        decoded.is_some_and(|it| matches!(it.inst.op.class(), Load | Store | Lr | Sc | Amo))
+        decoded.is_some_and(|it| it.inst.op.size() != 0)
     }
 }
 

@@ -62,7 +62,7 @@ impl<'a> System<'a> {
         let mut harts: Vec<_> = (0..program.threads.len()).map(Hart::new).collect();
         for (hart, code) in harts.iter_mut().zip(&program.threads) {
             hart.pc = code.origin();
-            hart.float_state = FloatState::Initial;
+            (hart.float_state, hart.vector_state) = (FloatState::Initial, FloatState::Initial);
         }
         for &(thread, register, value) in &program.registers {
             harts[thread].set(register, value);

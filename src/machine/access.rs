@@ -6,7 +6,7 @@ use super::output::{Logged, LoggedAccess};
 use super::stepper::Stepper;
 use crate::event::{AccessKind, Model};
 use crate::hart::{Env, Exception, Hart, Intent, Plan};
-use crate::isa::{Class, Extension, Inst};
+use crate::isa::{Class, Extension, Inst, Op};
 use crate::memory::{Handover, page_of};
 use crate::rvwmo::{Annotation, Place, Request};
 use crate::sched::{Access, Choice, Contact, Delay, Interest, SiteCounts};
@@ -14,6 +14,9 @@ use crate::site::Site;
 
 /// How many accesses an untracked hart sends through the engine for the sake of its held stores.
 const MAX_DETOURS: u32 = 512;
+
+/// A vector access of more elements than this moves them by the doubleword, to fit the buffer.
+const MOST_ELEMENTS: usize = 16;
 
 impl Env for Stepper<'_> {
     type World = Bus;
@@ -34,6 +37,27 @@ impl Env for Stepper<'_> {
         })
     }
 
+    fn knows_all_translations(&self) -> bool {
+        false
+    }
+
+    /// The fast interpreter always merges them.
+    fn merges_elements(&mut self, inst: &Inst, count: usize) -> bool {
+        let pc = self.cpu.hart.pc;
+        count > MOST_ELEMENTS
+            || !self.cpu.is_tracked() && self.interest(pc, inst.op.class()).is_warm
+    }
+
+    fn make_room(&mut self) {
+        let cpu = &mut self.cpu;
+        while cpu.hart.buffer.lacks_room_for_piece() {
+            cpu.force(1 << cpu.hart.buffer.live().trailing_zeros());
+        }
+        if !cpu.is_tracked() && cpu.hart.buffer.live() != 0 {
+            cpu.make_quiescent();
+        }
+    }
+
     #[inline(always)]
     fn site(&mut self) -> Site {
         self.site_at(self.cpu.hart.pc)
@@ -44,7 +68,9 @@ impl Env for Stepper<'_> {
         let is_ram = request.place.device.is_none();
         let is_logged =
             self.cpu.bus.output.log.is_some() && is_ram && self.log(*request, inst, data);
-        let interest = (is_ram && !self.cpu.is_tracked())
+        // Only the engine keeps the two halves of a quadword together.
+        let is_one_word = is_ram && request.op != Op::AmocasQ;
+        let interest = (is_one_word && !self.cpu.is_tracked())
             .then(|| self.interest(request.pc, request.op.class()));
         let direct =
             |cpu: &mut Cpu, handover| cpu.access_directly(request, data, handover, !is_logged);
@@ -71,7 +97,9 @@ impl Env for Stepper<'_> {
             // It may fail and a later one succeed, so a loop around it is never stuck.
             cpu.bus.disturb();
         }
-        let is_simple = is_ram && !matches!(request.kind, AccessKind::Lr | AccessKind::Sc);
+        let is_simple = is_one_word
+            && !matches!(request.kind, AccessKind::Lr | AccessKind::Sc)
+            && !request.op.is_zalasr_release();
         if let Some(Interest {
             is_warm: false,
             handover,
@@ -85,7 +113,7 @@ impl Env for Stepper<'_> {
 
         let mut delay = cpu.bus.state.search.policy.plan(&access);
         if !access.is_tracked {
-            cpu.leave_direct_path(request.kind.is_atomic() || trust.stays_in_order());
+            cpu.leave_direct_path(request.is_ordered() || trust.stays_in_order());
         }
         if !access.is_tracked || trust.stays_in_order() {
             delay.hold = 0;
@@ -199,6 +227,7 @@ impl Stepper<'_> {
         if is_watched || !is_warm {
             let old = bus.memory.read(physical & !7) >> (physical % 8 * 8);
             let changed = (old ^ data) << (64 - 8 * request.size.min(8));
+            let annotation = Annotation::of(inst, kind, &bus.config) | trust.extra(kind);
             log.entries.push(Logged::Access(LoggedAccess {
                 step: bus.state.clock.steps(),
                 nanos: bus.state.clock.nanos(),
@@ -210,7 +239,10 @@ impl Stepper<'_> {
                 physical,
                 size: request.size,
                 is_silent: kind == AccessKind::Store && changed == 0,
-                annotation: Annotation::of(inst, kind, &bus.config) | trust.extra(kind),
+                annotation: match request.fails_on(old) {
+                    true => annotation.on_failure(),
+                    false => annotation,
+                },
                 fences: hart.buffer.fences,
             }));
         }

@@ -11,6 +11,7 @@ use crate::event::{Event, HartId, MAX_HARTS, Model};
 use crate::fast::Context;
 use crate::hart::Hart;
 use crate::isa::FenceSet;
+use crate::isa::vector::Vectors;
 use crate::rvwmo::{Slots, order_after, slots};
 use crate::sched::{Choice, Dice, Profile};
 use crate::site::Site;
@@ -42,7 +43,12 @@ impl Core {
     pub(super) fn around(settings: &Settings, memory: Memory) -> Self {
         let harts = settings.harts.clamp(1, MAX_HARTS);
         Self {
-            harts: (0..harts).map(Hart::new).collect(),
+            harts: (0..harts)
+                .map(|id| Hart {
+                    vectors: Vectors::new(settings.isa),
+                    ..Hart::new(id)
+                })
+                .collect(),
             statuses: vec![Status::default(); harts],
             settings: settings.clone(),
             bus: Bus {

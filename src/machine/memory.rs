@@ -268,7 +268,7 @@ impl Memory {
         debug_assert!(state.undo.hart == hart.id && buffer.needing_tracking() == 0);
         let (physical, kind, bytes) = (request.place.physical, request.kind, request.bytes());
         let mut buffered = slots(buffer.live()).filter_map(|slot| buffer.request(slot));
-        let is_atomic = kind.is_atomic();
+        let is_atomic = request.is_ordered();
         if buffered.any(move |held| is_atomic || page_of(held.place.physical) == page_of(physical))
             || kind == AccessKind::Sc && !buffer.is_still_reserved(bytes, state.history.now())
         {
@@ -315,12 +315,12 @@ impl Memory {
         model: Model,
         events: &mut Events,
     ) {
-        if request.kind.is_atomic() {
+        if request.is_ordered() {
             self.report_commits(0, events);
         }
         let (id, in_order) = (hart.buffer.next_id(), model == Model::Sc);
         events.emit(|| request.issued(id));
-        if let (AccessKind::Store, Some(value)) = (request.kind, effect.written) {
+        if let (false, Some(value)) = (request.is_ordered(), effect.written) {
             self.state.unreported.push_back((id, value));
             return self.report_commits(if in_order { 0 } else { UNDO_STORES }, events);
         }

@@ -305,6 +305,14 @@ impl Env for Slice<'_, '_> {
         self.stepper().site()
     }
 
+    fn merges_elements(&mut self, inst: &Inst, count: usize) -> bool {
+        self.stepper().merges_elements(inst, count)
+    }
+
+    fn make_room(&mut self) {
+        self.stepper().make_room();
+    }
+
     fn sc_fails(&mut self) -> bool {
         self.stepper().sc_fails()
     }

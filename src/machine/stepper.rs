@@ -157,9 +157,11 @@ impl Stepper<'_> {
         match inst.op.class() {
             _ if held == 0 => {}
             Class::System if inst.op != Op::FenceI => return self.cpu.waits_for(held, false),
-            Class::Fence | Class::Amo | Class::Sc | Class::System if !self.cpu.is_tracked() => {
+            _ if self.cpu.is_tracked() => {}
+            Class::Fence | Class::Amo | Class::Sc | Class::System | Class::CacheBlock => {
                 self.track(PAST_FENCE)
             }
+            _ if inst.op.is_zalasr_release() => self.track(PAST_FENCE),
             _ => {}
         }
         false
@@ -170,7 +172,9 @@ impl Stepper<'_> {
     pub fn prepare(&mut self, inst: &Inst) {
         if inst.op == Op::Pause {
             self.cpu.give_way();
-        } else if inst.op.class() == Class::Fence && inst.predecessors().contains(FenceSet::W) {
+        } else if inst.op.class() == Class::Fence && inst.predecessors().contains(FenceSet::W)
+            || inst.op.class() == Class::CacheBlock
+        {
             self.cpu.commit();
         }
     }

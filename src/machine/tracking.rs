@@ -108,6 +108,7 @@ impl Stepper<'_> {
             },
             size: store.size,
             part: None,
+            expected: 0,
         }
     }
 }

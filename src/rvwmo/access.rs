@@ -86,6 +86,8 @@ bitflags::bitflags! {
         const BEFORE_ALL = 8;
         /// It overtakes nothing earlier, in memory or I/O.
         const AFTER_ALL = 16;
+        /// It is an `amocas`, and a release only if it succeeds.
+        const IF_IT_SWAPS = 32;
     }
 }
 
@@ -103,14 +105,29 @@ impl Annotation {
             if !(config.strict && (lone_sc_aq || lone_lr_rl)) {
                 annotation.set(Self::ACQUIRE, inst.aq);
                 annotation.set(Self::RELEASE, inst.rl);
-                let plain = !kind.is_atomic();
+                let plain = !kind.is_atomic() && !inst.op.is_zalasr();
                 annotation.set(Self::RCSC, !plain);
             }
         }
         match config.model {
+            Model::Rvwmo | Model::Nmca if kind == AccessKind::Amo && inst.op.compares() => {
+                annotation | Self::IF_IT_SWAPS
+            }
             Model::Rvwmo | Model::Nmca => annotation,
             Model::Sc => annotation | Self::AFTER_ALL,
             Model::Tso => annotation | Self::under_tso(kind),
+        }
+    }
+
+    /// What is left of them if an `amocas` fails.
+    pub fn on_failure(self) -> Self {
+        match (
+            self.contains(Self::IF_IT_SWAPS),
+            self.contains(Self::ACQUIRE),
+        ) {
+            (false, _) => self,
+            (true, true) => self - Self::RELEASE,
+            (true, false) => self - Self::RELEASE - Self::RCSC,
         }
     }
 
@@ -130,7 +147,7 @@ pub struct Place {
     pub device: Option<DeviceId>,
 }
 
-/// What an access stores, given the bytes that were there and its data register. Only its size
+/// What an access other than `amocas` stores, given the bytes that were there and its data register. Only its size
 /// counts of the result.
 #[inline(always)]
 pub fn written(kind: AccessKind, op: Op, old: u64, register: u64) -> Option<u64> {
@@ -173,8 +190,11 @@ pub struct Request {
     pub address: u64,
     pub place: Place,
     pub size: u8,
-    /// For one byte of a misaligned access, its index within the value.
+    /// For one byte of a misaligned access, its index within the value. A piece of a vector access
+    /// has 0, so that it is not extended.
     pub part: Option<u8>,
+    /// What an `amocas` compares with.
+    pub expected: u64,
 }
 
 impl Request {
@@ -183,12 +203,36 @@ impl Request {
         Bytes::new(self.place.physical, self.size)
     }
 
+    /// Whether it is an `amocas` that would only write these bytes back.
+    #[inline(always)]
+    pub fn fails_on(&self, old: u64) -> bool {
+        self.op.compares() && !meaning::swaps(self.op, old, self.expected)
+    }
+
+    /// Whether it is the upper doubleword of an `amocas.q`.
+    #[inline(always)]
+    pub(super) fn is_upper_half(&self) -> bool {
+        self.op == Op::AmocasQ && self.place.physical & 8 != 0
+    }
+
+    /// Whether it may be made directly only as an atomic is: after all direct stores, for good,
+    /// and before all later loads.
+    #[inline(always)]
+    pub fn is_ordered(&self) -> bool {
+        self.kind.is_atomic() || self.op.is_zalasr_release()
+    }
+
     /// Performs it on a doubleword. `register` is the whole of its data register.
     #[inline(always)]
     pub fn apply(&self, word: u64, register: u64) -> Effect {
         let (bytes, data) = (self.bytes(), register >> (8 * self.part.unwrap_or(0)));
         let old = bytes.extract(word);
-        let new = written(self.kind, self.op, old, data).map(|it| bytes.replace(word, it));
+        let new = match self.kind == AccessKind::Amo && self.op.compares() {
+            true if self.fails_on(old) => Some(old),
+            true => Some(data),
+            false => written(self.kind, self.op, old, data),
+        };
+        let new = new.map(|it| bytes.replace(word, it));
         Effect {
             read: self.kind.reads().then_some(old),
             written: new.map(|word| bytes.extract(word)),

@@ -4,6 +4,7 @@ use super::access::Access;
 use super::order::{After, ReorderBuffer, Reservation};
 use super::{Bytes, Computation, Request};
 use crate::event::{AccessId, AccessKind};
+use crate::isa::vector::Job;
 use crate::isa::{Op, Reg};
 
 /// How many accesses and computations a hart can have outstanding before its front end stalls.
@@ -36,6 +37,9 @@ pub(super) enum Work {
     GatherBytes(Op),
     /// Reads `fflags` while instructions that accrue into it are pending.
     GatherFlags,
+    Vector(Job),
+    /// Takes so many bytes from this offset into the vector registers, for a store.
+    VectorBytes(u16, u8),
     /// Under `nmca`, a sibling's buffered store that this hart has read.
     Borrowed(Access, AccessId),
     /// All the work that has [overflowed](super::overflow).
@@ -50,6 +54,8 @@ pub(super) struct Entry {
     pub operands: [u64; 3],
     /// The entries that will supply each operand.
     pub producers: [Slots; 3],
+    /// The entries that an `amocas` must follow only if it succeeds.
+    pub if_it_swaps: Slots,
     /// The scheduler's note of when to perform it; 0 is as soon as the rules allow.
     pub due: u64,
 }
@@ -61,6 +67,7 @@ impl Entry {
         rd: Reg::ZERO,
         operands: [0; 3],
         producers: [0; 3],
+        if_it_swaps: 0,
         due: 0,
     };
 

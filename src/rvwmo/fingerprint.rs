@@ -45,7 +45,13 @@ impl Fingerprint {
                 later_writers = 0;
             }
             if matters {
-                (version.bytes, version.old, version.writer).hash(self);
+                (
+                    version.bytes,
+                    version.old,
+                    version.writer,
+                    version.continues,
+                )
+                    .hash(self);
                 self.ranks[(time - self.base) as usize] = 1;
             }
         }
@@ -79,6 +85,14 @@ impl Fingerprint {
             self.add_after(after, horizon);
         }
         self.add_after(After::time(buffer.frm), horizon);
+        if let Some(order) = &buffer.vectors {
+            for &after in order.written.iter().chain([&order.fixed_point]) {
+                self.add_after(after, horizon);
+            }
+            self.add_after(After::time(order.length), horizon);
+            order.readers.hash(self);
+            slots(order.loads).for_each(|slot| (slot, order.sinks[slot]).hash(self));
+        }
         // Their order depends on the path that was taken, so they are summed.
         let before_marks = self.state;
         let mut sum = before_marks;
@@ -92,7 +106,7 @@ impl Fingerprint {
         self.add_reservation(buffer, buffer.reservation, history);
         buffer.live.hash(self);
         for entry in slots(buffer.live).map(|slot| &buffer.entries[slot]) {
-            (entry.rd, entry.operands, entry.producers).hash(self);
+            (entry.rd, entry.operands, entry.producers, entry.if_it_swaps).hash(self);
             self.add_after(entry.after, horizon);
             match entry.work {
                 Work::Access(access, reservation) => {

@@ -23,6 +23,8 @@ pub(super) struct Version {
     pub writer: HartId,
     /// The store's position in its writer's program order.
     pub index: u64,
+    /// It and the store before it are one, the two halves of an `amocas.q`.
+    pub continues: bool,
     /// The time of the previous store in the same bucket.
     previous: Time,
 }
@@ -112,8 +114,22 @@ impl History {
             old,
             writer,
             index,
+            continues: false,
             previous,
         })
+    }
+
+    /// Makes the two latest stores one.
+    pub(super) fn join_latest(&mut self) {
+        if let Some(version) = self.versions.back_mut() {
+            version.continues = true;
+        }
+    }
+
+    /// The first time from this one on that splits no store. It must not be before the horizon.
+    #[inline]
+    pub(super) fn between_stores(&self, time: Time) -> Time {
+        time + Time::from(time < self.now && self.at(time + 1).continues)
     }
 
     /// The stores to `word` that came after `since` and the horizon, newest first.

@@ -112,7 +112,7 @@ impl ReorderBuffer {
             rd,
             operands: sources.map(|source| source.value),
             producers: sources.map(|source| source.after.slots),
-            due: 0,
+            ..Entry::EMPTY
         });
         Operand {
             value: 0,
@@ -139,7 +139,7 @@ impl ReorderBuffer {
                 rd,
                 operands: [so_far.value, 0, 0],
                 producers: [after.slots, 0, 0],
-                due: 0,
+                ..Entry::EMPTY
             }));
         }
         self.set_dependency(rd, after);
@@ -215,6 +215,7 @@ impl ReorderBuffer {
                 operands: [data.value, 0, 0],
                 producers: [data.after.slots, 0, 0],
                 due,
+                if_it_swaps: 0,
             });
             self.offer_ready_stores(world);
             Operand {
@@ -245,7 +246,7 @@ impl ReorderBuffer {
 
     /// Rules 4 to 7.
     #[inline(always)]
-    fn demanded_by_fences(&self, request: &Request, annotation: Annotation) -> After {
+    pub(super) fn demanded_by_fences(&self, request: &Request, annotation: Annotation) -> After {
         let mut after = self.gates.of(request.classes());
         if !annotation.is_empty() {
             after.join(ppo::ppo_06_release(self, request, annotation));
@@ -259,7 +260,12 @@ impl ReorderBuffer {
 
     /// Rules 1, 2, 3, 8 and 12.
     #[inline(always)]
-    fn demanded_by_overlap(&self, b: &Access, lr: Option<Reservation>, config: &Config) -> After {
+    pub(super) fn demanded_by_overlap(
+        &self,
+        b: &Access,
+        lr: Option<Reservation>,
+        config: &Config,
+    ) -> After {
         let mut after = After::default();
         let rivals = match b.request.place.device {
             None => self.near(b.bytes),
@@ -294,7 +300,7 @@ impl ReorderBuffer {
     /// A store now lies between the earlier accesses to these bytes and the later ones.
     /// An SC does not count, since it may yet fail.
     #[inline(always)]
-    fn cover(&mut self, bytes: Bytes) {
+    pub(super) fn cover(&mut self, bytes: Bytes) {
         for slot in slots(self.near(bytes)) {
             if let Some(access) = self.entries[slot].access_mut() {
                 access.exposed &= !access.bytes.shared(bytes);
@@ -312,7 +318,12 @@ impl ReorderBuffer {
     }
 
     #[inline(always)]
-    fn precede_later_accesses(&mut self, request: &Request, annotation: Annotation, at: After) {
+    pub(super) fn precede_later_accesses(
+        &mut self,
+        request: &Request,
+        annotation: Annotation,
+        at: After,
+    ) {
         self.earlier.join(request.classes(), at);
         if !annotation.is_empty() {
             ppo::ppo_05_acquire(self, request, annotation, at);
@@ -344,8 +355,8 @@ impl ReorderBuffer {
             after,
             rd: Reg::ZERO,
             operands: [value, 0, 0],
-            producers: [0; 3],
             due,
+            ..Entry::EMPTY
         });
         self.precede_later_accesses(request, annotation, After::slot(slot));
         self.offer_ready_stores(world);

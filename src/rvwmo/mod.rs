@@ -19,9 +19,12 @@
 //!   the manual recommends.
 //! - A CSR write of a pending value stalls the front end, and all CSRs but `fflags` and `frm`
 //!   share one dependency.
+//! - A failed `amocas.rl` stays before later RCsc accesses, as one that succeeds does.
+//! - [`vector`] lists the limits of vector accesses.
 
 mod access;
 mod buffer;
+mod cas;
 mod fingerprint;
 mod history;
 mod issue;
@@ -33,9 +36,11 @@ pub mod ppo;
 mod quiescent;
 #[cfg(test)]
 mod tests;
+mod vector;
 
 pub use access::{Annotation, Bytes, Effect, Place, Request, written};
 pub use buffer::{Slot, Slots, slots};
+pub use cas::Comparison;
 pub use fingerprint::Fingerprint;
 pub use history::{HISTORY_STORES, History};
 pub use issue::{Computation, Operand};

@@ -88,6 +88,7 @@ impl ReorderBuffer {
             rd: Reg::ZERO,
             operands: [offer.bytes.extract(offer.data), 0, 0],
             producers: [0; 3],
+            if_it_swaps: 0,
             due: u64::MAX,
         });
         self.borrowed |= 1 << slot;

@@ -2,6 +2,7 @@
 
 use super::buffer::{Entry, Slot, Slots, WORD_HEADS, slots};
 use super::overflow::{Overflow, QUEUE};
+use super::vector::VectorOrder;
 use super::{Bytes, Time};
 use crate::event::{AccessId, HartId};
 use crate::isa::FenceSet;
@@ -162,6 +163,10 @@ pub struct ReorderBuffer {
     pub(super) marks: ArrayVec<Mark, MARKS>,
     pub(super) reservation: Option<Reservation>,
     pub(super) overflow: Option<Box<Overflow>>,
+    /// Made by the first vector instruction.
+    pub(super) vectors: Option<Box<VectorOrder>>,
+    /// The live entries that will read or write vector registers.
+    pub(super) vector_users: Slots,
     pub fences: FenceCounts,
 }
 
@@ -189,6 +194,8 @@ impl ReorderBuffer {
             marks: ArrayVec::new(),
             reservation: None,
             overflow: None,
+            vectors: None,
+            vector_users: 0,
             fences: FenceCounts::default(),
         }
     }
@@ -202,6 +209,7 @@ impl ReorderBuffer {
             entries,
             marks: other.marks.clone(),
             overflow: other.overflow.clone(),
+            vectors: other.vectors.clone(),
             ..*other
         };
     }
@@ -217,7 +225,9 @@ impl ReorderBuffer {
             return 0;
         }
         let registers = self.registers.iter();
-        registers.fold(self.fflags.slots, |set, register| set | register.slots)
+        registers.fold(self.fflags.slots | self.vector_users, |set, register| {
+            set | register.slots
+        })
     }
 
     /// What fences demand of a later access of this class.
@@ -272,7 +282,7 @@ impl ReorderBuffer {
     #[inline]
     pub fn needing_tracking(&self) -> Slots {
         let waited_for = self.borrowed | self.before_fetch | self.gates.of(FenceSet::RW).slots;
-        self.live & !self.stores | waited_for
+        self.live & !self.stores | waited_for | self.rcsc.slots
     }
 
     /// Does what `fence.i` does: it orders no data access.
@@ -294,7 +304,8 @@ impl ReorderBuffer {
     /// Lifts the floor over every dependency, so that none needs tracking any more.
     #[inline]
     pub fn forget_dependencies(&mut self) {
-        self.raise_floor(self.newest_result);
+        // An untracked load-acquire is a plain load, so rule 7 must hold already.
+        self.raise_floor(self.newest_result.max(self.rcsc.time));
         self.marks.clear();
         self.overflow = None;
     }

@@ -116,6 +116,12 @@ impl ReorderBuffer {
         }
     }
 
+    /// Whether the next piece of a long access might not fit, or would have to be queued.
+    #[inline]
+    pub fn lacks_room_for_piece(&self) -> bool {
+        self.crowded() | self.unqueueable() != 0
+    }
+
     /// Whether work that waits for these entries belongs in the queue.
     #[inline(always)]
     pub(super) fn must_queue(&self, blockers: Slots) -> bool {
@@ -208,6 +214,7 @@ impl ReorderBuffer {
             rd: if writes_rd { member.rd } else { Reg::ZERO },
             value,
             fflags,
+            next: None,
         }
     }
 }

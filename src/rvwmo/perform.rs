@@ -9,16 +9,19 @@ use super::{
     Bytes, Computation, MAX_VERSIONS, Slot, Slots, Time, World, order_after, ppo, store_order,
 };
 use crate::event::{AccessKind, Event, HartId};
+use crate::isa::vector::Vectors;
 use crate::isa::{Reg, meaning};
 use arrayvec::ArrayVec;
 
 /// What performing an entry leaves for the hart's registers.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Completion {
     /// `x0` if a later instruction has overwritten the register.
     pub rd: Reg,
     pub value: u64,
     pub fflags: u8,
+    /// An entry that must be performed at once: the other half of an `amocas.q`.
+    pub next: Option<Slot>,
 }
 
 #[derive(Default)]
@@ -70,11 +73,25 @@ pub(super) fn publish<W: World>(
 }
 
 impl ReorderBuffer {
-    /// Performs an entry that [`Self::is_ready`].
-    pub fn perform<W: World>(&mut self, slot: Slot, world: &mut W) -> Completion {
+    /// Performs an entry that [`Self::is_ready`]. An `amocas` may instead learn that it has more to
+    /// wait for.
+    pub fn perform<W: World>(
+        &mut self,
+        slot: Slot,
+        vectors: &mut Vectors,
+        world: &mut W,
+    ) -> Completion {
         debug_assert!(self.live & 1 << slot != 0 && self.is_ready(slot));
         if matches!(self.entries[slot].work, Work::Queue) {
             return self.perform_queued(world);
+        }
+        let mut next = None;
+        if matches!(&self.entries[slot].work, Work::Access(access, _) if access.request.op.compares())
+        {
+            next = self.upper_half(slot);
+            if !self.compare(slot, next, world) {
+                return Completion::default();
+            }
         }
         self.remove(slot);
         let entry = &self.entries[slot];
@@ -91,6 +108,16 @@ impl ReorderBuffer {
                 }
             }
             Work::GatherBytes(op) => Outcome::new(meaning::loaded(op, operands[0]), earliest),
+            Work::Vector(job) => {
+                let (value, fflags) = vectors.execute(&job, operands[0], 0);
+                Outcome {
+                    fflags,
+                    ..Outcome::new(value, earliest)
+                }
+            }
+            Work::VectorBytes(offset, size) => {
+                Outcome::new(vectors.read(offset.into(), size), earliest)
+            }
             Work::GatherFlags | Work::Queue => Outcome::new(operands[0], earliest),
             Work::Borrowed(access, id) => Outcome::new(0, self.return_borrowed(&access, id, world)),
         };
@@ -98,6 +125,9 @@ impl ReorderBuffer {
         let accrues = self.fflags.slots & 1 << slot != 0;
         if writes_rd {
             self.registers[rd.index()].resolve(slot, outcome.time);
+        }
+        if self.vector_users & 1 << slot != 0 {
+            self.leave_vectors(slot, &outcome, vectors);
         }
         self.release(slot, &outcome);
         if let Work::Access(access, _) = &self.entries[slot].work {
@@ -113,6 +143,7 @@ impl ReorderBuffer {
             rd: if writes_rd { rd } else { Reg::ZERO },
             value: outcome.value,
             fflags: if accrues { outcome.fflags } else { 0 },
+            next,
         }
     }
 
@@ -128,6 +159,7 @@ impl ReorderBuffer {
         }
         for waiter in slots(self.live) {
             let entry = &mut self.entries[waiter];
+            entry.if_it_swaps &= !(1 << slot);
             if entry.after.slots & 1 << slot == 0 {
                 continue;
             }
@@ -214,6 +246,9 @@ impl ReorderBuffer {
         }
         let effect = access.request.apply(world.read(bytes.word), register);
         let time = publish(world, bytes, effect.word, (id.hart, id.index));
+        if kind == AccessKind::Amo && access.request.is_upper_half() {
+            world.history().join_latest();
+        }
         world.emit(|| effect.performed(id, store_order(time)));
         let readable_from = match access.forwards(world.config()) {
             true => ppo::ppo_12_dependent_forwarding(access, 0).time,
@@ -274,7 +309,7 @@ impl ReorderBuffer {
         let mut is_stale = false;
         let history = world.history();
         let now = history.now();
-        let bound = earliest.max(known_since).max(history.horizon());
+        let bound = history.between_stores(earliest.max(known_since).max(history.horizon()));
 
         let mut versions = ArrayVec::<(Time, u64), MAX_VERSIONS>::new();
         let mut open = bytes.mask & !forwarded;

@@ -170,7 +170,7 @@ impl Symbolizer {
     pub fn pointee(&self, pc: u64) -> Option<Variable> {
         let (module, pc) = self.find(pc)?;
         let inst = instruction_at(&module.image.elf, pc).filter(|inst| inst.op.size() > 0)?;
-        let offset = u64::try_from(inst.imm).ok()?;
+        let offset = u64::try_from(inst.offset()).ok()?;
         module.debug_info()?.pointee(pc, inst.rs1, offset)
     }
 

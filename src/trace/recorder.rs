@@ -117,6 +117,11 @@ impl Recorder {
                 hart.oldest.forget_registers();
                 hart.newest.forget_registers();
             }
+            Event::Vector { hart, setup, vlenb } => {
+                let hart = self.hart(hart);
+                hart.oldest.steer(setup, vlenb);
+                hart.newest.steer(setup, vlenb);
+            }
             Event::Signal { .. } | Event::History { .. } => {}
         }
         let latest = self.execution.end().saturating_sub(1);
@@ -199,20 +204,14 @@ impl Hart {
         };
         access.dependencies =
             [self.oldest.address, self.newest.address, self.newest.data].map(back);
-        self.oldest.add(
-            self.inst.rd,
-            Bound {
-                time: u64::MAX - index,
-                index,
-            },
-        );
-        self.newest.add(
-            self.inst.rd,
-            Bound {
-                time: index + 1,
-                index,
-            },
-        );
+        self.oldest.add(Bound {
+            time: u64::MAX - index,
+            index,
+        });
+        self.newest.add(Bound {
+            time: index + 1,
+            index,
+        });
         self.outstanding.push((access.id.index, access.node));
     }
 

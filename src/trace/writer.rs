@@ -116,7 +116,7 @@ fn write_event(out: &mut impl Write, event: &Event) -> io::Result<()> {
             };
             writeln!(out, "hart {hart}:   {what} at time {time}")
         }
-        Event::History { .. } => Ok(()),
+        Event::History { .. } | Event::Vector { .. } => Ok(()),
         Event::KernelFence { hart } => writeln!(out, "hart {hart}: kernel fence"),
         Event::Switch { hart, thread } => writeln!(out, "hart {hart}: runs thread {thread}"),
         Event::KernelSync {

@@ -88,7 +88,10 @@ impl Call {
         );
         Self {
             entries: [first, stop],
-            touches_flags: !is_plain && !class.is_atomic(),
+            touches_flags: match class.is_vector() {
+                true => inst.op.vector().is_some_and(|it| it.is_float),
+                false => !is_plain && !class.is_atomic(),
+            },
         }
     }
 }

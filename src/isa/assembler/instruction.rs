@@ -2,8 +2,8 @@
 
 use super::scope::{Scope, number, number_in, split_low};
 use super::{Mistake, Parsed, Statement, expected, mistake, quoted};
-use crate::isa::operand::Operand;
-use crate::isa::syntax::{ACCEPTED, Form, PREFERRED, ROUNDING_NAMES};
+use crate::isa::operand::{Operand, Packed};
+use crate::isa::syntax::{ACCEPTED, Form, PREFERRED, ROUNDING_NAMES, constant_name, parse_type};
 use crate::isa::{FenceSet, Inst, Isa, Op, Reg, csr, decode, encode};
 
 /// Suffixes with their `aq` and `rl`, longest first.
@@ -95,16 +95,27 @@ fn single<'a>(
     scope: &Scope,
     isa: Isa,
 ) -> Parsed<'a, Inst> {
+    let named = |name: &str| -> Vec<Form> {
+        // herd's `lw.aq` is not Zalasr's.
+        let is_known = |op: &&Op| !(op.is_zalasr() && isa.annotates_plain_accesses());
+        let canonical = Op::ALL
+            .iter()
+            .filter(is_known)
+            .map(|&op| Form::canonical(op));
+        let aliases = PREFERRED.iter().chain(ACCEPTED).copied();
+        (canonical.chain(aliases).filter_map(|form| form.named(name))).collect()
+    };
     let (name, aq, rl) = ORDERINGS
         .iter()
         .find_map(|&(suffix, aq, rl)| Some((mnemonic.strip_suffix(suffix)?, aq, rl)))
         .unwrap_or((mnemonic, false, false));
-    let canonical = Op::ALL.iter().filter(|op| op.mnemonic() == name);
-    let aliases = PREFERRED.iter().chain(ACCEPTED);
-    let forms: Vec<_> = canonical
-        .map(|&op| Form::canonical(op))
-        .chain(aliases.filter(|form| form.mnemonic == name).copied())
-        .collect();
+    let mut forms = match aq && rl {
+        true => named(&format!("{name}.aqrl")),
+        false => named(mnemonic),
+    };
+    if forms.is_empty() {
+        forms = named(name);
+    }
     let refuse = |why: &str| {
         let message = format!("{} {why}", quoted(statement.mnemonic));
         mistake(statement.mnemonic, message)
@@ -117,14 +128,17 @@ fn single<'a>(
         rl,
         ..first_that_fits(&forms, statement, scope)?
     };
-    if !isa.has(inst.op.extension()) {
-        return refuse(&format!("needs the {} extension", inst.op.extension()));
+    if let Some(extension) = inst.op.lacks(isa) {
+        return refuse(&format!("needs the {extension} extension"));
+    }
+    if inst.op == Op::AmocasQ && decode(encode(&inst), isa).is_none() {
+        return refuse("takes pairs of registers, which start at an even one");
     }
     let keeps_ordering = |isa| decode(encode(&inst), isa).is_some_and(|decoded| decoded == inst);
     if !aq && !rl || keeps_ordering(isa) {
         Ok(inst)
     } else if keeps_ordering(Isa::LITMUS) {
-        refuse("exists only in litmus tests")
+        refuse("exists only in herd's litmus tests")
     } else {
         refuse("is an unknown instruction: it takes no such ordering suffix")
     }
@@ -137,7 +151,10 @@ fn first_that_fits<'a>(
     scope: &Scope,
 ) -> Parsed<'a, Inst> {
     let counts = |form: &Form| {
-        let optional = form.operands.last() == Some(&Operand::Rm);
+        let optional = matches!(
+            form.operands.last(),
+            Some(Operand::Rm | Operand::Packed(Packed::Mask))
+        );
         form.operands.len() - usize::from(optional)..=form.operands.len()
     };
     let mut furthest: Option<Mistake> = None;
@@ -184,9 +201,9 @@ fn read<'a>(operand: Operand, text: &'a str, scope: &Scope, inst: &mut Inst) -> 
         BranchTarget => inst.imm = scope.target(text, 13)?,
         JumpTarget => inst.imm = scope.target(text, 21)?,
         LoadAddress | StoreAddress => (inst.imm, inst.rs1) = memory_address(text, scope)?,
-        AtomicAddress => match memory_address(text, scope)? {
+        AtomicAddress | Base => match memory_address(text, scope)? {
             (0, base) => inst.rs1 = base,
-            _ => return mistake(text, "an atomic instruction takes no offset"),
+            _ => return mistake(text, "this instruction takes no offset"),
         },
         Csr => match csr::number(text) {
             Some(number) => inst.imm = number.into(),
@@ -203,8 +220,47 @@ fn read<'a>(operand: Operand, text: &'a str, scope: &Scope, inst: &mut Inst) -> 
         },
         Pred => inst.imm |= fence_set(text)? << 4,
         Succ => inst.imm |= fence_set(text)?,
+        Constant => inst.uimm = constant(text)?,
+        Rtz if text.eq_ignore_ascii_case("rtz") => {}
+        Rtz => return expected("rtz", text),
+        V0 if text.eq_ignore_ascii_case("v0") => {}
+        V0 => return expected("v0", text),
+        Packed(packed) => inst.imm |= packed.place(packed_value(packed, text)?),
     }
     Ok(())
+}
+
+fn packed_value(operand: Packed, text: &str) -> Parsed<'_, u32> {
+    use Packed::*;
+
+    Ok(match operand {
+        Unread1 | Unread2 => integer_register(text)?.number().into(),
+        Vd | Vs1 | Vs2 => vector_register(text)?,
+        Simm5 => number_in(text, -16..=15)? as u32,
+        Mask if text.eq_ignore_ascii_case("v0.t") => 1,
+        Mask => return expected("v0.t", text),
+        Type10 | Type11 if number(text).is_err() => match parse_type(text) {
+            Some(vtype) => vtype,
+            None => return expected("a vector type such as e32,m1,ta,ma", text),
+        },
+        _ => number_in(text, 0..=operand.value(-1).into())? as u32,
+    })
+}
+
+fn vector_register(text: &str) -> Parsed<'_, u32> {
+    let found = (0..32).find(|number| text.eq_ignore_ascii_case(&format!("v{number}")));
+    found.map_or_else(|| expected("a vector register", text), Ok)
+}
+
+fn constant(text: &str) -> Parsed<'_, u8> {
+    let is_it = |&number: &u8| {
+        let name = constant_name(number);
+        let value = |text: &str| text.parse::<f64>().ok();
+        name.eq_ignore_ascii_case(text) || value(text).is_some() && value(text) == value(&name)
+    };
+    (0..32)
+        .find(is_it)
+        .map_or_else(|| expected("one of the constants of fli", text), Ok)
 }
 
 fn integer_register(text: &str) -> Parsed<'_, Reg> {

@@ -89,7 +89,17 @@ impl<'a> Statement<'a> {
             rest = after.trim_start();
         }
         let (mnemonic, operands) = match rest.split_once(char::is_whitespace) {
-            Some((mnemonic, operands)) => (mnemonic, operands.split(',').map(str::trim).collect()),
+            Some((mnemonic, operands)) => {
+                // The last operand of these is a vector type, with commas of its own.
+                let has_type = ["vsetvli", "vsetivli"]
+                    .iter()
+                    .any(|it| it.eq_ignore_ascii_case(mnemonic));
+                let most = if has_type { 3 } else { usize::MAX };
+                (
+                    mnemonic,
+                    operands.splitn(most, ',').map(str::trim).collect(),
+                )
+            }
             None => (rest, Vec::new()),
         };
         Self {

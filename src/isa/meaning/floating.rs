@@ -1,4 +1,4 @@
-//! Scalar floating point.
+//! F and D.
 
 use super::word;
 use crate::float::{self, Float, Rounding, host};
@@ -7,14 +7,17 @@ use crate::isa::Op::{self, *};
 /// Whether the `fmt` field selects double precision. In a conversion between the two widths, that
 /// is the width of the result.
 #[inline(always)]
-fn is_double(op: Op) -> bool {
+pub(super) fn is_double(op: Op) -> bool {
     op.pattern() >> 25 & 1 == 1
 }
 
-/// The result of an operation of class `Float`, and the flags that it raises.
+/// The result of an operation of class `Float`, and the flags that it raises. The `rs1` of `fli`
+/// is its immediate.
 #[inline(always)]
 pub fn float(op: Op, rs1: u64, rs2: u64, rs3: u64, rm: Rounding) -> (u64, u8) {
-    if is_double(op) {
+    if !op.is_common() {
+        super::more_floating::float(op, rs1, rs2, rm)
+    } else if is_double(op) {
         float_in::<f64>(op, rs1, rs2, rs3, rm)
     } else {
         float_in::<f32>(op, rs1, rs2, rs3, rm)

@@ -1,4 +1,4 @@
-//! I, M, Zb* and Zicond.
+//! I, M, Zb*, Zicond and Zimop.
 
 use super::word;
 use crate::isa::Op::{self, *};
@@ -114,6 +114,8 @@ pub fn integer(op: Op, rs1: u64, rs2: u64, imm: i32) -> u64 {
         CzeroEqz if b == 0 => 0,
         CzeroNez if b != 0 => 0,
         CzeroEqz | CzeroNez => a,
+
+        MopR | MopRr => 0,
         _ => unreachable!("not an integer operation"),
     }
 }

@@ -1,7 +1,7 @@
 //! What loads and atomics make of the bytes in memory.
 
 use super::word;
-use crate::float::Float;
+use crate::float::{Float, Half};
 use crate::isa::Op::{self, *};
 
 /// What a load, LR or AMO puts in `rd`, given the bytes that it read, zero-extended.
@@ -10,6 +10,7 @@ pub fn loaded(op: Op, raw: u64) -> u64 {
     match op {
         Lbu | Lhu | Lwu => raw,
         Flw => f32::BOX | raw,
+        Flh => Half::BOX | raw,
         _ => sign_extended(op, raw),
     }
 }
@@ -25,7 +26,14 @@ fn sign_extended(op: Op, value: u64) -> u64 {
     }
 }
 
-/// The bytes that an AMO stores, zero-extended. The upper bits of its inputs are ignored.
+/// Whether an `amocas`, or half of an `amocas.q`, finds what it expects. Upper bits are ignored.
+#[inline(always)]
+pub fn swaps(op: Op, old: u64, expected: u64) -> bool {
+    sign_extended(op, old) == sign_extended(op, expected)
+}
+
+/// The bytes that an AMO other than `amocas` stores, zero-extended.
+/// The upper bits of its inputs are ignored.
 #[inline(always)]
 pub fn amo(op: Op, old: u64, operand: u64) -> u64 {
     // Sign extension preserves the unsigned order as well as the signed one.

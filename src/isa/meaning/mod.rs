@@ -7,12 +7,14 @@
 mod floating;
 mod integers;
 mod memory;
+mod more_floating;
 #[cfg(test)]
 mod tests;
 
 pub use floating::{float, float_if_inexact};
 pub use integers::{integer, taken};
-pub use memory::{amo, loaded};
+pub use memory::{amo, loaded, swaps};
+pub use more_floating::constant;
 
 /// Sign-extends the low 32 bits.
 #[inline(always)]

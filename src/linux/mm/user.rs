@@ -21,6 +21,7 @@ const _: () = assert!(
 
 impl Call<'_> {
     pub fn physical(&mut self, address: u64, intent: Intent) -> Result<u64, Errno> {
+        let address = self.core.harts[self.hart].untagged(address);
         let stores = intent == Intent::Store;
         if let Some(physical) = self.core.cached_translation(self.hart, address, stores) {
             return Ok(physical);

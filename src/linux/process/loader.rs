@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::Program;
 use crate::elf::{Elf, Segment};
+use crate::isa::vector::Vectors;
 use crate::isa::{Extension, Isa, Reg};
 use crate::linux::BootError;
 use crate::linux::fs::Content;
@@ -14,7 +15,7 @@ use crate::linux::mm::{
     AddressSpace, Area, AreaFlags, Backing, MMAP_TOP, MappedFile, PAGE, Protection, STACK_SIZE,
     STACK_TOP, SpaceId,
 };
-use crate::linux::signal::{FRAME_SIZE, TRAMPOLINE, TRAMPOLINE_CODE};
+use crate::linux::signal::{TRAMPOLINE, TRAMPOLINE_CODE, largest_frame};
 use crate::linux::task::{Registers, USER};
 use crate::machine::Core;
 
@@ -110,7 +111,7 @@ pub fn load(
         [16, hardware_capabilities(core.settings().isa)], // AT_HWCAP
         [17, 100],                                        // AT_CLKTCK
         [23, 0],                                          // AT_SECURE
-        [51, FRAME_SIZE],                                 // AT_MINSIGSTKSZ
+        [51, largest_frame(core.settings().isa)],         // AT_MINSIGSTKSZ
     ];
     let (sp, stack) = first_stack(process, auxiliary.as_flattened())?;
     let stack_size = match layout.stack_limit {
@@ -138,6 +139,8 @@ pub fn load(
         values: [0; 64],
         pc,
         fcsr: 0,
+        vectors: Vectors::new(core.settings().isa),
+        tag_bits: 0,
     };
     registers.values[Reg::SP.index()] = sp;
     Ok((space, registers))

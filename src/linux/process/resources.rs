@@ -176,6 +176,7 @@ impl Call<'_> {
             (41, 42, 0),      // no huge pages
         ];
         match option {
+            55 | 56 | 69..=71 => return self.riscv_prctl(option, argument),
             SET_DEATH_SIGNAL if argument <= 64 => self.process_mut().death_signal = argument as u8,
             GET_DEATH_SIGNAL => self.put(argument, u32::from(self.process().death_signal))?,
             SET_NAME => {

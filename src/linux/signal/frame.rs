@@ -4,7 +4,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Action, Fatal, Info, SA_ONSTACK, SIGSEGV, SigInfo, SignalSet};
 use crate::event::Event;
-use crate::isa::Reg;
+use crate::isa::vector::{VCSR, VL, VLENB, VSTART, VTYPE, Vectors};
+use crate::isa::{Isa, Reg};
 use crate::linux::call::{Call, Reply, Stop};
 use crate::linux::errno::*;
 use crate::linux::mm::USER_TOP;
@@ -15,7 +16,25 @@ pub const TRAMPOLINE: u64 = USER_TOP - (128 << 20);
 /// `li a7, 139; ecall`. Unwinders know a signal frame by exactly these words.
 pub const TRAMPOLINE_CODE: [u32; 2] = [0x08b0_0893, 0x0000_0073];
 
-pub const FRAME_SIZE: u64 = size_of::<Frame>() as u64;
+const FRAME_SIZE: u64 = size_of::<Frame>() as u64;
+
+/// The frame of a thread that has used its vector registers goes on with these CSRs, the address of
+/// the registers, the registers, and an empty header.
+const VECTOR_CSRS: [u16; 5] = [VSTART, VL, VTYPE, VCSR, VLENB];
+const VECTOR_STATE: u64 = 8 * (VECTOR_CSRS.len() as u64 + 1);
+const VECTOR_MAGIC: u32 = 0x5346_5457;
+
+/// What the vector registers add to a frame.
+fn vector_size(vectors: &Vectors) -> u64 {
+    VECTOR_STATE + 32 * vectors.vlenb() as u64 + 8
+}
+
+pub fn largest_frame(isa: Isa) -> u64 {
+    match Vectors::new(isa) {
+        vectors if vectors.vlenb() == 0 => FRAME_SIZE,
+        vectors => (FRAME_SIZE + vector_size(&vectors)).next_multiple_of(16),
+    }
+}
 
 /// A `stack_t`.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -39,7 +58,9 @@ struct Frame {
     /// `pc` stands where `x0` would, and the float registers follow `x31`.
     registers: [u64; 64],
     fcsr: u64,
-    room_for_wider_floats: [u64; 33],
+    room_for_wider_floats: [u64; 32],
+    /// The magic number and the size of what follows the frame, or zeros.
+    header: [u32; 2],
 }
 
 const SS_ONSTACK: u32 = 1;
@@ -123,7 +144,8 @@ impl Call<'_> {
         } else {
             sp
         };
-        let frame = top.wrapping_sub(FRAME_SIZE) & !15;
+        let vectors = Some(&registers.vectors).filter(|it| it.are_used());
+        let frame = top.wrapping_sub(FRAME_SIZE + vectors.map_or(0, vector_size)) & !15;
         require(!stack.holds(sp) || stack.holds(frame), EFAULT)?;
 
         let mut saved = Frame {
@@ -134,10 +156,21 @@ impl Call<'_> {
             room_for_more_signals: [0; 16],
             registers: registers.values,
             fcsr: registers.fcsr.into(),
-            room_for_wider_floats: [0; 33],
+            room_for_wider_floats: [0; 32],
+            header: vectors.map_or([0; 2], |it| [VECTOR_MAGIC, vector_size(it) as u32]),
         };
         saved.registers[0] = registers.pc;
         self.put(frame, saved)?;
+        if let Some(vectors) = vectors {
+            let (state, data) = (frame + FRAME_SIZE, frame + FRAME_SIZE + VECTOR_STATE);
+            let csrs = VECTOR_CSRS.map(|number| vectors.csr(number).unwrap_or(0));
+            self.write_bytes(
+                state,
+                &[csrs.as_bytes(), data.as_bytes(), vectors.bytes(), &[0; 8]].concat(),
+            )?;
+        }
+        // The handler starts no instruction in the middle.
+        registers.vectors.setup.vstart = 0;
 
         let signals = &mut self.thread_mut().signals;
         signals.saved_mask = None;
@@ -157,8 +190,27 @@ impl Call<'_> {
         Ok(())
     }
 
+    /// The frame at the stack pointer, and the vector registers to go on with.
+    fn read_frame(&mut self) -> Result<(Frame, Vectors), Errno> {
+        let frame: Frame = self.get(self.stack_pointer())?;
+        let mut vectors = self.core.harts[self.hart].vectors.clone();
+        if frame.header[0] == VECTOR_MAGIC {
+            require(
+                vectors.vlenb() != 0 && u64::from(frame.header[1]) == vector_size(&vectors),
+                EINVAL,
+            )?;
+            let [vstart, vl, vtype, vcsr, _, data]: [u64; 6] =
+                self.get(self.stack_pointer() + FRAME_SIZE)?;
+            self.read_bytes(data, vectors.bytes_mut())?;
+            for (number, value) in [(VTYPE, vtype), (VL, vl), (VSTART, vstart), (VCSR, vcsr)] {
+                vectors.set_csr(number, value);
+            }
+        }
+        Ok((frame, vectors))
+    }
+
     pub fn rt_sigreturn(&mut self) -> Reply {
-        let Ok(frame) = self.get::<Frame>(self.stack_pointer()) else {
+        let Ok((frame, vectors)) = self.read_frame() else {
             self.force(Fatal::by(Info::from_kernel(SIGSEGV)))?;
             return Err(Stop::NoReturn);
         };
@@ -166,6 +218,8 @@ impl Call<'_> {
             values: frame.registers,
             pc: frame.registers[0] & !1,
             fcsr: frame.fcsr as u8,
+            vectors,
+            tag_bits: self.core.harts[self.hart].tag_bits,
         };
         registers.values[0] = 0;
         self.replace_registers(&registers);

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-pub use frame::{FRAME_SIZE, TRAMPOLINE, TRAMPOLINE_CODE};
+pub use frame::{TRAMPOLINE, TRAMPOLINE_CODE, largest_frame};
 pub use send::Target;
 
 use super::errno::{EINVAL, Errno};

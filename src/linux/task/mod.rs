@@ -12,8 +12,9 @@ use super::mm::SpaceId;
 use super::process::Pid;
 use super::signal::{SignalSet, ThreadSignals};
 use crate::event::HartId;
-use crate::hart::{FloatState, Hart};
+use crate::hart::{BlockRights, FloatState, Hart};
 use crate::isa::Reg;
+use crate::isa::vector::Vectors;
 
 pub type Tid = u32;
 
@@ -27,6 +28,8 @@ pub struct Registers {
     pub values: [u64; 64],
     pub pc: u64,
     pub fcsr: u8,
+    pub vectors: Vectors,
+    pub tag_bits: u8,
 }
 
 impl Registers {
@@ -36,6 +39,8 @@ impl Registers {
             values: hart.registers,
             pc: hart.pc,
             fcsr: hart.frm << 5 | hart.fflags,
+            vectors: hart.vectors.clone(),
+            tag_bits: hart.tag_bits,
         }
     }
 
@@ -47,6 +52,10 @@ impl Registers {
         hart.pc = self.pc;
         (hart.frm, hart.fflags) = (self.fcsr >> 5, self.fcsr & 0x1f);
         hart.float_state = FloatState::Dirty;
+        hart.set_vectors(&self.vectors);
+        hart.vector_state = FloatState::Dirty;
+        hart.block_rights = BlockRights::CLEAN | BlockRights::ZERO;
+        hart.tag_bits = self.tag_bits;
     }
 }
 

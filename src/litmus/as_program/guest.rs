@@ -208,7 +208,7 @@ fn thread_start(program: &Program, thread: usize) -> u64 {
 
 fn common_code(program: &Program, spare: &str, failing: &[&[u64]]) -> String {
     /// The floating-point unit is on, and `mret` enters S-mode.
-    const STATUS: u64 = 1 << 13 | 1 << 11;
+    const STATUS: u64 = 1 << 13 | 1 << 11 | 1 << 9;
     let mut text = format!(
         "returned: csrr {spare}, sscratch; jr {spare}
         _start: li t0, -1; csrw pmpaddr0, t0; li t0, 0x1f; csrw pmpcfg0, t0

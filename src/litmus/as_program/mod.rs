@@ -66,8 +66,9 @@ pub struct Forbidden {
 
 pub fn run(file: &TestFile, options: &Options, plan: &Plan) -> Result<Score, Error> {
     let mut has_fences_added = false;
-    let program = load_changed(&file.path, |test| {
-        has_fences_added = plain::make_encodable(test)
+    let program = load_changed(&file.path, options.annotations, |test| {
+        has_fences_added =
+            options.annotations == super::Annotations::Rcpc && plain::make_encodable(test)
     })?;
     let program = Arc::new(program);
     let named = |error: Error| format!("{}: {error}", file.path.display());

@@ -1,4 +1,4 @@
-//! RV64GC cannot encode herd's `lw.aq` and `sw.rl`, so they become what a compiler writes for them.
+//! No instruction is RCpc as herd's `lw.aq` and `sw.rl` are, so they become what a compiler writes for them.
 
 use crate::litmus::syntax::{Cell, Test};
 

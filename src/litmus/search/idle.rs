@@ -44,7 +44,8 @@ impl Iterations {
         let current = &mut self.current;
         current.inputs |= read & !current.written;
         current.written |= written;
-        current.has_effect |= stores || class == Class::Csr || inst.op.accrues_flags();
+        current.has_effect |=
+            stores || class == Class::Csr || inst.op.accrues_flags() || class.is_vector();
     }
 
     /// Ends an iteration with a jump back to `head`. Returns whether the one before was idle.

@@ -193,23 +193,30 @@ impl<'a> Node<'a> {
 
     fn step(&mut self, hart: HartId, script: &mut Script, unroll: u32) -> Result<Arrival, Fault> {
         let decoded = self.next(hart);
-        let live = self.system.harts[hart].buffer.live();
+        let before = &self.system.harts[hart].buffer;
+        let (live, room, issued) = (before.live(), before.room(), before.upcoming_id().index);
         let has_looped = self.system.step(hart, script)?;
         let decoded = decoded.expect("a step without an instruction is a fault");
         let Hart { buffer, pc, .. } = &self.system.harts[hart];
-        if buffer.is_full() {
+        // A long access makes room for itself, and each piece may take two entries.
+        let pieces = (buffer.upcoming_id().index - issued) as usize;
+        if buffer.is_full() || pieces > 8 && pieces > room / 2 {
             self.limit = Some(Bound::Buffer);
         }
         if self.system.stalls[hart] != 0 {
             if decoded.inst.op.class() == Class::Csr && decoded.may_store {
                 self.limit = Some(Bound::CsrWrite);
             }
+            // An address has to be waited for anyway.
+            let (own, inst) = (&self.system.harts[hart], &decoded.inst);
+            let has_address =
+                inst.op.size() == 0 || !own.is_pending(inst.rs1) && !own.is_pending(inst.rs2);
+            if inst.op.class().is_vector() && has_address && self.stores_later(hart) {
+                self.limit = Some(Bound::VectorStall);
+            }
             return Ok(Arrival::Settled);
         }
-        let stores = matches!(
-            decoded.inst.op.class(),
-            Class::Store | Class::Sc | Class::Amo
-        );
+        let stores = decoded.inst.op.class().stores();
         let iterations = &mut self.threads[hart].iterations;
         iterations.retire(&decoded.inst, stores && buffer.live() != live);
         Ok(if !has_looped {
@@ -221,6 +228,12 @@ impl<'a> Node<'a> {
         } else {
             Arrival::Looped
         })
+    }
+
+    /// Whether the hart may store after its next instruction.
+    fn stores_later(&self, hart: HartId) -> bool {
+        let after = self.system.program.threads[hart].at(self.system.harts[hart].pc + 4);
+        after.is_some_and(|it| it.may_store)
     }
 
     /// A digest of all that can matter from here on. `is_reduced` tells how the node was reached.
@@ -242,6 +255,9 @@ impl<'a> Node<'a> {
             (self.system.stalls[hart.id] == 0).hash(digest);
             let registers = program.threads[hart.id].written;
             slots(registers).for_each(|index| hart.registers[index].hash(digest));
+            if hart.vectors.are_used() {
+                hart.vectors.hash(digest);
+            }
             digest.add_buffer(&hart.buffer, registers, horizon(hart), &memory.history);
         }
         digest.value()
@@ -276,9 +292,9 @@ impl<'a> Node<'a> {
     }
 
     fn is_at_local_instruction(&self, hart: HartId) -> bool {
-        use Class::*;
-        let is_shared =
-            |inst: Inst| matches!(inst.op.class(), Load | Store | Lr | Sc | Amo | Fence);
+        let is_shared = |inst: Inst| {
+            inst.op.size() != 0 || matches!(inst.op.class(), Class::Fence | Class::CacheBlock)
+        };
         !self.next(hart).is_some_and(|it| is_shared(it.inst))
     }
 

@@ -169,7 +169,7 @@ impl Emitter<'_> {
     /// Whether a group had better end here. One that goes on too far is only checked again.
     fn needs_rdx(&self, it: &Instruction) -> bool {
         let class = it.inst.op.class();
-        class.is_atomic()
+        class.is_atomic() || !it.inst.op.is_common()
     }
 
     /// Leaves unless the span is on one page that allows it. Then `rcx` is that page's entry.
