@@ -6,6 +6,14 @@ CXX.gcc := riscv64-linux-gnu-g++
 CC.clang := programs/cross-clang
 CXX.clang := programs/cross-clang --driver-mode=g++
 
+# For RVA23U64 with Zacas and Zalasr, which Clang 19 still calls experimental.
+PACKAGES += clang-19 lld-19
+RVA23 := CLANG=clang-19 programs/cross-clang -fuse-ld=lld-19 -menable-experimental-extensions
+CC.rva23 := $(RVA23) -march=rva23u64
+CC.zacas := $(RVA23) -march=rva23u64_zabha_zacas1p0_zalasr0p1
+CXX.rva23 := $(CC.rva23) --driver-mode=g++
+CXX.zacas := $(CC.zacas) --driver-mode=g++
+
 GUEST_FLAGS := -O2 -g -Wall -Wextra
 
 BARE_CC := riscv64-unknown-elf-gcc

@@ -49,8 +49,9 @@ fn assert_same_states(left: &[Value], right: &[Value]) {
     }
 }
 
-const MODELS: [(&str, &[&str]); 3] = [
+const MODELS: [(&str, &[&str]); 4] = [
     ("rvwmo", &["--check"]),
+    ("zalasr", &["--check", "--zalasr"]),
     ("tso", &["--check", "--model", "tso"]),
     ("nmca", &["--model", "nmca"]),
 ];
@@ -167,10 +168,39 @@ fn each_nmca_shortcut_breaks_a_test() {
     }
 }
 
-/// Two threads of three accesses of any size, with fences and dependencies between them.
-fn random_test(random: &mut ChaCha8Rng) -> String {
+const BASE_ACCESSES: [&str; 11] = [
+    "lw RD,0(t0)",
+    "lb RD,1(t0)",
+    "lh.aq RD,0(t0)",
+    "lh RD,1(t0)",
+    "lr.w RD,(t0)",
+    "sw t1,0(t0)",
+    "sb t1,1(t0)",
+    "sh.rl t1,2(t0)",
+    "sw EARLIER,0(t0)",
+    "amoadd.w RD,t1,(t0)",
+    "sc.w RD,t1,(t0)",
+];
+
+const NEWER_ACCESSES: [&str; 12] = [
+    "lw RD,0(t0)",
+    "sw t1,0(t0)",
+    "lw.aq RD,(t0)",
+    "sw.rl t1,(t0)",
+    "amocas.w.rl RD,t1,(t0)",
+    "amocas.h.aqrl RD,EARLIER,(t0)",
+    "amocas.q.rl a4,t1,(t0)",
+    "ld RD,8(t0)",
+    "vle16.v v1,(t0)",
+    "vse16.v v1,(t0)",
+    "vadd.vx v1,v1,EARLIER",
+    "vmv.x.s RD,v1",
+];
+
+/// Two threads of three of these accesses, with fences and dependencies between them.
+fn random_test(random: &mut ChaCha8Rng, accesses: &[&'static str]) -> String {
     let mut pick = |options: &[&'static str]| options[random.random_range(0..options.len())];
-    let mut rows = String::new();
+    let mut rows = "vsetivli x0,2,e16 | vsetivli x0,2,e16 ;\n".to_owned();
     for (rd, earlier) in [("a0", "x0"), ("a1", "a0"), ("a2", "a1")] {
         let mut steps = || {
             let fence = pick(&[
@@ -183,19 +213,7 @@ fn random_test(random: &mut ChaCha8Rng) -> String {
                 "fence.tso",
             ]);
             let (base, source) = (pick(&["s0", "s0", "s1"]), pick(&[earlier, "x0", "x0"]));
-            let access = pick(&[
-                "lw RD,0(t0)",
-                "lb RD,1(t0)",
-                "lh.aq RD,0(t0)",
-                "lh RD,1(t0)",
-                "lr.w RD,(t0)",
-                "sw t1,0(t0)",
-                "sb t1,1(t0)",
-                "sh.rl t1,2(t0)",
-                "sw EARLIER,0(t0)",
-                "amoadd.w RD,t1,(t0)",
-                "sc.w RD,t1,(t0)",
-            ]);
+            let access = pick(accesses);
             [
                 fence.into(),
                 format!("andi t0,{source},0"),
@@ -208,8 +226,8 @@ fn random_test(random: &mut ChaCha8Rng) -> String {
         }
     }
     format!(
-        "RISCV random\n{{ 0:s0=x; 0:s1=y; 0:t1=0x1010101; 1:s0=x; 1:s1=y; 1:t1=0x2020202; }}\n\
-         P0 | P1 ;\n{rows}locations [0:a0; 0:a1; 0:a2; 1:a0; 1:a1; 1:a2; x; y]"
+        "RISCV random\n{{ int x[4]; int y[4]; 0:s0=x; 0:s1=y; 0:t1=0x1010101; 1:s0=x; 1:s1=y; 1:t1=0x2020202; }}\n\
+         P0 | P1 ;\n{rows}locations [0:a0; 0:a1; 0:a2; 1:a0; 1:a1; 1:a2; x[0]; y[0]]"
     )
 }
 
@@ -219,17 +237,44 @@ fn the_reductions_lose_no_state() {
     fs::create_dir_all(&folder).unwrap();
     let mut random = ChaCha8Rng::seed_from_u64(1);
     for number in 0..200 {
-        fs::write(
-            format!("{folder}/{number}.litmus"),
-            random_test(&mut random),
-        )
-        .unwrap();
+        let test = random_test(&mut random, &BASE_ACCESSES);
+        fs::write(format!("{folder}/{number}.litmus"), test).unwrap();
     }
     for folder in [folder, ours("rvwmo")] {
         let plain = search(&folder, &["--no-reduction"]);
         assert!(plain.iter().all(|test| test["complete"] == true));
         assert_same_states(&search(&folder, &["--check"]), &plain);
     }
+}
+
+#[test]
+fn the_reductions_lose_no_state_of_the_newer_extensions() {
+    let folder = scratch("litmus-random-newer");
+    fs::create_dir_all(&folder).unwrap();
+    let mut random = ChaCha8Rng::seed_from_u64(2);
+    for number in 0..150 {
+        let test = random_test(&mut random, &NEWER_ACCESSES);
+        fs::write(format!("{folder}/{number}.litmus"), test).unwrap();
+    }
+    let plain = search(&folder, &["--zalasr", "--no-reduction"]);
+    assert_same_states(&search(&folder, &["--zalasr", "--check"]), &plain);
+}
+
+#[test]
+fn a_note_says_when_herds_annotations_matter() {
+    let notes = |name: &str| {
+        emu(&["litmus", "--exhaustive", &ours(name)])
+            .exits(0)
+            .stderr
+    };
+    assert!(notes("zalasr/SB+sw.rl-lw.aqs.litmus").contains("--zalasr"));
+    assert_eq!(notes("zalasr/SB+sh.aqrl-lhs.litmus"), "");
+}
+
+#[test]
+fn a_store_waits_for_the_vector_length_and_the_stall_is_reported() {
+    let test = &search(&ours("stalls/LB+fence+vl.litmus"), &["--check"])[0];
+    assert!(test["holds"] == true && test["complete"] == false, "{test}");
 }
 
 const COUNTING_SPIN: &str = "RISCV count\n{ 0:s0=x; 0:t1=1; 1:s0=x; }

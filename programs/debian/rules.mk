@@ -15,6 +15,9 @@ DEBIAN_ROOTS := glibc tools servers python
 $(addprefix $(DEBIAN)/,$(DEBIAN_ROOTS)):
 	@programs/debian/unpack $(DEBIAN) $(@F) $(DEBIAN.$(@F))
 
+$(DEBIAN)/qemu-riscv64:
+	@programs/debian/qemu $(DEBIAN)
+
 .PRECIOUS: $(DEBIAN)/source/%
 $(DEBIAN)/source/%:
 	@programs/debian/source $(DEBIAN) $*

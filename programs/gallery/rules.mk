@@ -7,6 +7,11 @@ $(foreach compiler,$(COMPILERS),$(foreach source,$(GALLERY_SOURCES), \
   $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source)),$(source),$(compiler),-static)) \
   $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source))-fixed,$(source),$(compiler),-static -DFIXED))))
 
+# build/gallery/rva23 is vectorised, and build/gallery/zacas has the newer atomics too.
+$(foreach compiler,rva23 zacas,$(foreach source,$(GALLERY_SOURCES), \
+  $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source)),$(source),$(compiler),-static -O3)) \
+  $(eval $(call linux_guest,$(BUILD)/gallery/$(compiler)/$(call stem,$(source))-fixed,$(source),$(compiler),-static -O3 -DFIXED))))
+
 # build/gallery/dynamic has them for whichever glibc -L names.
 $(foreach source,$(GALLERY_SOURCES), \
   $(eval $(call linux_guest,$(BUILD)/gallery/dynamic/$(call stem,$(source)),$(source),gcc,)) \

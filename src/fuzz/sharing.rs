@@ -28,7 +28,7 @@ pub fn program(seed: u64) -> Guest {
             "la a0, nap\n li a1, 0\n li a7, 101\n ecall",
         ),
         false => (
-            "csrr s11, mhartid\n li t0, 0x2000\n csrs mstatus, t0".into(),
+            "csrr s11, mhartid\n li t0, 0x2200\n csrs mstatus, t0".into(),
             "li t0, 0x100000\n li t1, 0x5555\n sw t1, 0(t0)",
             "csrr t1, mscratch",
         ),
@@ -44,7 +44,7 @@ pub fn program(seed: u64) -> Guest {
             la s0, pages\n li t0, 4096\n add s1, s0, t0
             addi t1, s11, 2\n mul t1, t1, t0\n add s2, s0, t1
             xori t1, s11, 1\n addi t1, t1, 2\n mul t1, t1, t0\n add s3, s0, t1
-            addi s5, s11, 1
+            addi s5, s11, 1\n vsetivli zero, 3, e32\n vid.v v0
         {bodies}
         done: la t0, finished\n li t1, 1\n amoadd.d.rl zero, t1, (t0)\n li t2, {threads}
         1:  ld t1, 0(t0)\n bne t1, t2, 1b
@@ -88,7 +88,7 @@ fn statement(rng: &mut ChaCha8Rng, bases: &[&str]) -> String {
         address += &format!("xor t1, {rs}, {rs}\n add t0, t0, t1\n");
     }
     let sets = ["r", "w", "rw"];
-    match rng.random_range(0..16) {
+    match rng.random_range(0..21) {
         0..5 => format!("{address} l{size} {rd}, 0(t0)\n"),
         5..10 => format!(
             "{address} s{size} {}, 0(t0)\n",
@@ -99,8 +99,43 @@ fn statement(rng: &mut ChaCha8Rng, bases: &[&str]) -> String {
         12 => format!("fence {}, {}\n", pick(rng, &sets), pick(rng, &sets)),
         13 => format!("andi t1, {rs}, 1\n beqz t1, 1f\n addi {rd}, {rd}, 3\n 1:\n"),
         14 => format!("fcvt.d.l ft0, {rs}\n fdiv.d ft1, ft0, ft1\n fmv.x.d {rd}, ft1\n"),
+        15..19 => address + &newer(rng, [rd, rs], first),
         _ => format!("addi s5, s5, 0x123\n add {rd}, {rd}, {rs}\n"),
     }
+}
+
+/// An instruction of the extensions beyond RV64GC, with `t0` for its address.
+fn newer(rng: &mut ChaCha8Rng, [rd, rs]: [&str; 2], order: &str) -> String {
+    let [vd, vs] = [(); 2].map(|()| pick(rng, &["v8", "v16", "v24"]));
+    let (width, mask) = (pick(rng, &[8, 32, 32]), pick(rng, &["", "", ", v0.t"]));
+    let text = match rng.random_range(0..16) {
+        0 => format!("ld {rd}, 0(t0)\n amocas.d{order} {rd}, s5, (t0)"),
+        1 => {
+            format!("andi t0, t0, -16\n ld s6, 0(t0)\n ld s7, 8(t0)\n amocas.q{order} s6, s8, (t0)")
+        }
+        2 => format!("lw.{} {rd}, (t0)", pick(rng, &["aq", "aq", "aqrl"])),
+        3 => format!("sd.{} s5, (t0)", pick(rng, &["rl", "rl", "aqrl"])),
+        4..7 => format!("vle{width}.v {vd}, (t0){mask}"),
+        7..10 => format!("vse{width}.v {vs}, (t0){mask}"),
+        10 => format!("vadd.vx {vd}, {vs}, {rs}{mask}\n vfadd.vv {vd}, {vd}, {vs}"),
+        11 => format!("vmv.x.s {rd}, {vs}"),
+        12 => format!("vand.vi v4, {vs}, 12\n vluxei32.v {vd}, (t0), v4"),
+        13 => format!("vmsne.vx v0, {vs}, {rs}"),
+        14 => format!(
+            "andi t1, {rs}, {}\n vsetvli zero, t1, e32, m4",
+            pick(rng, &[3, 31])
+        ),
+        _ => pick(
+            rng,
+            &[
+                "cbo.zero (t0)",
+                "cbo.flush (t0)",
+                "vl8re8.v v8, (t0)\n vs8r.v v8, (s1)",
+            ],
+        )
+        .into(),
+    };
+    text + "\n"
 }
 
 fn pick<T: Copy>(rng: &mut ChaCha8Rng, choices: &[T]) -> T {

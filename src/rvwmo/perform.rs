@@ -163,7 +163,12 @@ impl ReorderBuffer {
             if entry.after.slots & 1 << slot == 0 {
                 continue;
             }
-            entry.after.resolve(slot, outcome.time);
+            // Vector work also waits for the earlier users of its destination.
+            let is_source =
+                !matches!(entry.work, Work::Vector(_)) || entry.producers[1] & 1 << slot != 0;
+            entry
+                .after
+                .resolve(slot, if is_source { outcome.time } else { 0 });
             for operand in 0..3 {
                 if entry.producers[operand] & 1 << slot == 0 {
                     continue;

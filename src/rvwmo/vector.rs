@@ -3,12 +3,13 @@
 //! The manual orders vector instructions as wholes, so a register depends on every access of the
 //! load that wrote it. Those may be late, and arithmetic and stores that need them then wait in the
 //! buffer too. Registers are not renamed: work that waits also follows the earlier readers and
-//! writers of its destination.
+//! writers of its destination, though it takes no time from them.
 //!
 //! # Allowed behaviours that it cannot produce
 //!
 //! - The front end stalls at a pending mask or vector length, and at a load whose destination is
-//!   still to be read or written. No later store passes the loads that it waits for.
+//!   still to be read or written. No later store passes the loads that it waits for, and no store
+//!   of a register passes a load that the register held before.
 //! - Elements of one instruction that overlap stay in order, as do all of them under `tso`.
 
 use super::buffer::{BUFFER_SLOTS, Entry, Work, slots};
@@ -68,6 +69,12 @@ impl ReorderBuffer {
         })
     }
 
+    /// Whether some work waits only because registers are not renamed.
+    pub fn waits_for_vector_register(&self) -> bool {
+        let mut entries = slots(self.vector_users).map(|slot| &self.entries[slot]);
+        entries.any(|it| matches!(it.work, Work::Vector(_)) && it.after.slots != it.producers[1])
+    }
+
     pub fn set_vector_dependency(&mut self, registers: Registers, after: After) {
         let order = self.vector_order();
         slots(registers.into()).for_each(|number| order.written[number] = after);
@@ -94,6 +101,7 @@ impl ReorderBuffer {
         let (semantics, destination) = (job.semantics(), job.operands.vd.registers());
         let mut after = self.vector_dependency(sources);
         after.join(rs1.after);
+        let awaited = after.slots;
         after.slots |= self.vector_hazards(destination);
         if semantics.accrues_flags() {
             after.join(After::time(self.frm));
@@ -110,7 +118,7 @@ impl ReorderBuffer {
                 after,
                 rd,
                 operands: [rs1.value, 0, 0],
-                producers: [rs1.after.slots, 0, 0],
+                producers: [rs1.after.slots, awaited, 0],
                 ..Entry::EMPTY
             };
             after = self.insert_reader(entry, sources | u32::from(job.operands.is_masked));

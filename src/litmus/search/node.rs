@@ -216,6 +216,9 @@ impl<'a> Node<'a> {
             }
             return Ok(Arrival::Settled);
         }
+        if decoded.may_store && buffer.waits_for_vector_register() {
+            self.limit = Some(Bound::VectorStall);
+        }
         let stores = decoded.inst.op.class().stores();
         let iterations = &mut self.threads[hart].iterations;
         iterations.retire(&decoded.inst, stores && buffer.live() != live);

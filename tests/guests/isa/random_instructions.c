@@ -155,7 +155,7 @@ static struct instruction scalar_instruction(void)
     // Compressed forms are followed by a `c.nop`.
     case 9: return (struct instruction){0x18000 | below(4) << 10 | a << 7 | below(4) << 5 | b << 2, SCALAR_ACCESS, 8 + a, 0};
     case 10: return (struct instruction){.bits = below(8) ? 0x19c41 | a << 7 | (below(2) ? b : 8 + below(8)) << 2 : 0x16081 | below(8) << 8};
-    case 11: return (struct instruction){0x0005200f | (below(2) ? 4 : 1 + below(2)) << 20, SCALAR_ACCESS, 10, 0};
+    case 11: return (struct instruction){0x0045200f, SCALAR_ACCESS, 10, 0};
     case 12: return (struct instruction){.bits = below(2) ? 0x7057 | vtype << 20 | rs1 | rd : 0xc0007057 | vtype << 20 | below(32) << 15 | rd};
     case 13: return (struct instruction){.bits = below(2) ? 0x80007057 | rs1 | rd : 0x73 | csrs[below(7)] << 20 | (5 + below(3)) << 12 | below(2) << 15 | rd};
     default: return (struct instruction){0x2808802f | below(4) << 25 | (below(8) ? rs2 : 0) | below(5) << 12 | rd, ATOMIC, 17, 0};
@@ -260,6 +260,9 @@ int main(int argc, char **argv)
         uint64_t most = (vlenb >> sew << 3) >> (lmul < 4 ? 3 - lmul : 11 - lmul);
         uint64_t vl = below(2) ? most : below(most + 1), vstart = below(12) || !vl ? 0 : below(vl);
         struct instruction it = below(12) ? vector_instruction(lmul) : scalar_instruction();
+        // QEMU 10.0 aborts if an access of whole registers starts beyond them.
+        if (it.addressing == UNIT && (it.bits >> 20 & 31) == 8)
+            vstart %= vlenb / 8;
         try(&it, code, below(4) << 6 | sew << 3 | lmul, vl, vstart);
     }
 }
