@@ -56,7 +56,7 @@ pub fn source(data: &[u8]) {
 
 /// A sample must obey the axioms, and reach no state that a whole search lacks.
 pub fn litmus(data: &[u8]) {
-    let Some(program) = accepted(litmus::load(saved(data).path())) else {
+    let Some(program) = accepted(litmus::load(saved(data).path(), Default::default())) else {
         return;
     };
     let run = |options: &Options| {

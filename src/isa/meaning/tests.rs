@@ -44,7 +44,7 @@ fn narrow_amos_work_at_their_own_width() {
     assert_eq!(loaded(AmoswapH, 0x8000), -0x8000i64 as u64);
 }
 
-/// Registers that hold awkward doubles, awkward singles and one improperly boxed single.
+/// Registers that hold awkward doubles, awkward singles an improperly boxed single and a half.
 fn float_triples() -> Vec<[u64; 3]> {
     let doubles = [0.0, -0.1, 3.0, 1e300, 1e-300, f64::INFINITY].map(Float::boxed);
     let singles = [0.0, -0.1, 3.0, 1e30, 1e-30, f32::INFINITY].map(Float::boxed);
@@ -52,6 +52,7 @@ fn float_triples() -> Vec<[u64; 3]> {
         f64::INFINITY.raw() + 1,
         f32::INFINITY.boxed() + 1,
         1f32.raw(),
+        float::Half::BOX | (float::Half::INFINITY + 1),
     ];
     let values = [&doubles[..], &singles, &others].concat();
     let n = values.len();
