@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::csr::{self, NAMED};
+use super::delay::Delay;
 use super::fault::{Fault, Repeats};
 use super::htif::Htif;
 use super::keyboard::Typist;
@@ -26,6 +27,7 @@ const LOCKUP_NANOS: u64 = 10_000_000_000;
 struct HartState {
     privileged: Privileged,
     repeats: Repeats,
+    delay: Delay,
     /// An interrupt ended its `wfi`, and it has not run since.
     woken: bool,
     /// Its `wfi` is all of a loop, which only an interrupt that it takes can end.
@@ -258,6 +260,11 @@ impl Board {
         if csr::is_output(&access) {
             core.signal(hart, true);
             self.harts[hart].ignoring_since = None;
+        }
+        if access.number == csr::TIME {
+            let drives = core.devices().and_then(|devices| devices.drives_due());
+            let next_event = self.sampled.1.min(drives.unwrap_or(u64::MAX));
+            self.harts[hart].delay.note(core, hart, next_event);
         }
         if csr::is_input(&access) {
             core.signal(hart, false);

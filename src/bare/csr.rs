@@ -10,7 +10,7 @@ use crate::machine::Core;
 
 macro_rules! numbers {
     ($($name:ident = $number:literal,)*) => {
-        $(const $name: u16 = $number;)*
+        $(pub const $name: u16 = $number;)*
         /// The registers that have a name of their own, as opposed to an index.
         pub const NAMED: &[(&str, u16)] = &[$((stringify!($name), $number),)*];
     };

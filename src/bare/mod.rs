@@ -4,9 +4,10 @@
 //! `docs/bare-metal.md` lists each choice that the manual leaves open.
 
 mod board;
-mod chosen;
+pub mod chosen;
 mod counters;
 mod csr;
+mod delay;
 mod device_tree;
 mod drives;
 mod fault;

@@ -18,7 +18,8 @@ const VALUES: &[u64] = &[
     DATA, DATA + 0xffc, RAM_BASE + 0x100, RAM_BASE + runs::MEMORY - 4, PAGE_TABLE, PAGE_TABLE + 0x10,
     0x4020_0000, 0x4020_2000, 0x10_0000, 0x200_0000, 0x200_4000, 0x200_bff8, 0x1000_0000,
     0xc00_0028, 0xc00_2000, 0xc20_0000, 0xc20_0004,
-    SV39 | PAGE_TABLE >> 12, PAGE_TABLE >> 2 | 1, DATA >> 2 | LEAF, RAM_BASE >> 2 | LEAF | USER,
+    SV39 | PAGE_TABLE >> 12, 9 << 60 | PAGE_TABLE >> 12, 1 << 63,
+    PAGE_TABLE >> 2 | 1, DATA >> 2 | LEAF, RAM_BASE >> 2 | LEAF | USER,
     0x5555, 0x800, 0x2_0800, 0xaaa, 8, 0x400, 2 << 60 | 0x5f, 0x0101 << 48 | 0x41, 1 << 56,
 ];
 

@@ -3,6 +3,7 @@
 //! Every guest here has its output captured and its changes to files kept in memory.
 
 mod board;
+mod boot;
 mod calls;
 pub(crate) mod choices;
 mod formats;
@@ -14,6 +15,7 @@ mod tests;
 pub(crate) mod translator;
 
 pub use board::board;
+pub use boot::{boot_files, drive};
 pub use calls::system_calls;
 pub use formats::{assembler, decoder, elf, herd_log, litmus, replay, source, suppressions, text};
 pub use translator::translator;

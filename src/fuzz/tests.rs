@@ -22,6 +22,32 @@ fn random_system_calls_run_alike_and_leave_the_host_alone() {
 }
 
 #[test]
+fn a_wild_driver_harms_neither_the_drive_nor_its_file() {
+    on_random_bytes(drive);
+}
+
+#[test]
+fn every_damage_to_a_boot_file_is_survived() {
+    let folder = tempfile::tempdir().unwrap();
+    let seeds = folder.path().join("fuzz/boot-seeds");
+    let mut make = std::process::Command::new("make");
+    make.env_remove("MAKEFLAGS").args(["-s", "-C", env!("CARGO_MANIFEST_DIR")]);
+    make.arg(format!("BUILD={}", folder.path().display()));
+    assert!(make.arg(seeds.join("tree")).status().unwrap().success());
+    let seed = |name| std::fs::read(seeds.join(name)).unwrap();
+    let symbols = crate::elf::kallsyms::read(&seed("kallsyms")).unwrap();
+    assert_eq!((symbols.len(), &*symbols[599].name), (600, "a"));
+    let mut rng = ChaCha8Rng::seed_from_u64(0);
+    for seed in ["tree", "map", "module", "kallsyms"].map(seed) {
+        for _ in 0..1000 {
+            let mut damaged = seed.clone();
+            (0..3).for_each(|_| damaged[rng.random_range(0..seed.len())] = rng.random());
+            boot_files(&damaged);
+        }
+    }
+}
+
+#[test]
 fn random_words_survive_disassembly() {
     on_random_bytes(decoder);
     decoder(&0x2100_000f_u32.to_le_bytes());

@@ -13,6 +13,7 @@ FUZZ_FLAGS ?= --sanitizer none --codegen-units 16
 .PHONY: fuzz lint-fuzz
 
 FUZZ_SEEDS.assembler := tests/fuzz/seeds/code.s
+FUZZ_SEEDS.boot_files := $(addprefix $(FUZZ)/boot-seeds/,tree map module kallsyms)
 FUZZ_SEEDS.elf := $(addprefix $(FUZZ)/elf-seeds/,bare dwarf4 compressed pie)
 FUZZ_SEEDS.herd_log := tests/fuzz/seeds/herd.log
 FUZZ_SEEDS.litmus := $(wildcard tests/litmus/*/*.litmus tests/litmus/*/*/*.litmus)
@@ -22,6 +23,7 @@ FUZZ_SEEDS.suppressions := tests/fuzz/seeds/races.supp
 
 # Short programs run often enough for every statement to count.
 FUZZ_LENGTH.board := 400
+FUZZ_LENGTH.drive := 400
 FUZZ_LENGTH.system_calls := 400
 FUZZ_LENGTH.translator := 1200
 
@@ -34,8 +36,17 @@ $(FUZZ)/elf-seeds/%: tests/fuzz/seeds/program.cpp
 	@mkdir -p $(@D)
 	$(FUZZ_BUILD.$*) $(GUEST_FLAGS) -nostdlib -Wl,--no-relax,--no-warn-rwx-segments,--build-id=none $< -o $@
 
+$(FUZZ_SEEDS.boot_files) &: tests/fuzz/seeds/program.cpp tests/fuzz/seeds/kallsyms.s
+	@mkdir -p $(@D)
+	echo '/dts-v1/; / { chosen { bootargs = "a"; }; cpus { }; };' | dtc -o $(@D)/tree
+	$(CXX.gcc) $(GUEST_FLAGS) -c $< -o $(@D)/module
+	riscv64-linux-gnu-nm $(@D)/module >$(@D)/map
+	riscv64-linux-gnu-as tests/fuzz/seeds/kallsyms.s -o $(@D)/kallsyms
+	riscv64-linux-gnu-objcopy -O binary $(@D)/kallsyms
+
 fuzz: $(FUZZ_TARGETS:%=fuzz-%)
 
+fuzz-boot_files: $(FUZZ_SEEDS.boot_files)
 fuzz-elf: $(FUZZ_SEEDS.elf)
 
 .PHONY: $(FUZZ_TARGETS:%=fuzz-%)

@@ -1,4 +1,4 @@
-// Sv39: permissions, A and D, superpages, aliases, the TLB and broken page tables.
+// Sv39 and Sv48: permissions, A and D, superpages, aliases, the TLB and broken page tables.
 #include "board.h"
 
 enum { V = 1, R = 2, W = 4, X = 8, U = 16, A = 64, D = 128 };
@@ -85,12 +85,34 @@ static void broken_tables(void) {
   CHECK(RUN(SUPERVISOR, load, 16, 0) == LOAD_ACCESS && CSRR(mtval) == 16);
 }
 
+static void unmarked_pages(void) {
+  const u64 ADUE = 1UL << 61;
+  root[0] = PTE(middle, V), root[2] |= A | D;
+  set(&leaves[1], PTE(first, V | R | W));
+  CSRC(0x30a, ADUE);
+  CHECK(RUN(SUPERVISOR, load, 0x1000, 0) == LOAD_PAGE && !(leaves[1] & A));
+  set(&leaves[1], PTE(first, V | R | W | A));
+  CHECK(RUN(SUPERVISOR, load, 0x1000, 0) == RETURNED && RUN(SUPERVISOR, store, 0x1000, 0) == STORE_PAGE);
+  CSRS(0x30a, ADUE);
+  CHECK(RUN(SUPERVISOR, store, 0x1000, 5) == RETURNED && leaves[1] & D);
+}
+
+static void four_levels(void) {
+  static volatile u64 top[512] PAGE;
+  top[0] = top[255] = top[256] = PTE(root, V);
+  CSRW(satp, 9UL << 60 | (u64)top >> 12);
+  ASM("sfence.vma");
+  CHECK(RUN(SUPERVISOR, load, 255UL << 39 | 0x1000, 0) == RETURNED && result == 5);
+  CHECK(RUN(SUPERVISOR, load, -1UL << 47 | 0x1000, 0) == RETURNED && result == 5);
+  CHECK(RUN(SUPERVISOR, load, 1UL << 47 | 0x1000, 0) == LOAD_PAGE);
+}
+
 int hart_main(long hart) {
   if (hart) return 0;
   root[0] = PTE(middle, V), middle[0] = PTE(leaves, V), root[2] = PTE(0x80000000, V | R | W | X);
   CSRW(satp, 8UL << 60 | (u64)root >> 12);
-  CSRW(satp, 9UL << 60);
+  CSRW(satp, 10UL << 60);
   CHECK(CSRR(satp) >> 60 == 8);
-  permissions(), aliases(), stale_entries(), broken_tables();
+  permissions(), aliases(), stale_entries(), broken_tables(), unmarked_pages(), four_levels();
   finish(0x5555);
 }
