@@ -69,10 +69,16 @@ fn the_device_tree_tells_of_the_initrd_the_command_line_and_the_drives() {
         (path, ran.stdout)
     };
     let (first, text) = dump("first.dtb", &["--append", "old", "--drive", &disk]);
-    mentions(&text, &["bootargs = \"old\"", "virtio_mmio@10001000", "sv48"]);
+    mentions(
+        &text,
+        &["bootargs = \"old\"", "virtio_mmio@10001000", "sv48"],
+    );
     let options = ["--dtb", &first, "--append", "new", "--initrd", &disk];
     let (_, text) = dump("second.dtb", &options);
-    mentions(&text, &["\"new\"", "virtio_mmio", "-end = <0x00 0x88200200>"]);
+    mentions(
+        &text,
+        &["\"new\"", "virtio_mmio", "-end = <0x00 0x88200200>"],
+    );
     assert!(!text.contains("\"old\""));
 }
 
@@ -100,7 +106,14 @@ fn a_bad_boot_file_gets_one_clear_line() {
 #[test]
 fn seeds_start_and_end_at_what_the_guest_prints() {
     let program = guest("cues", "CUES");
-    let cues = ["--start-at", "up\n", "--pass-on", "done", "--fail-on", "BUG"];
+    let cues = [
+        "--start-at",
+        "up\n",
+        "--pass-on",
+        "done",
+        "--fail-on",
+        "BUG",
+    ];
     let arguments = [&[&*program, "--harts", "2"], &cues[..]].concat();
     let with = |more: &[&str]| emu(&[&["stress", "--runs", "60"], &arguments[..], more].concat());
     with(&["--model", "sc", "--check"]).exits(0);
@@ -208,7 +221,9 @@ fn what_is_typed_reaches_the_guest_and_replays() {
     assert_eq!(shell(command).exits(3).stdout, shown);
     assert!(typed("\x01x").stdout.ends_with("ready\nrestored"));
 
-    let piped = shell(&format!("(seq 3000; echo .) | tr -d '\\n' | rvwmo-emu {program}"));
+    let piped = shell(&format!(
+        "(seq 3000; echo .) | tr -d '\\n' | rvwmo-emu {program}"
+    ));
     let keys = piped.stdout.lines().skip(1).map(|line| &line[..1]);
     let sent = (1..=3000).map(|it| it.to_string()).chain([".".into()]);
     assert_eq!(keys.collect::<String>(), sent.collect::<String>());
@@ -229,8 +244,15 @@ start_kernel: unimp
 
 fn high_kernel(name: &str, target: &str) -> String {
     let source = file(&format!("{name}.S"), HIGH_KERNEL.as_bytes());
-    let (define, link) = (format!("-DTARGET={target}"), "-Wl,-n,-Ttext=0xffffffff80000000");
-    compile("riscv64-unknown-elf-gcc", name, &["-g", "-nostdlib", &define, link, &source])
+    let (define, link) = (
+        format!("-DTARGET={target}"),
+        "-Wl,-n,-Ttext=0xffffffff80000000",
+    );
+    compile(
+        "riscv64-unknown-elf-gcc",
+        name,
+        &["-g", "-nostdlib", &define, link, &source],
+    )
 }
 
 fn raw(elf: &str) -> String {
@@ -246,7 +268,10 @@ fn code_at_a_virtual_address_has_its_names() {
     let (image, map) = (raw(&vmlinux), file("System.map", map.as_bytes()));
     let cases: [(&[&str], &str); 3] = [
         (&[&vmlinux], "in start_kernel (vmlinux.S:8)"),
-        (&[&image, "--symbols", &vmlinux], "in start_kernel (vmlinux.S:8)"),
+        (
+            &[&image, "--symbols", &vmlinux],
+            "in start_kernel (vmlinux.S:8)",
+        ),
         (&[&image, "--symbols", &map], "in start_kernel:"),
     ];
     for (arguments, place) in cases {

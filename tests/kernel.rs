@@ -66,5 +66,8 @@ fn it_fails_without_its_release_fences() {
     let kernel = scratch("unfenced-Image");
     fs::write(&kernel, image).unwrap();
     let report = stress(&kernel, "1000").exits(1).stdout;
-    assert!(report.contains("  | ") && report.contains("hart 3: "), "{report}");
+    assert!(
+        report.contains("  | ") && report.contains("hart 3: "),
+        "{report}"
+    );
 }

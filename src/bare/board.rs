@@ -9,6 +9,7 @@ use super::fault::{Fault, Repeats};
 use super::htif::Htif;
 use super::keyboard::Typist;
 use super::privileged::{Mode, Privileged, Trap, interrupt, status};
+use super::scope::Scope;
 use super::symbols::Symbols;
 use super::{Options, drives, exit, load, report};
 use crate::allowance::{InForce, opensbi};
@@ -44,6 +45,7 @@ pub struct Board {
     /// Where they lie in RAM.
     images: Arc<[Image]>,
     symbols: Symbols,
+    scope: Scope,
     /// The code of OpenSBI, if that is among the images.
     firmware: CodeRegion,
     /// The lines are as sampled at this count of device changes, until this time.
@@ -76,6 +78,7 @@ impl Board {
         options: &Options,
         images: Vec<Image>,
         symbols: Symbols,
+        scope: Scope,
         htif: Option<Htif>,
     ) -> Self {
         let hart = HartState {
@@ -89,6 +92,7 @@ impl Board {
             firmware: images.iter().find_map(firmware).unwrap_or_default(),
             images: images.into(),
             symbols,
+            scope,
             sampled: (0, 0),
         }
     }
@@ -447,8 +451,8 @@ impl Platform for Board {
     fn code_region(&self, _: HartId, pc: u64) -> CodeRegion {
         let Range { start, end } = self.firmware.addresses;
         match pc {
-            _ if pc < start => CodeRegion::untrusted(0..start),
-            _ if pc >= end => CodeRegion::untrusted(end..u64::MAX),
+            _ if pc < start => self.scope.region(pc, 0..start),
+            _ if pc >= end => self.scope.region(pc, end..u64::MAX),
             _ => self.firmware.clone(),
         }
     }

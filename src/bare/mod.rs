@@ -19,6 +19,7 @@ mod paging;
 mod pmp;
 mod privileged;
 mod report;
+mod scope;
 mod signature;
 mod symbols;
 mod tlb;
@@ -40,6 +41,7 @@ use crate::text::{self, TextError};
 use board::Board;
 use htif::Htif;
 use load::{Contents, Loader};
+use scope::Scope;
 use symbols::Symbols;
 
 pub use drives::DriveSpec;
@@ -79,6 +81,8 @@ pub struct Options {
     pub drives: Vec<DriveSpec>,
     /// Files that only name the guest's code.
     pub symbols: Vec<ExtraImage>,
+    /// Patterns for the functions, source files and modules that the search is for.
+    pub search_in: Vec<String>,
     /// These stand for the files at their paths.
     pub patched: Vec<Arc<Elf>>,
 }
@@ -97,6 +101,7 @@ impl Default for Options {
             keyboard: None,
             drives: Vec::new(),
             symbols: Vec::new(),
+            search_in: Vec::new(),
             patched: Vec::new(),
         }
     }
@@ -155,6 +160,10 @@ pub enum BootError {
     RamSize,
     #[error("the board has room for {MAX_DRIVES} drives")]
     Drives,
+    #[error(
+        "--search-in {0}: no function, source file or module has that name; --symbols gives their names"
+    )]
+    Scope(String),
     #[error("cannot reserve the guest's RAM: {0}")]
     Ram(#[source] io::Error),
     #[error("RAM has no room left for the device tree; --memory sets the size")]
@@ -208,7 +217,15 @@ pub fn boot(
         hart.set(Reg::x(12), loaded.info_address);
         core.set_running(id, true);
     }
-    let board = Board::new(settings, options, loaded.images, loaded.symbols, htif);
+    let scope = Scope::new(options, loaded.symbols.images())?;
+    let board = Board::new(
+        settings,
+        options,
+        loaded.images,
+        loaded.symbols,
+        scope,
+        htif,
+    );
     Ok((core, Box::new(board)))
 }
 

@@ -14,7 +14,7 @@ use std::sync::Arc;
 const MAX_FILE_SIZE: u64 = 2 << 30;
 
 /// Where Linux puts modules.
-const MODULE_AREA: Range<u64> = 0xffff_ffff_0000_0000..KERNEL_LINK_ADDRESS;
+pub const MODULE_AREA: Range<u64> = 0xffff_ffff_0000_0000..KERNEL_LINK_ADDRESS;
 
 /// A raw kernel: its file, and its bytes as they are to be loaded.
 pub type RawKernel<'a> = Option<(&'a Path, &'a mut Vec<u8>)>;

@@ -44,6 +44,9 @@ pub struct BoardArgs {
     /// Take names and lines from a vmlinux, a System.map, a module, or a program that the guest runs
     #[arg(long, value_name = "FILE")]
     symbols: Vec<ExtraImage>,
+    /// Aim the search at these functions, source files, folders or modules, such as drivers/tty or 'kfifo_*'
+    #[arg(long, value_name = "PATTERN")]
+    search_in: Vec<String>,
     /// Type again what a replay command has recorded
     #[arg(long, value_name = "FILE", hide_short_help = true)]
     keys: Option<PathBuf>,
@@ -121,6 +124,7 @@ impl BoardArgs {
         options.append.clone_from(&self.append);
         options.dtb.clone_from(&self.dtb);
         options.symbols.clone_from(&self.symbols);
+        options.search_in.clone_from(&self.search_in);
         options.drives.clone_from(&self.drive);
         options.keyboard = self.keys.as_deref().map(read_keys).transpose()?;
         let mut cues = guest.cues.start_at.iter().chain(&guest.cues.fail_on);
@@ -140,6 +144,7 @@ impl BoardArgs {
             ("--append", self.append.is_some()),
             ("--drive", !self.drive.is_empty()),
             ("--symbols", !self.symbols.is_empty()),
+            ("--search-in", !self.search_in.is_empty()),
             ("--keys", self.keys.is_some()),
             ("--dtb", self.dtb.is_some()),
             ("--dump-dtb", self.dump_dtb.is_some()),

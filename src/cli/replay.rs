@@ -155,6 +155,9 @@ impl Replay {
         for file in &options.symbols {
             self.value("--symbols", Some(file.written()));
         }
+        for pattern in &options.search_in {
+            self.value("--search-in", Some(pattern));
+        }
         let keys = options.keyboard.as_ref().map(|it| it.arrivals());
         match keys.filter(|it| !it.is_empty()) {
             Some(keys) => self.pin(

@@ -171,6 +171,7 @@ struct Boot {
     drives: Vec<(Binary, Writes)>,
     keys: Option<Vec<Arrival>>,
     symbols: Vec<(Bytes, Option<u64>)>,
+    search_in: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -319,7 +320,8 @@ impl Saved {
                 options.drives = boot.drives.iter().map(drive).collect::<Result<_, _>>()?;
                 options.drives.iter_mut().for_each(DriveSpec::overlay);
                 options.keyboard = boot.keys.clone().map(|it| Keyboard::recorded(it).into());
-                // The run is the same without them.
+                options.search_in.clone_from(&boot.search_in);
+                // Only those patterns need them.
                 let symbols = boot.symbols.iter().map(|(path, address)| ExtraImage {
                     path: path.to(),
                     address: *address,
@@ -441,6 +443,7 @@ fn describe(kind: &Kind) -> Result<(Surroundings, u64, Vec<u8>), Error> {
                     is_bios: options.is_bios,
                     initrd: options.initrd.as_deref().map(Binary::open).transpose()?,
                     append: options.append.clone(),
+                    search_in: options.search_in.clone(),
                     drives: (options.drives.iter())
                         .map(|it| Ok((Binary::open(&it.path)?, it.writes)))
                         .collect::<Result<_, Error>>()?,

@@ -58,7 +58,10 @@ pub fn drive(data: &[u8]) {
     let disk = Disk::open(file.path(), Writes::ToOverlay).expect("it has just been written");
     let mut devices = Devices::new(1, Arc::default(), vec![disk]);
     let (mut choices, mut ram, base) = (Choices(data), Ram([0; 4096]), Device::Drive(0).base());
-    let (chain, output) = ([160, 1 << 48 | 1 << 32 | 16, 512, 2 << 32 | 513], &mut Vec::new());
+    let (chain, output) = (
+        [160, 1 << 48 | 1 << 32 | 16, 512, 2 << 32 | 513],
+        &mut Vec::new(),
+    );
     ram.write(0, chain.map(u64::to_le_bytes).as_flattened());
     for (offset, value) in [(0x38, 4), (0x90, 64), (0xa0, 96), (0x44, 1)] {
         devices.store(base + offset, 4, value, 0, output);

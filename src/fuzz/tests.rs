@@ -31,7 +31,8 @@ fn every_damage_to_a_boot_file_is_survived() {
     let folder = tempfile::tempdir().unwrap();
     let seeds = folder.path().join("fuzz/boot-seeds");
     let mut make = std::process::Command::new("make");
-    make.env_remove("MAKEFLAGS").args(["-s", "-C", env!("CARGO_MANIFEST_DIR")]);
+    make.env_remove("MAKEFLAGS")
+        .args(["-s", "-C", env!("CARGO_MANIFEST_DIR")]);
     make.arg(format!("BUILD={}", folder.path().display()));
     assert!(make.arg(seeds.join("tree")).status().unwrap().success());
     let seed = |name| std::fs::read(seeds.join(name)).unwrap();
