@@ -131,6 +131,8 @@ pub enum Event {
         physical: u64,
         size: u8,
         value: u64,
+        /// A device made it, and `hart` means nothing.
+        is_dma: bool,
     },
     /// The page at this physical address was given new contents. No access to it is outstanding,
     /// and none will be timed before its earlier accesses.

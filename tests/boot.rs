@@ -179,10 +179,14 @@ fn only_a_single_run_writes_to_its_disk() {
 #[test]
 fn a_driver_needs_its_barriers_on_both_sides_of_a_request() {
     let disk = file("barriers.img", &[7; 4096]);
-    for weakness in ["WEAK_NOTIFY", "WEAK_ANSWER"] {
+    for (weakness, fence) in [("WEAK_NOTIFY", "w,o"), ("WEAK_ANSWER", "r,r")] {
         let arguments = [&guest("disk", weakness), "--drive", &disk];
         let found = failure(&[&arguments[..], &["--check"]].concat());
         assert_eq!(replay(&found).code, found["exit_code"], "{weakness}");
+        let seed = found["seed"].to_string();
+        let explain = ["explain", "--json", "--runs", "20", "--seed", &seed];
+        let explained = emu(&[&explain[..], &arguments].concat()).exits(0).json();
+        assert_eq!(explained["fixes"][0]["fence"], fence, "{explained}");
         emu(&[&["stress", "--runs", "50", "--model", "sc"], &arguments[..]].concat()).exits(0);
     }
     assert_eq!(fs::read(&disk).unwrap(), [7; 4096]);
@@ -235,7 +239,7 @@ const HIGH_KERNEL: &str = r#"
 _start: la t0, 1f; li t1, 0x200000cf
     li t2, 510 * 8; add t2, t2, t0; sd t1, (t2); sd t1, -16(t2); sd t1, 16(t0)
     srli t0, t0, 12; li t1, 8 << 60; or t0, t0, t1; csrw satp, t0; sfence.vma
-    li t0, TARGET; csrw mepc, t0; li t0, 0x800; csrs mstatus, t0; mret
+    li sp, 0x80100000; li t0, TARGET; csrw mepc, t0; li t0, 0x800; csrs mstatus, t0; mret
 .balign 256
 start_kernel: unimp
 .balign 4096

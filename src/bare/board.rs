@@ -237,13 +237,24 @@ impl Board {
         }
     }
 
-    /// Whether the instruction after the hart's `wfi` jumps straight back to it.
+    /// Whether nothing but jumps, fences and `wfi` follow the hart's `wfi`, for ever.
     fn returns_to_wfi(&self, core: &Core, hart: HartId) -> bool {
-        let (next, mut bits) = (core.harts[hart].pc.wrapping_add(4), [0; 4]);
-        let physical = self.resolve(core, hart, next);
-        physical.is_some_and(|it| core.peek(it, &mut bits))
-            && isa::decode(u32::from_le_bytes(bits), core.settings().isa)
-                .is_some_and(|it| (it.op, it.rd, it.imm) == (Op::Jal, Reg::ZERO, -4))
+        const LONGEST_LOOP: usize = 8;
+        let after = |&pc: &u64| {
+            let mut bits = [0; 4];
+            core.peek(self.resolve(core, hart, pc)?, &mut bits)
+                .then_some(())?;
+            let inst = isa::decode(u32::from_le_bytes(bits), core.settings().isa)?;
+            match inst.op {
+                _ if inst.rd != Reg::ZERO => None,
+                Op::Jal => Some(pc.wrapping_add_signed(inst.imm.into())),
+                Op::Wfi | Op::Addi | Op::Fence => Some(pc.wrapping_add(inst.len.into())),
+                _ => None,
+            }
+        };
+        let start = core.harts[hart].pc;
+        let mut path = std::iter::successors(after(&start), after).take(LONGEST_LOOP);
+        path.any(|pc| pc == start)
     }
 
     fn fence_translations(&mut self, core: &mut Core, hart: HartId, inst: &Inst) {

@@ -92,6 +92,7 @@ impl ReadsFrom {
                 physical,
                 size,
                 value,
+                ..
             } => {
                 let (span, id) = (Span::new(physical, size), AccessId { hart, index: 0 });
                 self.write(Store {

@@ -368,6 +368,7 @@ fn a_harts_own_host_store_breaks_atomicity() {
     twins("atomicity axiom", X, Y, |s, physical| {
         s.load(0, LR, X, 1, 0);
         s.events.push(Event::HostStore {
+            is_dma: false,
             hart: 0,
             time: 2,
             physical,

@@ -31,7 +31,7 @@ fn draw(scene: &Scene, number: usize) -> Vec<String> {
     let (mut lines, name) = (Vec::new(), |order| format!("s{number}_{order}"));
     for lane in scene.lanes() {
         lines.push(format!("subgraph cluster_{} {{", name(lane[0].order)));
-        lines.push(format!("  label=\"hart {}\"; color=gray;", lane[0].hart));
+        lines.push(format!("  label=\"{}\"; color=gray;", lane[0].agent()));
         for access in &lane {
             let source = access
                 .source()

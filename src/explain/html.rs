@@ -138,10 +138,10 @@ fn sources(scene: &Scene, number: usize) -> String {
             access.instruction
         );
         format!(
-            "<figure id=\"s{number}-{}\"><figcaption>hart {}: <b>{}</b> at {}<span class=\"faint\">{}</span>\
+            "<figure id=\"s{number}-{}\"><figcaption>{}: <b>{}</b> at {}<span class=\"faint\">{}</span>\
              </figcaption><pre>{lines}</pre></figure>\n",
             access.order,
-            access.hart,
+            access.agent(),
             escape(&access.deed()),
             escape(&access.place()),
             escape(&detail),
@@ -173,9 +173,9 @@ fn timeline(scene: &Scene, number: usize) -> String {
     let height = TOP + scene.accesses.len() * ROW;
     let mut svg = String::new();
     for lane in &lanes {
-        let (x, hart) = (corner(lane[0].order).0 + BOX_WIDTH / 2, lane[0].hart);
+        let (x, hart) = (corner(lane[0].order).0 + BOX_WIDTH / 2, lane[0].agent());
         svg += &format!(
-            "<text class=\"hart\" x=\"{x}\" y=\"16\">hart {hart}</text>\
+            "<text class=\"hart\" x=\"{x}\" y=\"16\">{hart}</text>\
              <line x1=\"{x}\" y1=\"24\" x2=\"{x}\" y2=\"{height}\"/>\n"
         );
     }

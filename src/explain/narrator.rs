@@ -170,7 +170,10 @@ impl Narrator<'_> {
             path: location.as_ref().map(|it| it.file.display().to_string()),
             function,
             callers: callers.map(Location::to_string).collect(),
-            symbol: symbolizer.describe(access.pc),
+            symbol: match access.thread {
+                Access::DEVICE => "DMA".into(),
+                _ => symbolizer.describe(access.pc),
+            },
             variable: self.variable(access, location.as_ref()),
             library: self.header(access).filter(|_| self.is_marked(access)),
             process: process.map(|it| Process {

@@ -56,13 +56,21 @@ pub struct Process {
 }
 
 impl Sighting {
+    /// `hart 1`, or `device`.
+    pub fn agent(&self) -> String {
+        match self.thread {
+            crate::trace::Access::DEVICE => "device".into(),
+            _ => format!("hart {}", self.hart),
+        }
+    }
+
     /// `hart 1`, or `hart 1, in process 7 (ring)`.
     pub fn actor(&self) -> String {
         match &self.process {
             Some(Process { id, program }) => {
                 format!("hart {}, in process {id} ({program})", self.hart)
             }
-            None => format!("hart {}", self.hart),
+            None => self.agent(),
         }
     }
 

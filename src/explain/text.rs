@@ -94,8 +94,8 @@ fn write_reordering(out: &mut dyn Write, reordering: &Reordering) -> io::Result<
         write_access(out, label, access, width)?;
         write_source(out, access)?;
     }
-    for accesses in reordering.seen_by.chunk_by(|a, b| a.hart == b.hart) {
-        let mut label = format!("hart {}", accesses[0].hart);
+    for accesses in reordering.seen_by.chunk_by(|a, b| a.agent() == b.agent()) {
+        let mut label = accesses[0].agent();
         if let Some(process) = &accesses[0].process {
             let text = format!("in process {} ({})", process.id, process.program);
             write_sentence(out, &std::mem::take(&mut label), &text)?;
@@ -117,7 +117,7 @@ fn write_switch(out: &mut dyn Write, switch: &Switch) -> io::Result<()> {
     writeln!(out, "\n{STRONG}{}{STRONG:#}", switch.title)?;
     let width = place_width(switch.scene.accesses.iter());
     for access in &switch.scene.accesses {
-        write_access(out, &format!("hart {}", access.hart), access, width)?;
+        write_access(out, &access.agent(), access, width)?;
         write_source(out, access)?;
     }
     Ok(())

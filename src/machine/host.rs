@@ -101,7 +101,7 @@ impl Core {
         for (address, piece) in aligned_pieces(physical, data.len()) {
             // A direct load would see the new value, and still count as made at its hart's floor.
             if piece.start == 0 || address.is_multiple_of(PAGE_SIZE) {
-                self.bus.memory.pin(address);
+                self.bus.memory.share_with_device(address);
             }
             let (mut value, size) = ([0; 8], piece.len() as u8);
             value[..piece.len()].copy_from_slice(&data[piece]);
@@ -129,6 +129,7 @@ impl Core {
             let first = self.bus.memory.now() - data.len() as u64 + 1;
             for (time, (physical, piece)) in (first..).zip(aligned_pieces(physical, data.len())) {
                 self.emit(Event::HostStore {
+                    is_dma: false,
                     hart,
                     time: store_order(time),
                     physical,

@@ -208,6 +208,12 @@ impl Memory {
         self.revoke(offset, revoked);
     }
 
+    /// Ends all direct use of a page that a device is about to store to.
+    pub fn share_with_device(&mut self, physical: u64) {
+        (self.state.ownership).share_with_device(frame_of(self.ram.offset(physical)));
+        self.pin(physical);
+    }
+
     /// Has every store to this page go through the engine.
     pub fn watch(&mut self, offset: usize) {
         self.state.ownership.watch(frame_of(offset));

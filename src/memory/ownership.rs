@@ -285,6 +285,11 @@ impl Ownership {
         (page.known_since, revoked)
     }
 
+    /// Has every hart count the page as one that another uses, because a device does.
+    pub fn share_with_device(&mut self, frame: Frame) {
+        self.visit(frame, 0).visitors = u64::MAX;
+    }
+
     /// Ends all direct use of a page, because a hart keeps a store to it in its buffer.
     pub fn pin(&mut self, frame: Frame, history: &mut History) -> Revoked {
         self.page(frame).revoke(history)

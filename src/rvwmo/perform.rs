@@ -466,6 +466,7 @@ impl ReorderBuffer {
         let time = publish(world, bytes, bytes.deposit(value), (HOST, 0));
         self.mark(bytes, time);
         world.emit(|| Event::HostStore {
+            is_dma: false,
             hart: self.hart,
             time: store_order(time),
             physical,
@@ -480,6 +481,7 @@ impl ReorderBuffer {
         world.claim(self.hart, bytes.word, true);
         let time = publish(world, bytes, bytes.deposit(value), (HOST, 0));
         world.emit(|| Event::HostStore {
+            is_dma: true,
             hart: self.hart,
             time: store_order(time),
             physical,

@@ -66,7 +66,7 @@ impl Report {
         };
         let advice = match reach.seeded_instructions {
             0 => format!(
-                ", all in the single-threaded start that every seed shares. Raise {limit}, or give the program less to do"
+                ", all in the start that every seed shares. Raise {limit}, or give the program less to do"
             ),
             seeded => format!(
                 ", {} of them after it was seeded. Raise {limit}, give the program less to do, or end each run early with --cut {}",

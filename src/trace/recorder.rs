@@ -89,6 +89,7 @@ impl Recorder {
                 physical,
                 size,
                 value,
+                is_dma,
             } => {
                 let id = AccessId {
                     hart,
@@ -96,6 +97,9 @@ impl Recorder {
                 };
                 let mut access = self.access(id, AccessKind::Store, physical, size);
                 (access.performed, access.time, access.values) = (true, time, [0, value]);
+                if is_dma {
+                    (access.thread, access.pc, access.address) = (Access::DEVICE, 0, physical);
+                }
                 self.push(Step::Access(access));
             }
             Event::NewPage { physical } => self.push(Step::NewPage { physical }),

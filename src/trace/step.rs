@@ -92,6 +92,9 @@ pub struct Access {
 }
 
 impl Access {
+    /// The thread of what devices write to RAM.
+    pub const DEVICE: u32 = u32::MAX;
+
     pub const BY_HOST: u64 = u64::MAX;
 
     pub fn is_by_host(&self) -> bool {

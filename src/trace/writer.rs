@@ -104,10 +104,17 @@ fn write_event(out: &mut impl Write, event: &Event) -> io::Result<()> {
             physical,
             size,
             value,
-        } => writeln!(
-            out,
-            "hart {hart}:   host store to physical {physical:#x} size {size} at time {time}, wrote {value:#x}"
-        ),
+            is_dma,
+        } => {
+            match is_dma {
+                true => write!(out, "device:  "),
+                false => write!(out, "hart {hart}:   host"),
+            }?;
+            writeln!(
+                out,
+                " store to physical {physical:#x} size {size} at time {time}, wrote {value:#x}"
+            )
+        }
         Event::Signal { hart, output, time } => {
             let what = if output {
                 "CSR output"
