@@ -235,6 +235,8 @@ impl Core {
 
     /// Whether the hart's thread must make way for another. `is_due` if its time slice is over.
     pub fn preempts(&mut self, hart: HartId, is_due: bool) -> bool {
+        // A thread that spins has no use for the rest of its time.
+        let is_due = is_due || self.is_stuck(hart) && !self.is_buffering();
         let thread = self.thread_on(hart);
         self.bus.choose(Choice::Preempts {
             hart,

@@ -2,6 +2,7 @@
 
 use super::Core;
 use super::cpu::Cpu;
+use crate::event::HartId;
 use crate::hart::ArchitecturalState;
 use crate::rvwmo::{Request, slots};
 use crate::sched::Contact;
@@ -22,7 +23,8 @@ const BUSY_REPEATS: u32 = 64;
 /// The most other accesses in a loop that still counts as a spin.
 const SPIN_ACCESSES: u32 = 8;
 
-/// For how many slices a sample of the registers is kept, for loops with several jumps.
+/// For how many slices at most a sample of the registers is kept, for loops with several jumps. After
+/// a spin it starts at one and grows, since the next spin most likely differs only in a value read.
 const SAMPLE_SLICES: u32 = 6;
 
 #[derive(Clone, Default)]
@@ -31,6 +33,8 @@ pub(super) struct SpinDetector {
     slice: u64,
     long_slices: u32,
     sample: Option<Sample>,
+    /// For how many slices the latest sample was to be kept.
+    sample_slices: u32,
     /// The hart has stored since its sample was taken.
     has_stored: bool,
     /// The count of direct changes to memory when its slice began.
@@ -149,11 +153,15 @@ impl Cpu<'_> {
                 if circled && sample.is_some_and(|it| it.activity == activity) {
                     spin.stuck_at = Some(activity);
                 }
+                spin.sample_slices = match circled {
+                    true => 1,
+                    false => (spin.sample_slices + 1).min(SAMPLE_SLICES),
+                };
                 spin.sample = Some(Sample {
                     state: hart.architectural_state(),
                     retired: hart.retired,
                     activity,
-                    slices_left: SAMPLE_SLICES,
+                    slices_left: spin.sample_slices,
                 });
             }
         }
@@ -168,11 +176,13 @@ impl Cpu<'_> {
 }
 
 impl Core {
-    /// The running harts that have gone round in a circle since anything last happened.
+    /// Whether the hart has gone round in a circle since anything last happened.
+    pub(super) fn is_stuck(&self, hart: HartId) -> bool {
+        self.statuses[hart].spin.stuck_at == Some(self.bus.activity())
+    }
+
     pub(super) fn stuck_harts(&self) -> u64 {
-        let is_stuck =
-            |&hart: &usize| self.statuses[hart].spin.stuck_at == Some(self.bus.activity());
-        let stuck = slots(self.bus.state.turns.running()).filter(is_stuck);
+        let stuck = slots(self.bus.state.turns.running()).filter(|&hart| self.is_stuck(hart));
         stuck.fold(0, |set, hart| set | 1 << hart)
     }
 }
