@@ -265,9 +265,26 @@ pub fn instruction(op: Op, bits: u32) -> Option<Inst> {
 /// Accesses mostly start from these, which the program mostly leaves alone.
 const BASES: [u8; 4] = [2, 8, 10, 20];
 
-fn statement(choices: &mut Choices) -> Vec<u8> {
+/// In `straight` code, which has long blocks, most are arithmetic on few registers.
+fn statement(choices: &mut Choices, straight: bool) -> Vec<u8> {
     use Op::*;
     let kind = choices.byte() % 16;
+    if straight && choices.byte() % 8 != 7 {
+        let op = choices.pick(&[
+            Addw, Addiw, Subw, Slliw, Srliw, Sraw, Add, Xor, And, Or, Slli, Srli, Mul, Sltu,
+        ]);
+        let mut inst = instruction(
+            op,
+            choices.number(4) as u32 | (0x5294 * u32::from(kind % 2)),
+        )
+        .unwrap_or(Inst::new(Addi));
+        inst.rd = if BASES.contains(&inst.rd.number()) {
+            Reg::x(21)
+        } else {
+            inst.rd
+        };
+        return encode(&inst).to_le_bytes().into();
+    }
     let op = match kind {
         0 => {
             return (choices.number(2) as u16 & !2 | choices.pick(&[1, 1, 0]))
@@ -329,8 +346,9 @@ pub fn case(data: &[u8]) -> Case {
         let offset = choices.pick(&[512, 2048, 4096, 4088, 8192, 8200, 10_000, 10_003, 12_280]);
         case.hart.registers[usize::from(base)] = case.data().wrapping_add(offset);
     }
+    let straight = choices.byte() % 3 == 2;
     while !choices.is_spent() && case.code.len() < LONGEST {
-        case.code.extend(statement(choices));
+        case.code.extend(statement(choices, straight));
     }
     case
 }

@@ -15,6 +15,7 @@
 
 mod arena;
 mod notes;
+mod outlook;
 mod plan;
 mod runtime;
 #[cfg(test)]

@@ -45,7 +45,7 @@ impl Emitter<'_> {
         let Some(result) = result else {
             return false;
         };
-        if matches!(
+        let is_word = matches!(
             inst.op,
             Addiw
                 | Slliw
@@ -63,8 +63,8 @@ impl Emitter<'_> {
                 | Divuw
                 | Remw
                 | Remuw
-        ) || inst.op == Srliw && inst.imm == 0
-        {
+        ) || inst.op == Srliw && inst.imm == 0;
+        if is_word && self.outlooks[self.rest.len() - 1].is_wide(inst.rd) {
             emit!(self; movsxd Rq(to), Rd(result));
             self.write(inst.rd, to);
         } else {

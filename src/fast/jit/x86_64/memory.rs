@@ -3,7 +3,7 @@
 //! Accesses from one register that lie close together form a *group*, with one look for all.
 
 use super::Emitter;
-use super::registers::{RAX, RCX, RDX, home};
+use super::registers::{Place, RAX, RCX, RDX, home};
 use crate::fast::Undo;
 use crate::fast::jit::plan::Instruction;
 use crate::fast::jit::runtime::{Cause, RECORD_BYTES, scratch};
@@ -113,6 +113,12 @@ impl Emitter<'_> {
                 Cause::Other
             };
             self.look_up(span, span.end - span.alignment, cause);
+            if let (true, false, Place::Host(rs1)) =
+                (span.loads, inst.rd.is_float(), self.place(inst.rs1))
+            {
+                self.load_indexed(inst, rs1);
+                return true;
+            }
             self.add_addend(RAX, inst.rs1);
             base = RAX;
         }
@@ -206,6 +212,22 @@ impl Emitter<'_> {
             Op::Lh => emit_at!(self; {movsx Rq(to), WORD} [Rq(base)] inst.imm, {}),
             Op::Lw => emit_at!(self; {movsxd Rq(to), DWORD} [Rq(base)] inst.imm, {}),
             op => self.load_unsigned(to, op.size(), base, inst.imm),
+        }
+        self.write(inst.rd, to);
+    }
+
+    /// The same from a base in a host register, which need not be copied.
+    fn load_indexed(&mut self, inst: &Inst, base: u8) {
+        let to = self.destination(inst.rd);
+        emit!(self; mov rax, [rbx + rcx * 8 + ADDENDS]);
+        match inst.op {
+            Op::Lb => emit_at!(self; {movsx Rq(to), BYTE} [rax + Rq(base)] inst.imm, {}),
+            Op::Lh => emit_at!(self; {movsx Rq(to), WORD} [rax + Rq(base)] inst.imm, {}),
+            Op::Lw => emit_at!(self; {movsxd Rq(to), DWORD} [rax + Rq(base)] inst.imm, {}),
+            Op::Lbu => emit_at!(self; {movzx Rd(to), BYTE} [rax + Rq(base)] inst.imm, {}),
+            Op::Lhu => emit_at!(self; {movzx Rd(to), WORD} [rax + Rq(base)] inst.imm, {}),
+            Op::Lwu => emit_at!(self; {mov Rd(to),} [rax + Rq(base)] inst.imm, {}),
+            _ => emit_at!(self; {mov Rq(to),} [rax + Rq(base)] inst.imm, {}),
         }
         self.write(inst.rd, to);
     }

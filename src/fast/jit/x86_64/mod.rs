@@ -39,6 +39,7 @@ macro_rules! emit_with {
     };
 }
 
+mod borrow;
 mod control;
 mod float;
 mod integer;
@@ -49,11 +50,13 @@ mod registers;
 pub use float::take_float_flags;
 
 use super::arena::{self, FIRST_COST, GATEWAY_BYTES, WAY_IN};
+use super::outlook::Outlook;
 use super::plan::{Instruction, Plan};
 use super::runtime::{Call, Cause, exit_word, scratch};
 use super::translation::Code;
 use crate::fast::Undo;
 use crate::isa::Class;
+use borrow::Held;
 use dynasmrt::x64::X64Relocation;
 use dynasmrt::{DynamicLabel, DynasmApi, DynasmLabelApi, VecAssembler};
 use registers::{Assignment, MIDDLE, RAX, USUAL};
@@ -75,16 +78,19 @@ struct Emitter<'a> {
     /// The assignment of each block, and that in force.
     assignment_of: Vec<usize>,
     assignment: usize,
+    held: Held,
+    /// For each length of `rest`.
+    outlooks: Vec<Outlook>,
     /// The instructions of the block that are still to come, the present one first.
     rest: &'a [Instruction],
     /// How many stores those make inline.
     stores: usize,
-    /// The present instruction's exit, once it has one.
-    exit: Option<(DynamicLabel, Cause)>,
+    /// The block's latest exit, with its word and the registers that it expects.
+    exit: Option<(DynamicLabel, (u32, Held))>,
     group: memory::Group,
     floats: float::Floats,
     /// Code that seldom runs, which follows all blocks.
-    stubs: Vec<(DynamicLabel, usize, Stub)>,
+    stubs: Vec<(DynamicLabel, usize, Held, Stub)>,
     #[allow(clippy::vec_box)]
     calls: Vec<Box<Call>>,
 }
@@ -166,6 +172,8 @@ pub fn translate(plan: &Plan, undo: Undo, (origin, first_cost): (usize, usize)) 
         assignments: assignments.into_iter().map(shared).collect(),
         assignment_of,
         assignment: 0,
+        held: Held::new(USUAL),
+        outlooks: Vec::new(),
         rest: &[],
         stores: 0,
         exit: None,
@@ -202,7 +210,8 @@ impl Emitter<'_> {
             .count();
         (self.rest, self.stores, self.exit) = (instructions, stores, None);
         (self.group, self.floats) = Default::default();
-        self.assignment = self.assignment_of[block];
+        self.assume(self.assignment_of[block]);
+        Outlook::of(instructions, &mut self.outlooks);
         let (label, exit) = (self.labels[block], self.exit(Cause::Other));
         let cost = self.distance(FIRST_COST + 8 * cost, SUB_BYTES);
         emit!(self; =>label; sub r15, [rip + cost]; jl =>exit);
@@ -210,8 +219,10 @@ impl Emitter<'_> {
             if let Some(upper) = this.on_next_page {
                 self.check_next_page(upper);
             }
+            self.borrow(this);
             let is_inline = match this.inst.op.class() {
                 Class::Branch | Class::Jal | Class::Jalr => {
+                    self.give_back();
                     self.control(this, block);
                     return stores;
                 }
@@ -226,8 +237,10 @@ impl Emitter<'_> {
                 self.interpret(this);
             }
             self.stores -= usize::from(self.is_inline_store(this));
-            (self.rest, self.exit) = (rest, None);
+            self.note_written(this.inst.rd);
+            self.rest = rest;
             if rest.is_empty() {
+                self.give_back();
                 self.fall_through(this.next(), block);
             }
         }
@@ -242,7 +255,7 @@ impl Emitter<'_> {
             0 => self.asm.labels().resolve_dynamic(self.labels[block]).ok()?,
             _ => {
                 let start = self.asm.offset();
-                self.assignment = 0;
+                self.assume(0);
                 self.jump(offset.into());
                 start
             }
@@ -252,19 +265,20 @@ impl Emitter<'_> {
 
     /// A label that leaves before the present instruction.
     fn exit(&mut self, cause: Cause) -> DynamicLabel {
+        let word = exit_word(self.rest[0].offset, (self.rest.len(), self.stores), cause);
+        let wanted = (word, self.held);
         match self.exit {
-            Some((label, known)) if known == cause => label,
+            Some((label, known)) if known == wanted => label,
             _ => {
-                let word = exit_word(self.rest[0].offset, (self.rest.len(), self.stores), cause);
-                let label = self.stub(Stub::Exit(word));
-                self.exit.insert((label, cause)).0
+                let label = self.stub(Stub::Exit(wanted.0));
+                self.exit.insert((label, wanted)).0
             }
         }
     }
 
     fn stub(&mut self, stub: Stub) -> DynamicLabel {
         let label = self.asm.new_dynamic_label();
-        self.stubs.push((label, self.assignment, stub));
+        self.stubs.push((label, self.assignment, self.held, stub));
         label
     }
 
@@ -275,6 +289,7 @@ impl Emitter<'_> {
         self.group = Default::default();
         self.floats.forget(call.touches_flags);
         self.calls.push(call);
+        self.give_back();
         let (stores, exit) = (self.stores as i32, self.exit(Cause::Other));
         let routine = &mut self.assignments[self.assignment].interpret;
         let routine = *routine.get_or_insert_with(|| self.asm.new_dynamic_label());
@@ -288,6 +303,7 @@ impl Emitter<'_> {
     }
 
     fn leave(&mut self, word: u32) {
+        self.give_back();
         emit!(self; mov eax, word as i32);
         if self.assignment == 0 {
             return self.jump_out();
@@ -314,8 +330,8 @@ impl Emitter<'_> {
     /// Emits the stubs and the shared routines.
     fn finish(&mut self) {
         while !self.stubs.is_empty() {
-            for (label, assignment, stub) in std::mem::take(&mut self.stubs) {
-                self.assignment = assignment;
+            for (label, assignment, held, stub) in std::mem::take(&mut self.stubs) {
+                (self.assignment, self.held) = (assignment, held);
                 emit!(self; =>label);
                 match stub {
                     Stub::Exit(word) => self.leave(word),

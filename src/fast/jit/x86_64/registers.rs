@@ -3,6 +3,7 @@
 //! Most code shares one assignment, so that jumps and calls move nothing. A loop that calls nothing
 //! gets its own.
 
+use super::borrow::Held;
 use super::{Assembler, Emitter};
 use crate::fast::jit::plan::Plan;
 use crate::isa::Reg;
@@ -14,14 +15,14 @@ pub const RCX: u8 = 1;
 pub const RDX: u8 = 2;
 
 /// `rsi`, `rdi`, and `r8` to `r14`.
-const HOSTS: [u8; 9] = [6, 7, 8, 9, 10, 11, 12, 13, 14];
+pub const HOSTS: [u8; 9] = [6, 7, 8, 9, 10, 11, 12, 13, 14];
 
 /// How far `rbp` is into the hart's registers.
 pub const MIDDLE: i32 = 128;
 
 /// The guest register in each of [`HOSTS`].
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Assignment([u8; HOSTS.len()]);
+pub struct Assignment(pub [u8; HOSTS.len()]);
 
 /// Those that compilers use most: `a0` to `a5`, `s0`, `s1` and `s2`.
 pub const USUAL: Assignment = Assignment([10, 11, 12, 13, 14, 15, 8, 9, 18]);
@@ -123,7 +124,7 @@ pub fn assign(plan: &Plan) -> (Vec<Assignment>, Vec<usize>) {
 impl Emitter<'_> {
     /// Where an integer register is.
     pub(super) fn place(&self, register: Reg) -> Place {
-        let guests = &self.assignments[self.assignment].assignment.0;
+        let guests = &self.held.assignment.0;
         match guests.iter().position(|&it| it == register.number()) {
             Some(at) => Place::Host(HOSTS[at]),
             None => Place::Hart(home(Reg::x(register.number())) as i8),
@@ -164,8 +165,14 @@ impl Emitter<'_> {
 
     /// Moves registers so that another assignment is in force.
     pub(super) fn change_assignment(&mut self, to: usize) {
-        let [old, new] = [self.assignment, to].map(|it| self.assignments[it].assignment);
+        let (old, new) = (self.held.assignment, self.assignments[to].assignment);
         old.change_to(&new, &mut self.asm);
-        self.assignment = to;
+        self.assume(to);
+    }
+
+    /// Says which assignment is in force where the next code starts.
+    pub(super) fn assume(&mut self, assignment: usize) {
+        self.assignment = assignment;
+        self.held = Held::new(self.assignments[assignment].assignment);
     }
 }
