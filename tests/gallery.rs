@@ -2,20 +2,7 @@
 
 mod common;
 
-use common::{debian_13, emu, failing_seeds, make, project};
-
-fn gallery() -> Vec<String> {
-    let files = std::fs::read_dir(project("programs/gallery")).unwrap();
-    let sources = files
-        .map(|file| file.unwrap().path())
-        .filter(|path| path.extension().is_some_and(|e| e == "c" || e == "cpp"));
-    let mut names: Vec<String> = sources
-        .map(|path| path.file_stem().unwrap().to_str().unwrap().into())
-        .collect();
-    names.sort();
-    assert!(names.len() >= 15);
-    names
-}
+use common::{debian_13, emu, failing_seeds, gallery, make};
 
 /// How many runs it takes to reach a failure from this seed on.
 fn runs_to_failure(program: &str, seed: u64) -> u64 {

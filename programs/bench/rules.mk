@@ -7,23 +7,10 @@ $(foreach kernel,$(KERNELS),$(foreach harts,$(KERNEL_HARTS), \
   $(eval $(call bare_guest,$(BUILD)/bench/$(kernel)-$(harts).elf,programs/bench/kernels.c,-DBARE -DKERNEL=$(kernel) -DHARTS=$(harts))) \
   $(eval $(call linux_guest,$(BUILD)/bench/$(kernel)-$(harts),programs/bench/kernels.c,gcc,-static -DKERNEL=$(kernel) -DHARTS=$(harts)))))
 
-# Two real programs, bzip2 and Lua, from the crates that real/Cargo.toml names.
-REAL := $(BUILD)/bench/real
-BZIP2 := $(REAL)/bzip2-sys/bzip2-1.0.8
-LUA := $(REAL)/lua-src/lua-5.4.9
-
-$(REAL): programs/bench/real/Cargo.toml
-	$(CARGO) vendor --quiet --manifest-path $< $@ >/dev/null
-	@touch $@
-
-$(BUILD)/bench/bzip2: $(REAL)
-	$(CC.gcc) -O2 -w -static $(patsubst %,$(BZIP2)/%.c,blocksort bzip2 bzlib compress crctable decompress huffman randtable) -o $@
-
-$(BUILD)/bench/lua: programs/bench/real/lua_main.c $(REAL)
-	$(CC.gcc) -O2 -w -static -I $(LUA) $< $(LUA)/*.c -lm -o $@
+$(eval $(call linux_guest,$(BUILD)/bench/large_table,programs/bench/large_table.c,gcc,-static))
 
 BENCHED := $(foreach kernel,$(KERNELS),$(addprefix $(BUILD)/bench/$(kernel),-1 -1.elf -4.elf -16.elf)) \
-  $(BUILD)/bench/bzip2 $(BUILD)/bench/lua $(BUILD)/bench/lock-long.elf \
+  $(BUILD)/bench/large_table $(BUILD)/bench/lock-long.elf \
   $(BUILD)/gallery/gcc/peterson_no_store_load-fixed $(BUILD)/linux/static/hello $(BUILD)/linux/static/start_join
 
 $(eval $(call bare_guest,$(BUILD)/bench/lock-long.elf,programs/bench/kernels.c,-DBARE -DKERNEL=lock -DHARTS=4 -DLOCK_TURNS=20000000))

@@ -7,6 +7,8 @@ mod boot;
 mod calls;
 pub(crate) mod choices;
 mod formats;
+#[cfg(test)]
+mod paged;
 pub(crate) mod runs;
 #[cfg(test)]
 pub(crate) mod sharing;

@@ -1,6 +1,7 @@
 //! Keeps the targets working while nobody fuzzes.
 
 use super::*;
+use crate::run::Ending;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -45,6 +46,27 @@ fn every_damage_to_a_boot_file_is_survived() {
             (0..3).for_each(|_| damaged[rng.random_range(0..seed.len())] = rng.random());
             boot_files(&damaged);
         }
+    }
+}
+
+#[test]
+fn threads_that_share_pages_run_alike_translated_or_not() {
+    for seed in 0..32 {
+        assert_eq!(
+            runs::compare(&sharing::program(seed), seed),
+            Ending::Exit(0)
+        );
+    }
+}
+
+#[test]
+fn code_that_rewrites_itself_traps_and_changes_its_pages_runs_alike_translated_or_not() {
+    for seed in 0..40 {
+        assert_eq!(
+            runs::compare(&paged::program(seed), seed),
+            Ending::Exit(0),
+            "{seed}"
+        );
     }
 }
 

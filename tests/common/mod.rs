@@ -150,3 +150,17 @@ pub fn bare_program(name: &str, source: &str) -> String {
         &arguments,
     )
 }
+
+/// The names of the examples in `programs/gallery`.
+pub fn gallery() -> Vec<String> {
+    let files = std::fs::read_dir(project("programs/gallery")).unwrap();
+    let sources = files
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|e| e == "c" || e == "cpp"));
+    let mut names: Vec<String> = sources
+        .map(|path| path.file_stem().unwrap().to_str().unwrap().into())
+        .collect();
+    names.sort();
+    assert!(names.len() >= 15);
+    names
+}

@@ -111,7 +111,7 @@ impl Translator {
             Some(arena) => arena.clone(),
             None => self.arena.insert(Arc::new(Arena::new()?)).clone(),
         };
-        let plan = Plan::new(&pages[id as usize]);
+        let plan = Plan::new(&pages[id as usize], self.jit == Jit::Eager);
         let mut code = host::translate(&plan, undo, self.used);
         if self.used.0 + code.bytes.len() > self.limit
             || self.used.1 + plan.blocks.len() > arena::COSTS

@@ -54,7 +54,8 @@ impl Instruction {
 }
 
 impl Plan {
-    pub fn new(page: &Page) -> Self {
+    /// With `isolates_cold`, an access that is now cold keeps no other instruction from running.
+    pub fn new(page: &Page, isolates_cold: bool) -> Self {
         let hints = &page.translations.hints;
         let mut is_target = [false; PAGE / 2];
         let mut instructions = Vec::with_capacity(page.entries.len());
@@ -88,7 +89,9 @@ impl Plan {
                 before.next() == i32::from(this.offset)
                     && !matches!(before.inst.op.class(), Class::Jal | Class::Jalr)
             });
-            let is_entry_point = before.is_none() || is_target[usize::from(this.offset / 2)];
+            let borders_cold = isolates_cold && before.is_some_and(|it| it.is_cold || this.is_cold);
+            let is_entry_point =
+                before.is_none() || borders_cold || is_target[usize::from(this.offset / 2)];
             let follows_branch = before.is_some_and(|it| it.inst.op.class() == Class::Branch);
             let is_full = |block: &Block| block.instructions.len() == LONGEST_BLOCK;
             if is_entry_point || follows_branch || blocks.last().is_none_or(is_full) {
