@@ -35,7 +35,7 @@ test: deps
 	$(CARGO) test --release
 
 PYTHON_TOOLS := $(BUILD)/python/bin
-PYTHON_SOURCES := programs/audit/check
+PYTHON_SOURCES := programs/bench/workloads/words.py programs/audit/check
 
 $(PYTHON_TOOLS)/ruff: | deps
 	python3 -m venv $(BUILD)/python

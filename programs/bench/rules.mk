@@ -17,5 +17,6 @@ $(eval $(call bare_guest,$(BUILD)/bench/lock-long.elf,programs/bench/kernels.c,-
 
 .PHONY: bench
 bench: deps
-	@$(MAKE) --silent emulator $(BENCHED)
-	@programs/bench/measure $(EMULATOR) $(BUILD) $(BZIP2)/manual.ps
+	@$(MAKE) --silent emulator $(BENCHED) $(DEBIAN)/bench $(DEBIAN)/qemu-riscv64
+	@programs/bench/measure $(EMULATOR) $(BUILD)
+	@programs/bench/debian $(EMULATOR) $(abspath $(DEBIAN))/bench $(DEBIAN)/qemu-riscv64 $(BUILD)

@@ -8,7 +8,8 @@ DEBIAN.glibc := libc6 libstdc++6 libatomic1 libgomp1
 DEBIAN.tools := $(DEBIAN.glibc) bash coreutils dash git grep make sed
 DEBIAN.servers := bash coreutils dash grep postgresql-17 redis-server redis-tools sed
 DEBIAN.python := bash coreutils dash libpython3.13-testsuite netbase python3
-DEBIAN_ROOTS := glibc tools servers python
+DEBIAN.bench := bzip2 coreutils lua5.4 perl-base python3.13 sqlite3 xz-utils zstd
+DEBIAN_ROOTS := bench glibc tools servers python
 
 # The script does nothing if the root already holds these packages.
 .PHONY: $(addprefix $(DEBIAN)/,$(DEBIAN_ROOTS))
