@@ -1,7 +1,7 @@
 //! Decoded instructions, kept per frame of RAM and always true to its contents.
 
 use super::cpu::Reason;
-use super::jit::{Cause, Jit, Translator};
+use super::jit::{Cause, Jit, OVERDRAFT, Translator};
 use super::page::{NONE, PAGE, Page, State};
 use super::{Reach, Undo, handlers};
 use crate::isa::{self, Inst, Isa};
@@ -41,8 +41,9 @@ pub struct CodeCache {
 }
 
 impl CodeCache {
-    /// How many instructions [`Self::run`] may retire beyond its budget: a page of them.
-    pub const OVERRUN: i64 = PAGE as i64 / 2;
+    /// How many instructions [`Self::run`] may retire beyond its budget, or beyond 0: translated
+    /// code's overdraft, and then a page of them.
+    pub const OVERRUN: i64 = OVERDRAFT + PAGE as i64 / 2;
 
     pub fn new(isa: Isa, jit: Jit) -> Self {
         Self {
@@ -65,6 +66,12 @@ impl CodeCache {
     #[cfg(any(fuzzing, test))]
     pub fn jit(&self) -> Jit {
         self.translator.jit()
+    }
+
+    /// Drops all host code whenever there would be more than this.
+    #[cfg(any(fuzzing, test))]
+    pub fn limit_host_code(&mut self, bytes: usize) {
+        self.translator.limit = bytes;
     }
 
     /// How many instructions have run as host code.
@@ -202,6 +209,7 @@ impl CodeCache {
     /// stops before the first taken jump that would bring their number to `budget`, or earlier.
     #[inline]
     pub fn run(&mut self, mut id: PageId, reach: &mut Reach, budget: i64) -> u64 {
+        let budget = budget.max(0);
         let (mut left, jit) = (budget, self.translator.jit());
         let sample = if jit == Jit::Never { i64::MAX } else { SAMPLE };
         loop {

@@ -12,8 +12,8 @@ const LEAF: u64 = 0xcf;
 
 /// Three pages that the loop maps: two of code, and one of data.
 const WINDOW: u64 = 0x4000_0000;
-/// RAM is mapped here too.
-const ALIAS: u64 = 0xc000_0000;
+/// RAM is mapped again this far on.
+const TO_ALIAS: u64 = 0x4000_0000;
 
 /// `addi s6, s6, 0`.
 const ADD_TO_S6: u32 = 0x000b_0b13;
@@ -26,7 +26,10 @@ pub fn program(seed: u64) -> Guest {
         .collect();
     let (rounds, ram) = (rng.random_range(50..600), RAM_BASE >> 2 | LEAF);
     // Each function in the window has an instruction that starts on one page and ends on the next.
-    let (low, high) = (ADD_TO_S6 & 0xffff, ADD_TO_S6 >> 16);
+    let (low, [plus_one, plus_seven]) = (
+        ADD_TO_S6 & 0xffff,
+        [1, 7].map(|it| ADD_TO_S6 >> 16 | it << 4),
+    );
     let source = format!(
         "   la t0, trap\n csrw mtvec, t0
             la s0, tables\n li t0, {LEAF}\n sd t0, 0(s0)\n li t0, {ram}\n sd t0, 16(s0)\n sd t0, 24(s0)
@@ -36,7 +39,7 @@ pub fn program(seed: u64) -> Guest {
             la s2, pages\n srli s2, s2, 2\n ori s2, s2, {LEAF}
             sd s2, 0(s1)\n addi t0, s2, 1024\n sd t0, 8(s1)\n addi t0, t0, 1024\n addi t0, t0, 1024\n sd t0, 16(s1)
             sfence.vma
-            li s3, {WINDOW}\n li s4, {rounds}\n li s5, {ALIAS} - {RAM_BASE}
+            li s3, {WINDOW}\n li s4, {rounds}\n li s5, {TO_ALIAS}
             li t0, 0x800\n csrs mstatus, t0\n la t0, again\n csrw mepc, t0\n mret
         trap:
             csrr t6, mepc\n addi t6, t6, 4\n csrw mepc, t6\n add s7, s7, t6\n addi s11, s11, 1\n mret
@@ -54,8 +57,8 @@ pub fn program(seed: u64) -> Guest {
             .balign 4096
         pages:
             .zero 4086\n addi s9, s9, 1\n xor s9, s9, s6\n .half {low}
-            .half {high} + 0x10\n ret\n .zero 4090
-            .half {high} + 0x70\n ret\n .zero 4090
+            .half {plus_one}\n ret\n .zero 4090
+            .half {plus_seven}\n ret\n .zero 4090
             .zero 8192
         tables: .zero 0x3000"
     );
@@ -85,11 +88,11 @@ fn statement(rng: &mut ChaCha8Rng) -> String {
         4 => "li t0, 4086\n add t0, t0, s3\n jalr t0".into(),
         5 => format!(
             "{seldom} andi t1, {a}, 1\n slli t1, t1, 10\n add t1, t1, s2\n addi t1, t1, 1024
-            sd t1, 8(s1)\n li t2, {WINDOW} + 0x1000\n {fence}\n 1:"
+            sd t1, 8(s1)\n li t2, 0x1000\n add t2, t2, s3\n {fence}\n 1:"
         ),
         6 => format!(
             "{seldom} andi t1, {a}, 1\n addi t1, t1, 3\n slli t1, t1, 10\n add t1, t1, s2
-            andi t0, {b}, 4\n xor t1, t1, t0\n sd t1, 16(s1)\n li t2, {WINDOW} + 0x2000\n {fence}\n 1:"
+            andi t0, {b}, 4\n xor t1, t1, t0\n sd t1, 16(s1)\n li t2, 0x2000\n add t2, t2, s3\n {fence}\n 1:"
         ),
         // These run over the window's end at times, or store to a page that has become read-only.
         7..11 => format!(

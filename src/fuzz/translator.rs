@@ -39,6 +39,8 @@ pub struct Case {
     pub budgets: Vec<i64>,
     /// Before each budget, one access in so many is left cold. 0 for none.
     pub cold: usize,
+    /// The most host code to keep.
+    pub limit: usize,
 }
 
 /// All that a case leaves behind after each of its budgets.
@@ -66,6 +68,7 @@ impl Case {
             undo: Undo::Possible,
             budgets: vec![1000],
             cold: 0,
+            limit: 1 << 20,
         }
     }
 
@@ -90,6 +93,7 @@ impl Case {
 
     fn run(&self, jit: Jit) -> (Vec<Result>, u64) {
         let (mut ram, mut code) = (self.ram(), CodeCache::new(Isa::ALL, jit));
+        code.limit_host_code(self.limit);
         let mut cache = HartCache::new(&mut ram).expect("there is room for a TLB");
         for (number, frame) in FRAMES.into_iter().enumerate() {
             let address = self.origin.wrapping_add((number * PAGE) as u64);
@@ -332,6 +336,7 @@ pub fn case(data: &[u8]) -> Case {
             .map(|_| choices.pick(&[300, 1, 2, 17, 64, 999]))
             .collect(),
         cold: choices.pick(&[0, 0, 7]),
+        limit: choices.pick(&[1 << 20, 1 << 20, 8000]),
         ..Case::new(&[])
     };
     case.hart.float_state =

@@ -31,7 +31,7 @@ use unsupported as host;
 #[cfg(target_arch = "x86_64")]
 use x86_64 as host;
 
-pub(super) use runtime::Cause;
+pub(super) use runtime::{Cause, OVERDRAFT};
 pub(super) use translation::Translations;
 
 use super::page::Page;
@@ -60,7 +60,7 @@ pub(super) struct Translator {
     /// How much of the arena's code is in use, and how many of its costs.
     used: (usize, usize),
     /// The most code to keep.
-    limit: usize,
+    pub limit: usize,
     /// How many instructions have run as host code.
     pub retired: u64,
 }
@@ -90,7 +90,8 @@ impl Translator {
     pub fn run(&mut self, page: &Page, reach: &mut Reach, budget: i64) -> Option<Exit> {
         let translation = page.translations.get(reach.undo)?;
         let code = translation.entry_point(reach.hart.pc)?;
-        let exit = (budget > 1).then(|| runtime::run(translation.arena(), code, reach, budget))?;
+        let exit = (budget > -OVERDRAFT)
+            .then(|| runtime::run(translation.arena(), code, reach, budget))?;
         self.retired += exit.retired as u64;
         Some(exit)
     }

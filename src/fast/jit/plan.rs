@@ -46,6 +46,13 @@ impl Instruction {
         is_direct.then(|| i32::from(self.offset) + self.inst.imm)
     }
 
+    pub fn may_jump(&self) -> bool {
+        matches!(
+            self.inst.op.class(),
+            Class::Branch | Class::Jal | Class::Jalr
+        )
+    }
+
     /// Whether it calls or returns, or jumps to who knows where.
     pub fn leaves_function(&self) -> bool {
         let class = self.inst.op.class();

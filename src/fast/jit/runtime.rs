@@ -14,6 +14,9 @@ use crate::memory::{DirectStore, PAGE_SIZE, TlbTables, UNDO_STORES, page_of};
 /// Each guest call takes 16 bytes of the host's stack until the code is left, so this bounds that.
 const MOST_BUDGET: i64 = 1 << 14;
 
+/// Only a jump ends a slice, so blocks without one run until the budget is this far below 0.
+pub const OVERDRAFT: i64 = 2048;
+
 pub const LONGEST_BLOCK: usize = 255;
 
 /// Added to a block's cost for each cold access. It leaves the budget's 16 bits alone.
@@ -110,7 +113,8 @@ struct Stopped {
 
 type WayIn = unsafe extern "C" fn(*mut u64, *mut TlbTables, u64, usize) -> Stopped;
 
-/// Runs the code at `start`, an entry point for the hart's `pc`. `budget` is at least 1.
+/// Runs the code at `start`, an entry point for the hart's `pc`. `budget` is above
+/// `-OVERDRAFT`.
 #[inline]
 pub fn run(arena: &Arena, start: usize, reach: &mut Reach, budget: i64) -> Exit {
     let budget = budget.min(MOST_BUDGET) - 1;

@@ -52,7 +52,7 @@ pub use float::take_float_flags;
 use super::arena::{self, FIRST_COST, GATEWAY_BYTES, WAY_IN};
 use super::outlook::Outlook;
 use super::plan::{Instruction, Plan};
-use super::runtime::{Call, Cause, exit_word, scratch};
+use super::runtime::{Call, Cause, OVERDRAFT, exit_word, scratch};
 use super::translation::Code;
 use crate::fast::Undo;
 use crate::isa::Class;
@@ -65,6 +65,9 @@ type Assembler = VecAssembler<X64Relocation>;
 
 /// Where the way in keeps the host's stack pointer.
 const STACK: i32 = scratch::HOST;
+
+/// A shorter block is left to the interpreter once the budget is spent.
+const OVERDRAWING_BLOCK: usize = 16;
 
 struct Emitter<'a> {
     asm: Assembler,
@@ -107,6 +110,11 @@ enum Stub {
     Exit(u32),
     /// Goes to this offset from the start of the page.
     Jump(i32),
+    /// Goes back unless the block is cold or the overdraft is used up.
+    Overdraft {
+        back: DynamicLabel,
+        exit: DynamicLabel,
+    },
     /// Makes ready for floating point and goes back, or else leaves.
     Float {
         back: DynamicLabel,
@@ -212,9 +220,15 @@ impl Emitter<'_> {
         (self.group, self.floats) = Default::default();
         self.assume(self.assignment_of[block]);
         Outlook::of(instructions, &mut self.outlooks);
-        let (label, exit) = (self.labels[block], self.exit(Cause::Other));
+        let (label, mut exit) = (self.labels[block], self.exit(Cause::Other));
+        let back = self.asm.new_dynamic_label();
+        if instructions.len() >= OVERDRAWING_BLOCK
+            && !instructions.iter().any(Instruction::may_jump)
+        {
+            exit = self.stub(Stub::Overdraft { back, exit });
+        }
         let cost = self.distance(FIRST_COST + 8 * cost, SUB_BYTES);
-        emit!(self; =>label; sub r15, [rip + cost]; jl =>exit);
+        emit!(self; =>label; sub r15, [rip + cost]; jl =>exit; =>back);
         while let [this, rest @ ..] = self.rest {
             if let Some(upper) = this.on_next_page {
                 self.check_next_page(upper);
@@ -335,6 +349,13 @@ impl Emitter<'_> {
                 emit!(self; =>label);
                 match stub {
                     Stub::Exit(word) => self.leave(word),
+                    Stub::Overdraft { back, exit } => emit!(self
+                        ; mov rax, r15
+                        ; sar rax, 32
+                        ; cmp rax, -OVERDRAFT as i32
+                        ; jge =>back
+                        ; jmp =>exit
+                    ),
                     Stub::Jump(offset) => self.jump(offset),
                     Stub::Float { back, exit } => self.prepare_float(back, exit),
                 }
