@@ -7,7 +7,7 @@
 //! - A block starts by taking its *cost* from the budget, and is not run if that leaves none. The
 //!   cost is data, and is huge while one of the block's accesses is cold.
 //! - A jump to another page goes through the hart's TLB and that page's table of entry points.
-//! - Whatever is not emitted inline calls the interpreter's handler for that one instruction.
+//! - Whatever is not emitted inline calls the interpreter's handlers.
 //!
 //! A back end provides what `x86_64` does: `is_supported`, `gateway`, `translate` and
 //! `take_float_flags`.

@@ -5,6 +5,7 @@
 //! exit within the block says how much of that did not happen.
 
 use super::arena::{Arena, WAY_IN};
+use super::plan::Instruction;
 use super::{host, notes};
 use crate::fast::entry::Entry;
 use crate::fast::{Reach, Undo, handlers, select};
@@ -72,29 +73,33 @@ pub struct Exit {
     pub cause: Cause,
 }
 
-/// One instruction for the interpreter, and then a stop.
+/// Some instructions of a block for the interpreter, none of which jumps.
 pub struct Call {
-    entries: [Entry; 2],
-    /// It may read or raise floating-point flags.
+    /// Theirs, and then a stop.
+    entries: Vec<Entry>,
+    /// How many of the block's instructions and inline stores are to come, from the first on.
+    rest: (usize, usize),
+    /// They may read or raise floating-point flags.
     pub touches_flags: bool,
 }
 
 impl Call {
-    pub fn new(inst: &Inst, offset: u16) -> Self {
-        let mut first = Entry::new(inst, offset, None);
-        first.handler = select::unfused(inst, &first);
-        let stop = Entry::new(&Inst::new(Op::Addi), offset, Some(&first));
-        let class = inst.op.class();
-        let is_plain = matches!(
-            class,
-            Class::Integer | Class::Load | Class::Store | Class::Fence
-        );
+    pub fn new(instructions: &[Instruction], rest: (usize, usize)) -> Self {
+        let mut entries = Vec::<Entry>::with_capacity(instructions.len() + 1);
+        for Instruction { inst, offset, .. } in instructions {
+            let mut entry = Entry::new(inst, *offset, entries.last());
+            entry.handler = select::unfused(inst, &entry);
+            entries.push(entry);
+        }
+        entries.push(Entry::new(&Inst::new(Op::Addi), 0, entries.last()));
+        let touches_flags = |it: &Instruction| match it.inst.op.class() {
+            class if class.is_vector() => it.inst.op.vector().is_some_and(|it| it.is_float),
+            class => matches!(class, Class::Float | Class::Csr),
+        };
         Self {
-            entries: [first, stop],
-            touches_flags: match class.is_vector() {
-                true => inst.op.vector().is_some_and(|it| it.is_float),
-                false => !is_plain && !class.is_atomic(),
-            },
+            entries,
+            rest,
+            touches_flags: instructions.iter().any(touches_flags),
         }
     }
 }
@@ -147,16 +152,25 @@ pub fn run(arena: &Arena, start: usize, reach: &mut Reach, budget: i64) -> Exit 
     }
 }
 
-/// Runs one instruction for translated code, which has yet to make `stores` of those that it has
-/// counted. Tells whether it retired.
-extern "C" fn interpret(frame: &mut Frame, call: &Call, stores: usize, counter: u64) -> bool {
+/// Runs instructions for translated code. Returns 0 if all retired, and else an exit word.
+extern "C" fn interpret(frame: &mut Frame, call: &Call, counter: u64) -> u32 {
+    let (instructions, stores) = call.rest;
     frame.catch_up(counter, stores);
     if call.touches_flags {
         frame.take_flags();
     }
     frame.reach.cache.base = *frame.scratch(scratch::BASE);
     let start = (&call.entries[..], call.entries[0].handler);
-    handlers::run(start, &[], frame.reach, 1).budget == 0
+    let count = call.entries.len() - 1;
+    let stop = handlers::run(start, &[], frame.reach, count as i64);
+    match stop.budget as usize {
+        0 => 0,
+        left => exit_word(
+            stop.offset,
+            (instructions - count + left, stores),
+            Cause::Other,
+        ),
+    }
 }
 
 impl Frame<'_, '_> {

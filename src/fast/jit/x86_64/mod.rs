@@ -50,7 +50,7 @@ mod registers;
 pub use float::take_float_flags;
 
 use super::arena::{self, FIRST_COST, GATEWAY_BYTES, WAY_IN};
-use super::outlook::Outlook;
+use super::outlook::{Outlook, may_leave};
 use super::plan::{Instruction, Plan};
 use super::runtime::{Call, Cause, OVERDRAFT, exit_word, scratch};
 use super::translation::Code;
@@ -229,7 +229,7 @@ impl Emitter<'_> {
         }
         let cost = self.distance(FIRST_COST + 8 * cost, SUB_BYTES);
         emit!(self; =>label; sub r15, [rip + cost]; jl =>exit; =>back);
-        while let [this, rest @ ..] = self.rest {
+        while let [this, ..] = self.rest {
             if let Some(upper) = this.on_next_page {
                 self.check_next_page(upper);
             }
@@ -247,16 +247,14 @@ impl Emitter<'_> {
                 Class::Lr | Class::Sc | Class::Amo => self.atomic(&this.inst),
                 _ => false,
             };
-            if !is_inline {
-                self.interpret(this);
-            }
+            let count = if is_inline { 1 } else { self.interpret() };
             self.stores -= usize::from(self.is_inline_store(this));
             self.note_written(this.inst.rd);
-            self.rest = rest;
-            if rest.is_empty() {
-                self.give_back();
-                self.fall_through(this.next(), block);
-            }
+            self.rest = &self.rest[count..];
+        }
+        if let Some(last) = instructions.last() {
+            self.give_back();
+            self.fall_through(last.next(), block);
         }
         stores
     }
@@ -296,24 +294,34 @@ impl Emitter<'_> {
         label
     }
 
-    /// Has the interpreter run the present instruction.
-    fn interpret(&mut self, this: &Instruction) {
-        let call = Box::new(Call::new(&this.inst, this.offset));
+    /// Has the interpreter run the present instruction, and the uncommon ones that follow it
+    /// closely, with what lies between. Returns how many that is.
+    fn interpret(&mut self) -> usize {
+        const WIDEST_GAP: usize = 3;
+        let mut count = 1;
+        for (number, it) in self.rest.iter().enumerate().skip(1) {
+            if !it.inst.op.is_common() && it.on_next_page.is_none() {
+                count = number + 1;
+            } else if may_leave(it) || number - count == WIDEST_GAP {
+                break;
+            }
+        }
+        let call = Box::new(Call::new(
+            &self.rest[..count],
+            (self.rest.len(), self.stores),
+        ));
         let address = std::ptr::from_ref(&*call).expose_provenance() as i64;
         self.group = Default::default();
         self.floats.forget(call.touches_flags);
         self.calls.push(call);
         self.give_back();
-        let (stores, exit) = (self.stores as i32, self.exit(Cause::Other));
-        let routine = &mut self.assignments[self.assignment].interpret;
-        let routine = *routine.get_or_insert_with(|| self.asm.new_dynamic_label());
-        emit!(self
-            ; mov rax, QWORD address
-            ; mov edx, stores
-            ; call =>routine
-            ; test al, al
-            ; jz =>exit
-        );
+        let Shared {
+            exit, interpret, ..
+        } = &mut self.assignments[self.assignment];
+        let [exit, routine] =
+            [exit, interpret].map(|it| *it.get_or_insert_with(|| self.asm.new_dynamic_label()));
+        emit!(self; mov rax, QWORD address; call =>routine; test eax, eax; jnz =>exit);
+        count
     }
 
     fn leave(&mut self, word: u32) {
@@ -378,7 +386,7 @@ impl Emitter<'_> {
                 emit!(self
                     ; mov rdi, [rbx + scratch::FRAME]
                     ; mov rsi, Rq(RAX)
-                    ; mov rcx, r15
+                    ; mov rdx, r15
                     ; push rcx
                     ; call QWORD [rbx + scratch::INTERPRET]
                     ; pop rcx
