@@ -13,7 +13,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { ROUNDS = 300, CHUNK = 8 };
+enum { ROUNDS = 300, CHUNK = 8, BYTES = 800 };
 static int ends[2];
 static atomic_int is_done;
 
@@ -27,12 +27,15 @@ static void pin(int cpu)
 
 static unsigned char nth(int n) { return n % 251 + 1; }
 
-// Bytes come out of ends[0] as they went into ends[1].
+// Bytes come out of ends[0] as they went into ends[1]. The writer stays close to the reader, so that they meet.
 static void stream(int me)
 {
+    static atomic_int received;
     unsigned char bytes[CHUNK];
     pin(me + 1);
-    for (int n = 0; n < ROUNDS * CHUNK;) {
+    for (int n = 0; n < BYTES;) {
+        if (me) received = n;
+        for (unsigned spins = 1; n - received > 2 * CHUNK; spins++) relax(spins);
         for (int i = 0; i < CHUNK; i++) bytes[i] = nth(n + i);
         long count = me ? read(ends[0], bytes, CHUNK) : write(ends[1], bytes, CHUNK);
         for (int i = 0; i < count; i++, n++)

@@ -28,9 +28,8 @@ impl Scope {
             for Image { elf, bias } in images {
                 let place = |it: &Symbol| it.address.wrapping_add(*bias);
                 let is_wanted = |it: &&Symbol| {
-                    let file = || symbolizer.frames(place(it)).pop()?.location;
                     text::matches(pattern, &it.name)
-                        || file().is_some_and(|it| is_named(&it.file, pattern))
+                        || (symbolizer.file_of(place(it))).is_some_and(|it| is_named(&it, pattern))
                 };
                 let functions = elf.symbols().iter().filter(|it| it.is_function);
                 let wanted = functions.filter(|it| it.size != 0).filter(is_wanted);

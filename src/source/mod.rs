@@ -104,6 +104,13 @@ impl Symbolizer {
         frames
     }
 
+    /// The source file of the function that was called to get to `pc`. Quicker than its frames.
+    pub fn file_of(&self, pc: u64) -> Option<PathBuf> {
+        let (module, pc) = self.find(pc)?;
+        let outermost = module.debug_info()?.raw_frames(pc).last()?;
+        Some(frame::normalize(outermost.location?.file?.as_ref()))
+    }
+
     /// Where `pc` is in the user's own code, looking through inlined library functions and
     /// through wrappers that only emit an instruction.
     pub fn site(&self, pc: u64) -> Site {
