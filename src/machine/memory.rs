@@ -193,6 +193,11 @@ impl Memory {
         (self.state.ownership).keep_old_values(keep.then_some(self.now()));
     }
 
+    /// Stops keeping old values, but leaves the history as long as it is.
+    pub fn allow_direct_stores(&mut self) {
+        self.state.ownership.keep_old_values(None);
+    }
+
     /// Times all direct stores so far no later than now. Otherwise they would count as made when
     /// their page is next shared, and keep loads of it from going early.
     pub fn settle_direct_stores(&mut self) {

@@ -370,6 +370,7 @@ impl Machine {
             }
             Action::Idle => self.idle()?,
             Action::Focus(sites) => core.focus(Some(sites), false),
+            Action::Hasten => core.bus.memory.allow_direct_stores(),
             Action::Unfocus { forget } => core.focus(None, forget),
         }
         if self.core.bus.state.turns.needs_poll {

@@ -86,6 +86,7 @@ pub struct Directed {
     tracked: u64,
     /// Until this step these harts run on before the next target is seen to.
     gap: (u64, u64),
+    begins_freeze: bool,
     /// Time may be skipped until the clock is this far ahead of the steps.
     skip_limit: u64,
     has_waited: bool,
@@ -124,6 +125,7 @@ impl Directed {
             tracking: 0,
             tracked: 0,
             gap: (0, 0),
+            begins_freeze: false,
             skip_limit: 0,
             has_waited: false,
             wanted: None,
@@ -251,8 +253,9 @@ impl Directed {
     /// before the last.
     fn draw_gap(&mut self, hart: HartId, view: &View) {
         let left = self.stages.len() - self.cursor;
+        self.begins_freeze = left == 1 && self.directive.freeze != 0;
         let (steps, harts) = match self.dice.below(6) {
-            _ if left == 1 && self.directive.freeze != 0 => (self.directive.freeze, u64::MAX),
+            _ if self.begins_freeze => (self.directive.freeze, u64::MAX),
             0 | 1 if left == 1 => (self.dice.magnitude(7, 14), u64::MAX),
             2 | 3 if left != 0 => (self.dice.magnitude(0, 8), 1 << hart),
             _ => (0, 0),
@@ -312,6 +315,9 @@ impl Directed {
     }
 
     fn run_gap(&mut self, view: &View) -> Option<Action> {
+        if std::mem::take(&mut self.begins_freeze) {
+            return Some(Action::Hasten);
+        }
         let (until, harts) = self.gap;
         let resting = match harts.is_power_of_two() {
             true => self.stalled,

@@ -93,6 +93,8 @@ pub enum Action {
     /// Drains the buffers, and from then on shows the policy every access of these sites, keeps
     /// the old values of shared memory, and lifts the limits of tracked harts' buffers.
     Focus(Vec<Site>),
+    /// No load of the focus will read an old value any more, so stores may be direct again.
+    Hasten,
     /// Drains the buffers, and ends any focus. With `forget`, every site counts as new again.
     Unfocus { forget: bool },
 }

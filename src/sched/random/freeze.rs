@@ -58,6 +58,13 @@ impl Freezes {
         earned.saturating_sub(self.spent).min(MAX_LENGTH)
     }
 
+    /// Whether accesses must go through the engine, as direct ones would not show that the old
+    /// value is still being read.
+    #[inline]
+    pub fn must_look(&self, steps: u64) -> bool {
+        (self.store.as_ref()).is_some_and(|it| steps >= it.read + MAX_UNREAD / 2)
+    }
+
     /// Whether the hart has the store of a freeze, which a context switch would perform.
     pub fn holds(&self, hart: HartId) -> bool {
         self.store.is_some_and(|it| it.id.hart == hart)

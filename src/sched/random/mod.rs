@@ -16,6 +16,7 @@ use super::{
     Tracking, View,
 };
 use crate::isa::Class;
+use crate::memory::Handover;
 use crate::rvwmo::slots;
 use bursts::Bursts;
 use freeze::Freezes;
@@ -97,7 +98,11 @@ impl Policy for Random {
     }
 
     fn interest(&self, class: Class, counts: SiteCounts, progress: Progress) -> Interest {
-        self.bursts.interest(class, counts, progress)
+        let mut interest = self.bursts.interest(class, counts, progress);
+        if self.freezes.must_look(progress.steps) {
+            interest.handover = Handover::WhenSettled;
+        }
+        interest
     }
 
     fn notice(&mut self, access: &Access) -> Option<Tracking> {
