@@ -20,3 +20,4 @@ bench: deps
 	@$(MAKE) --silent emulator $(BENCHED) $(DEBIAN)/bench $(DEBIAN)/qemu-riscv64
 	@programs/bench/measure $(EMULATOR) $(BUILD)
 	@programs/bench/debian $(EMULATOR) $(abspath $(DEBIAN))/bench $(DEBIAN)/qemu-riscv64 $(BUILD)
+	@$(MAKE) --silent bench-kernel
