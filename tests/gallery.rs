@@ -46,6 +46,16 @@ fn the_gallery_built_with_clang() {
 }
 
 #[test]
+fn the_gallery_built_for_rva23_with_zacas_and_zalasr() {
+    for name in gallery() {
+        runs_to_failure(&make(&format!("gallery/zacas/{name}")), 0);
+        let mended = make(&format!("gallery/zacas/{name}-fixed"));
+        emu(&["stress", &mended, "--runs", "100"]).exits(0);
+        emu(&["stress", &mended, "--runs", "1", "--check"]).exits(0);
+    }
+}
+
+#[test]
 fn the_gallery_on_glibc_2_41() {
     let root = debian_13();
     for name in gallery() {

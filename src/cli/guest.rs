@@ -44,6 +44,9 @@ pub struct GuestArgs {
     /// The bits in a vector register: 128, 256, 512 or 1024 [default: 128]
     #[arg(long, value_name = "BITS", value_parser = values::vector_length)]
     pub vlen: Option<u32>,
+    /// Always fetch the latest instructions, even with no fence.i or riscv_flush_icache
+    #[arg(long)]
+    pub coherent_fetch: bool,
     /// Interpret all code instead of translating what is hot; the run is the same
     #[arg(long)]
     pub no_jit: bool,
@@ -179,6 +182,7 @@ impl GuestArgs {
             let no_vectors = |_| values::bad_usage("--vlen needs an --isa with the V extension");
             settings.isa = settings.isa.with_vlen(bits).unwrap_or_else(no_vectors);
         }
+        settings.coherent_fetch = self.coherent_fetch;
         settings.jit = self.jit();
         (settings.max_steps, settings.timeout) = (self.max_steps, self.timeout);
         (settings.cut, settings.clock_rate) = (self.cut, self.clock_rate);

@@ -90,6 +90,7 @@ impl Replay {
         self.flag("--nmca-amo-bypass", args.model.nmca_amo_bypass);
         self.flag("--check", args.model.check);
         self.flag("--strict", args.strict);
+        self.flag("--coherent-fetch", args.coherent_fetch);
         self.add_fences(args);
         self.value("--isa", args.isa.map(|isa| isa.to_string()));
         self.value("--vlen", args.vlen.map(|bits| bits.to_string()));

@@ -5,7 +5,7 @@
 
 use super::Extent;
 use super::trial::{Grant, Trial};
-use crate::machine::{End, Hooks, InjectedFence, Machine, Platform, Until};
+use crate::machine::{End, Hooks, InjectedFence, Machine, Platform, StaleFetch, Until};
 use crate::run::{Error, Guest, Judgement, Runner};
 use crate::sched::Replay;
 use crate::stress::{Campaign, Report};
@@ -53,6 +53,7 @@ pub struct Run {
     pub granted: u64,
     /// The latest of those, unless the trial permits everything.
     pub grants: Vec<Grant>,
+    pub stale_fetches: Vec<StaleFetch>,
 }
 
 impl Run {
@@ -348,6 +349,7 @@ impl Conditions<'_> {
                 + ENGINE_COST * replay.map_or(0, |it| it.questions),
             positions: replay.map_or(0, |it| it.position),
             granted: replay.map_or(0, |it| it.granted),
+            stale_fetches: runner.machine.core.stale_fetches().into(),
             grants: replay.iter().flat_map(|it| &it.grants).copied().collect(),
         })
     }

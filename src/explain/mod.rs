@@ -30,6 +30,7 @@ mod rules;
 mod saved;
 mod shrink;
 mod spot;
+mod stale;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -124,6 +125,9 @@ impl Explainer<'_> {
             own: run,
         };
         (self.progress)(Stage::Shrinking);
+        if let Some(found) = self.stale_code(&case, &lab)? {
+            return Ok(Answer::Fails(Box::new(found)));
+        }
         let found = match self.race_from_start(&case, &mut lab)? {
             Some(found) => found,
             None => self.weak_memory(&mut lab, &case, checkpoints)?,

@@ -3,6 +3,7 @@
 use super::cycle::Bond;
 use super::fix::{Fault, Fix};
 use super::patch::Patch;
+use super::stale::MissingFlush;
 use crate::causality::Missing;
 use crate::event::HartId;
 use crate::source::{Language, short_name};
@@ -268,12 +269,21 @@ pub struct Explanation {
     pub reorderings: Vec<Reordering>,
     pub switches: Vec<Switch>,
     pub fixes: Vec<Fix>,
+    pub missing_flushes: Vec<MissingFlush>,
     pub verification: Verification,
 }
 
 impl Explanation {
     /// What kind of failure it is, in a sentence or two.
     pub fn verdict(&self) -> String {
+        if !self.missing_flushes.is_empty() {
+            let stories = self
+                .missing_flushes
+                .iter()
+                .map(|it| format!("\n{}", it.story()));
+            return "It runs stale code: a fetch may miss any store until its hart's instruction cache is flushed.".to_owned()
+                + &stories.collect::<String>();
+        }
         let seed = self.shown_seed;
         let count = self
             .reorderings
@@ -331,16 +341,18 @@ impl Explanation {
             is_interrupted,
             trouble,
         } = &self.verification;
-        let (these, hold) = match self.fixes.len() {
-            1 => ("this fence", "does"),
-            _ => ("these fences", "do"),
+        let (these, hold) = match (self.fixes.len(), self.missing_flushes.len()) {
+            (1, _) => ("this fence", "does"),
+            (_, 0) => ("these fences", "do"),
+            (_, 1) => ("this flush", "does"),
+            _ => ("these flushes", "do"),
         };
         if let Some(trouble) = trouble {
             return format!("{these} {hold} not hold: {trouble}");
         }
         let count = |&number: &u64| indicatif::HumanCount(number);
         let mut outcome = format!(
-            "{}no failure in {} run{} with {these}, nor in {} more aimed at these lines",
+            "{}no failure in {} run{} with {these}",
             if *is_interrupted {
                 "interrupted; so far "
             } else {
@@ -348,8 +360,10 @@ impl Explanation {
             },
             count(runs),
             if *runs == 1 { "" } else { "s" },
-            count(aimed_runs),
         );
+        if self.missing_flushes.is_empty() {
+            outcome += &format!(", nor in {} more aimed at these lines", count(aimed_runs));
+        }
         if *cut_runs != 0 {
             outcome += &format!(
                 "\n{} of the former were ended early, for {} million instructions in all. \
@@ -368,9 +382,13 @@ impl Explanation {
         self.needs_weak_memory && own.map(pair).eq(earlier.reorderings.iter().map(pair))
     }
 
+    pub fn has_fixes(&self) -> bool {
+        !self.fixes.is_empty() || !self.missing_flushes.is_empty()
+    }
+
     pub fn holds(&self) -> bool {
         let verification = &self.verification;
-        !self.fixes.is_empty() && verification.trouble.is_none() && !verification.is_interrupted
+        self.has_fixes() && verification.trouble.is_none() && !verification.is_interrupted
     }
 
     /// All the changes to the source.
@@ -419,6 +437,19 @@ impl Explanation {
                 },
             })
         };
+        let flush = |it: &MissingFlush| {
+            json!({
+                "file": it.file,
+                "line": it.line,
+                "path": it.path,
+                "pc": it.pc,
+                "place": "after",
+                "fence": "fence.i",
+                "verified_runs": verified(self.verification.runs),
+                "advice": it.advice,
+            })
+        };
+        let fixes = (self.fixes.iter().map(fix)).chain(self.missing_flushes.iter().map(flush));
         let patch = self.patch();
         let switch = |it: &Switch| json!({ "title": it.title, "accesses": it.scene.accesses });
         json!({
@@ -432,7 +463,8 @@ impl Explanation {
             "minimal": self.is_minimal,
             "reorderings": self.reorderings,
             "switches": self.switches.iter().map(switch).collect::<Vec<_>>(),
-            "fixes": self.fixes.iter().map(fix).collect::<Vec<_>>(),
+            "stale_fetches": self.missing_flushes,
+            "fixes": fixes.collect::<Vec<_>>(),
             "patch": String::from_utf8_lossy(&patch.unified()),
             "patch_directory": patch.directory().display().to_string(),
             "holds": self.holds(),

@@ -125,6 +125,8 @@ struct Options {
     strict: bool,
     nmca_no_rule3: bool,
     nmca_amo_bypass: bool,
+    #[serde(default)]
+    stale_fetch: bool,
     memory: u64,
     max_steps: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -214,6 +216,7 @@ impl Saved {
                 clock_rate: settings.clock_rate,
                 nmca_no_rule3: settings.nmca_no_rule3,
                 nmca_amo_bypass: settings.nmca_amo_bypass,
+                stale_fetch: !settings.coherent_fetch,
                 memory,
                 max_steps: (run.end == End::StepLimit).then_some(run.instructions),
                 fences: conditions.fences.iter().map(fence).collect(),
@@ -409,6 +412,7 @@ impl Options {
         settings.harts = harts.ok_or_else(|| damaged("number of harts"))?;
         settings.isa = self.isa.parse().map_err(|_| damaged("instruction set"))?;
         (settings.model, settings.strict) = (self.model, self.strict);
+        settings.coherent_fetch = !self.stale_fetch;
         settings.nmca_no_rule3 = self.nmca_no_rule3;
         settings.nmca_amo_bypass = self.nmca_amo_bypass;
         settings.clock_rate = self.clock_rate.or(settings.clock_rate);

@@ -63,7 +63,15 @@ impl Explanation {
             write_change(out, fix, is_repeated)?;
             write_fence(out, fix, self.fixes.len() > 1, quote)?;
         }
-        if !self.fixes.is_empty() {
+        for flush in &self.missing_flushes {
+            writeln!(
+                out,
+                "\n{GOOD}fix{GOOD:#}: flush the instruction cache after {}",
+                flush.place
+            )?;
+            write_sentence(out, "how", &flush.advice)?;
+        }
+        if self.has_fixes() {
             let (style, outcome) = (if self.holds() { GOOD } else { BAD }, self.outcome());
             let (result, extent) = outcome.split_once('\n').unwrap_or((&outcome, ""));
             writeln!(out, "\n{style}{result}{style:#}")?;

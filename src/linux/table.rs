@@ -245,7 +245,7 @@ system_calls! {
         242 accept4(Int, Hex, Hex, Hex);
         243 recvmmsg(Int, Hex, Int, Hex);
         258 riscv_hwprobe(Hex, Long, Long, Hex, Hex);
-        259 riscv_flush_icache();
+        259 riscv_flush_icache(Hex, Hex, Hex);
         260 wait4(Int, Hex, Hex, Hex);
         261 prlimit64(Int, Int, Hex, Hex);
         269 sendmmsg(Int, Hex, Int, Hex);

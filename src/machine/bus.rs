@@ -229,6 +229,11 @@ impl World for Bus {
     }
 
     #[inline(always)]
+    fn before_store(&mut self, hart: HartId, store: &Request, word: u64) {
+        self.memory.keep_old_code(hart, store, word);
+    }
+
+    #[inline(always)]
     fn claim(&mut self, hart: HartId, word: u64, write: bool) -> Time {
         if write && self.state.io.watched == Some(word) {
             self.state.io.watched_store = Some(hart);

@@ -5,9 +5,11 @@
 //!
 //! 1. A TLB allows no more than [`Ownership`] does, and no store to decoded code or to a frame that
 //!    a snapshot still shares.
+//!    Nor does it allow a store that would leave old code, or name a page with old code of its hart.
 //! 2. Only the running hart has uncommitted direct stores, and no other hart's access meets them.
 //! 3. A hart that makes a direct access is quiescent, and has nothing buffered for that page.
 
+use super::icache::{CodeStore, InstructionCaches};
 use super::output::Events;
 use crate::event::{AccessId, AccessKind, Event, HartId, Model};
 use crate::fast::{CodeCache, Context, HartCache, PageId, Reach, Undo};
@@ -36,6 +38,7 @@ struct State {
     history: History,
     ownership: Ownership,
     undo: UndoLog,
+    icaches: InstructionCaches,
     /// In an observed run, the uncommitted direct stores and their values.
     unreported: VecDeque<(AccessId, u64)>,
     /// How often the engine has changed a value.
@@ -84,6 +87,7 @@ impl Memory {
                 history: History::new(HISTORY_BUCKETS),
                 ownership: Ownership::default(),
                 undo: UndoLog::default(),
+                icaches: InstructionCaches::new(harts),
                 unreported: VecDeque::new(),
                 changes: 0,
             },
@@ -231,6 +235,7 @@ impl Memory {
             self.for_each_tlb(Tlb::flush_code_pages);
         }
         self.ram.fill(frame, contents);
+        self.state.icaches.renew(frame);
         let revoked = self.state.ownership.renew(frame);
         self.revoke(offset, revoked);
     }
@@ -295,11 +300,14 @@ impl Memory {
         let old = self.ram.word(offset);
         let effect = request.apply(old, data);
         if kind.writes() {
+            self.keep_old_code(hart.id, request, effect.word);
             self.set_word(offset, effect.word);
         }
         if caches {
-            let stores =
-                grant.stores && self.ram.is_dirty(frame) && self.code.page_at(frame).is_none();
+            let stores = grant.stores
+                && self.ram.is_dirty(frame)
+                && self.code.page_at(frame).is_none()
+                && self.state.icaches.users(frame) == 0;
             (self.caches[hart.id].tlb).allow(request.address, offset, stores);
         }
         let (undo, now) = (&mut self.state.undo, self.state.history.now());
@@ -412,6 +420,33 @@ impl Memory {
     fn set_word(&mut self, offset: usize, value: u64) {
         self.ram.set_word(offset, value);
         self.code.invalidate(offset);
+    }
+
+    // Old instructions
+
+    pub fn icaches(&self) -> &InstructionCaches {
+        &self.state.icaches
+    }
+
+    /// Changes what the harts may fetch.
+    pub fn change_icaches(&mut self, change: impl FnOnce(&mut InstructionCaches)) {
+        let were_recording = self.state.icaches.are_recording();
+        change(&mut self.state.icaches);
+        if !were_recording && self.state.icaches.are_recording() {
+            self.forbid_stores();
+        }
+    }
+
+    /// Announces that a hart's store is about to leave this doubleword in RAM.
+    #[inline(always)]
+    pub fn keep_old_code(&mut self, hart: HartId, store: &Request, new: u64) {
+        let offset = self.ram.offset(store.place.physical);
+        if self.state.icaches.users(frame_of(offset)) != 0 && self.ram.word(offset) != new {
+            let (old, store) = (self.ram.word(offset), CodeStore { hart, pc: store.pc });
+            for hart in slots(self.state.icaches.overwrite(offset, old, store)) {
+                self.caches[hart].for_each_tlb(&mut Tlb::flush_code_pages);
+            }
+        }
     }
 
     // Caches

@@ -6,7 +6,7 @@ use super::slice::Slice;
 use super::{Core, End, Hooks, Platform, Stats};
 use crate::event::{Event, HartId};
 use crate::rvwmo::slots;
-use crate::sched::{Action, Policy, Progress, SliceStart, View};
+use crate::sched::{Action, Choice, Policy, Progress, SliceStart, View};
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -59,6 +59,9 @@ impl Machine {
         self.core.seed(seed);
         let start = self.core.bus.state.progress();
         self.change_policy(|_| policy(start));
+        let Core { bus, settings, .. } = &mut self.core;
+        let is_stale = settings.allows_stale_fetch() && bus.choose(Choice::FetchesOldCode) != 0;
+        bus.memory.change_icaches(|it| it.are_enabled = is_stale);
     }
 
     pub fn policy(&self) -> &dyn Policy {

@@ -20,6 +20,10 @@ pub struct Settings {
     pub strict: bool,
     pub nmca_no_rule3: bool,
     pub nmca_amo_bypass: bool,
+    /// No seed fetches an instruction that has been overwritten.
+    pub coherent_fetch: bool,
+    /// The stores at these addresses act as if a flush of all instruction caches followed them.
+    pub flushed_stores: Vec<u64>,
     /// A run ends after this many instructions, counted over all harts.
     pub max_steps: Option<u64>,
     /// A run is over this many instructions after it was seeded.
@@ -44,6 +48,8 @@ impl Default for Settings {
             strict: false,
             nmca_no_rule3: false,
             nmca_amo_bypass: false,
+            coherent_fetch: false,
+            flushed_stores: Vec::new(),
             max_steps: None,
             cut: None,
             timeout: None,
@@ -55,6 +61,10 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub fn allows_stale_fetch(&self) -> bool {
+        !self.coherent_fetch && self.model != Model::Sc
+    }
+
     pub(super) fn code_cache(&self) -> CodeCache {
         CodeCache::new(self.isa, self.jit)
     }

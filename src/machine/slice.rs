@@ -217,9 +217,7 @@ impl Slice<'_, '_> {
         }
         let (core, id) = (&mut *self.core, self.hart);
         core.statuses[id].has_waited = false;
-        if inst.op != Op::FenceI {
-            core.settle(id);
-        }
+        core.settle(id);
         let (pc, source) = (
             core.harts[id].pc,
             core.harts[id].buffer.dependency(inst.rs1),
@@ -233,10 +231,7 @@ impl Slice<'_, '_> {
         if is_own {
             // A WRS may end at any time, so it only gives way.
             match inst.op {
-                Op::FenceI => {
-                    core.cpu(id).commit();
-                    core.harts[id].buffer.fence_fetches();
-                }
+                Op::FenceI => core.fence_fetches(id),
                 _ => core.yield_hart(id),
             }
             core.harts[id].pc = pc.wrapping_add(u64::from(inst.len));

@@ -88,6 +88,9 @@ pub trait World {
 
     fn write(&mut self, word: u64, value: u64);
 
+    /// Announces that a hart's store is about to leave this doubleword in memory.
+    fn before_store(&mut self, _hart: HartId, _store: &Request, _word: u64) {}
+
     /// Announces an access. Returns the time before which the word's history is unknown.
     fn claim(&mut self, _hart: HartId, _word: u64, _write: bool) -> Time {
         0

@@ -250,6 +250,7 @@ impl ReorderBuffer {
             return None;
         }
         let effect = access.request.apply(world.read(bytes.word), register);
+        world.before_store(id.hart, &access.request, effect.word);
         let time = publish(world, bytes, effect.word, (id.hart, id.index));
         if kind == AccessKind::Amo && access.request.is_upper_half() {
             world.history().join_latest();

@@ -24,6 +24,9 @@ impl ReorderBuffer {
         world.emit(|| request.issued(id));
         let known_since = world.claim(self.hart, bytes.word, kind.writes());
         let effect = request.apply(world.read(bytes.word), register);
+        if kind.writes() {
+            world.before_store(id.hart, request, effect.word);
+        }
         let time = match kind.writes() {
             true => publish(world, bytes, effect.word, (id.hart, id.index)),
             false => self.earliest_time(request, world).max(known_since),

@@ -524,6 +524,7 @@ impl Policy for Directed {
                 is_due,
             } => self.preempts(hart, thread, is_due).into(),
             Choice::HoldsStack => 1,
+            Choice::FetchesOldCode | Choice::KeepsOldCode { .. } => self.inner.choose(choice),
             Choice::ScFails => self.dice.chance(self.sc_failure).into(),
             Choice::Version { .. } | Choice::Lateness { .. } | Choice::Burst(_) => 0,
         }

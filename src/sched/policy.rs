@@ -183,6 +183,10 @@ pub enum Choice {
     },
     /// 1 if stores to the stack may stay held when tracking ends, which slows the hart.
     HoldsStack,
+    /// 1 if harts may fetch overwritten instructions in this run. It is asked once, at the seed.
+    FetchesOldCode,
+    /// 1 if a hart fetches the old contents of this line of RAM once more.
+    KeepsOldCode { line: u64 },
     /// From a policy that wraps this one: start reordering now, in a way that this number picks.
     /// For how many instructions to track the hart, or 0.
     Burst(u64),

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::pages::{self, Entry};
 use super::{Area, Fault, PAGE, Protection, SPARE_RAM, SpaceId, USER_TOP, copy_page};
 use crate::event::HartId;
-use crate::linux::call::{Call, Reply};
+use crate::linux::call::{Call, Reply, Stop};
 use crate::linux::errno::*;
 use crate::linux::order::Channel;
 use crate::linux::task::Tid;
@@ -115,8 +115,9 @@ impl Call<'_> {
     pub fn membarrier(&mut self, command: u32, flags: u32) -> Reply {
         const GLOBAL: u32 = 1;
         const GLOBAL_EXPEDITED: u32 = 2;
-        // The others are private expedited, and that with a core sync.
-        const BARRIERS: u32 = GLOBAL | GLOBAL_EXPEDITED | 8 | 32;
+        const PRIVATE_EXPEDITED: u32 = 8;
+        const SYNC_CORE: u32 = 32;
+        const BARRIERS: u32 = GLOBAL | GLOBAL_EXPEDITED | PRIVATE_EXPEDITED | SYNC_CORE;
         // Each expedited command's registration is the next bit.
         const REGISTRATIONS: u32 = 4 | 16 | 64;
         require(
@@ -144,6 +145,9 @@ impl Call<'_> {
             .map(|(&id, _)| id)
             .collect();
         self.fence_spaces(|space| reached.contains(&space));
+        if command == SYNC_CORE {
+            self.flush_icaches(|space| reached.contains(&space));
+        }
         for release in [true, false] {
             for (tid, thread) in self.kernel.threads.iter() {
                 if reached.contains(&thread.space) {
@@ -154,9 +158,39 @@ impl Call<'_> {
         Ok(0)
     }
 
-    pub fn riscv_flush_icache(&mut self) -> Reply {
+    /// Linux ignores the range.
+    pub fn riscv_flush_icache(&mut self, _start: u64, _end: u64, flags: u64) -> Reply {
+        const LOCAL: u64 = 1;
+        require(flags & !LOCAL == 0, EINVAL)?;
         self.core.drain(self.hart);
         self.forget_translations(&(0..USER_TOP), true);
+        self.core.defer_icache_flushes(self.hart);
+        let space = self.space_id();
+        match flags {
+            LOCAL => self.core.flush_icache(self.hart),
+            _ => self.flush_icaches(|other| other == space),
+        }
         Ok(0)
+    }
+
+    fn flush_icaches(&mut self, is_among: impl Fn(SpaceId) -> bool) {
+        for hart in 0..self.core.harts.len() {
+            if is_among(self.kernel.threads.space_on(hart)) {
+                self.core.flush_icache(hart);
+            }
+        }
+    }
+
+    /// Even one thread can fetch stale code, from memory that it may both write and run.
+    pub(super) fn require_seed_for_code(
+        &self,
+        protection: Protection,
+        is_written: bool,
+    ) -> Result<(), Stop> {
+        let makes_code = is_written && protection.contains(Protection::EXECUTE);
+        match makes_code && self.core.settings().allows_stale_fetch() {
+            true => self.require_seed(),
+            false => Ok(()),
+        }
     }
 }

@@ -132,6 +132,7 @@ impl Call<'_> {
         );
         require(offset.is_multiple_of(PAGE), EINVAL)?;
         require(anonymous || self.file_id(fd).is_ok(), EBADF)?;
+        self.require_seed_for_code(protection, anonymous || shared)?;
         self.lock_mappings();
         // Both bits are `MAP_SHARED_VALIDATE`, which is for files.
         let has_type = shared != flags.contains(MapFlags::PRIVATE) || shared && !anonymous;
@@ -249,6 +250,7 @@ impl Call<'_> {
         if pages(start, length, ENOMEM)?.is_empty() {
             return Ok(0);
         }
+        self.require_seed_for_code(protection, true)?;
         self.lock_mappings();
         let range = self.mapped_pages(start, length)?;
         self.require_room_for_areas()?;

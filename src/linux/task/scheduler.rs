@@ -167,7 +167,9 @@ impl Threads {
         let (process, space) = (thread.pid, thread.space);
         if space != self.cpus[hart].space {
             core.flush_translations(hart);
+            core.flush_icache(hart);
         }
+        core.flush_icache_for(hart, tid);
         self.cpus[hart] = Cpu {
             thread: Some(tid),
             process,

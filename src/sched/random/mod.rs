@@ -150,6 +150,10 @@ impl Policy for Random {
             }
             Choice::Lateness { deadline } => self.bursts.strategy().lateness(deadline),
             Choice::Preempts { hart, is_due, .. } => (is_due && !self.freezes.holds(hart)).into(),
+            Choice::FetchesOldCode => self.bursts.strategy().keeps_old_code(None).into(),
+            Choice::KeepsOldCode { line } => {
+                self.bursts.strategy().keeps_old_code(Some(line)).into()
+            }
             Choice::HoldsStack => self.bursts.strategy().holds_stack.into(),
             Choice::Burst(occasion) => {
                 self.bursts.start(occasion ^ self.bursts.strategy().key);

@@ -85,6 +85,14 @@ impl Strategy {
     /// The stream of the seed that draws the strategy.
     const STREAM: u64 = 0;
 
+    /// One seed in four runs old code, from three lines in four. The default runs none.
+    pub fn keeps_old_code(&self, line: Option<u64>) -> bool {
+        match line {
+            None => self.key % 4 == 1,
+            Some(line) => !crate::sched::mix(self.key, line).is_multiple_of(4),
+        }
+    }
+
     pub fn draw(seed: u64, effort: Effort) -> Self {
         let dice = &mut Dice::new(seed, Self::STREAM);
         let fraction = |dice: &mut Dice, of: &[u32]| ALWAYS.checked_div(dice.pick(of)).unwrap_or(0);
