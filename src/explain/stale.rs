@@ -58,7 +58,7 @@ impl MissingFlush {
             new: text(fetch.new),
             writer: fetch.store.hart,
             pc: fetch.store.pc,
-            file: location.as_ref().map(|it| it.file_name().into()),
+            file: location.as_ref().map(|it| it.file_name()),
             line: location.as_ref().map(|it| it.line),
             path: location.as_ref().map(|it| it.file.display().to_string()),
             advice,

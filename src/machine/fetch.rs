@@ -189,6 +189,8 @@ impl Core {
             .filter(|&slot| (buffer.request(slot)).map_or(memory.icaches().are_enabled, is_code));
         self.force(hart, stores.fold(0, |set, slot| set | 1 << slot));
         self.flush_icache(hart);
+        // It holds wherever the thread goes next, as `PR_RISCV_SET_ICACHE_FLUSH_CTX` promises.
+        self.defer_icache_flushes(hart);
     }
 
     /// Has the hart fetch nothing that has been overwritten so far.

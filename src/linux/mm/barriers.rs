@@ -168,7 +168,11 @@ impl Call<'_> {
         let space = self.space_id();
         match flags {
             LOCAL => self.core.flush_icache(self.hart),
-            _ => self.flush_icaches(|other| other == space),
+            _ => {
+                // The interrupt completes a hart's earlier loads, which so precede its new fetches.
+                self.fence_spaces(|other| other == space);
+                self.flush_icaches(|other| other == space);
+            }
         }
         Ok(0)
     }

@@ -1,6 +1,7 @@
 // Code is rewritten and then called. The arguments say by whom, "self" or "other", and with which
 // flush between the two: "none", "all", "local" (the writer's hart alone), "fence.i" (the caller's)
 // or "membarrier". With "wait", a thread spins until its loop is patched, which needs no flush.
+// With "racing" first, the caller does not wait, and only afterwards looks at what it had loaded.
 #define _GNU_SOURCE
 #include <linux/membarrier.h>
 #include <pthread.h>
@@ -54,6 +55,17 @@ static void *call_all(void *unused)
     return unused;
 }
 
+// The flush interrupts this thread, so a load that sees a version precedes the fetch of its code.
+static void *race(void *unused)
+{
+    for (int seen = 0; seen != VERSIONS;) {
+        seen = atomic_load_explicit(&written, memory_order_relaxed);
+        if (((int (*)(void))code)() < seen)
+            exit(1);
+    }
+    return unused;
+}
+
 int main(int argc, char **argv)
 {
     pthread_t caller;
@@ -65,6 +77,13 @@ int main(int argc, char **argv)
         pthread_create(&caller, 0, (void *(*)(void *))code, 0);
         usleep(100);
         code[0] = RET;
+        return pthread_join(caller, 0);
+    }
+    if (strcmp(argv[1], "racing") == 0) {
+        write_version(0);
+        pthread_create(&caller, 0, race, 0);
+        for (int version = 1; version <= VERSIONS; version++)
+            write_version(version);
         return pthread_join(caller, 0);
     }
     int is_self = strcmp(argv[1], "self") == 0;
