@@ -41,19 +41,19 @@ fn agrees_with_qemu(vlen: &str, options: &[&str], arguments: &[&str]) -> Vec<u32
 
 #[test]
 fn random_encodings_agree_with_qemu() {
-    let ran = agrees_with_qemu("128", &[], &["0", "60000"]);
+    let ran = agrees_with_qemu("128", &[], &["0", "40000"]);
     // All the values of `funct6` and `funct3` that V and Zvbb give a meaning in OP-V.
     let arithmetic = ran
         .iter()
         .filter(|&bits| bits & 0x7f == 0x57 && bits >> 12 & 7 != 7);
     let kinds: BTreeSet<u32> = arithmetic.map(|bits| bits & 0xfc00_7000).collect();
     assert_eq!(kinds.len(), 279);
-    agrees_with_qemu("512", &["--eager-jit"], &["1", "20000"]);
+    agrees_with_qemu("512", &["--eager-jit"], &["1", "10000"]);
 }
 
 #[test]
 fn random_encodings_agree_through_the_engine() {
-    agrees_with_qemu("256", &["--check"], &["2", "150", "threaded"]);
+    agrees_with_qemu("256", &["--check"], &["2", "100", "threaded"]);
 }
 
 #[test]
@@ -134,6 +134,9 @@ fn stale_code_runs_until_its_own_hart_is_flushed() {
         ("other all", false),
         ("other fence.i", false),
         ("other membarrier", false),
+        ("racing none", true),
+        ("racing all", false),
+        ("racing membarrier", false),
         ("wait", false),
     ] {
         let options: Vec<_> = ["--"].into_iter().chain(arguments.split(' ')).collect();

@@ -49,9 +49,10 @@ fn assert_same_states(left: &[Value], right: &[Value]) {
     }
 }
 
-const MODELS: [(&str, &[&str]); 4] = [
+const MODELS: [(&str, &[&str]); 5] = [
     ("rvwmo", &["--check"]),
     ("zalasr", &["--check", "--zalasr"]),
+    ("zicboz", &["--check"]),
     ("tso", &["--check", "--model", "tso"]),
     ("nmca", &["--model", "nmca"]),
 ];

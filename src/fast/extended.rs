@@ -13,10 +13,15 @@ use super::entry::Entry;
 use super::handlers::{handler, has_quick_float};
 use crate::event::AccessKind;
 use crate::hart::{self, BlockRights, FloatState, Hart};
-use crate::isa::vector::{Piece, Transfer};
+use crate::isa::vector::{Piece, Transfer, VL, VLENB, Vectors};
 use crate::isa::{CACHE_BLOCK, Class, Inst, Op, Reg, meaning};
-use crate::memory::PAGE_SIZE;
+use crate::memory::{DirectStore, PAGE_SIZE};
 use crate::rvwmo::Bytes;
+
+/// Whether it only reads `vl`, `vtype` or `vlenb`.
+pub(super) fn reads_length(inst: &Inst) -> bool {
+    inst.op == Op::Csrrs && inst.rs1 == Reg::ZERO && (VL..=VLENB).contains(&(inst.imm as u16))
+}
 
 pub(super) fn handler(op: Op) -> Handler {
     match op.class() {
@@ -31,22 +36,30 @@ pub(super) fn handler(op: Op) -> Handler {
 handler! { fn configure(cpu) { cpu.finish(configured(cpu)) } }
 handler! { fn compute(cpu) { cpu.finish(computed(cpu)) } }
 handler! { fn transfer<const STORES: bool>(cpu) { cpu.finish(transferred::<STORES>(cpu)) } }
+handler! {
+    /// For an instruction that [`reads_length`].
+    fn read_csr(cpu) { cpu.finish(cpu.vector_hart().and_then(|hart| hart.vectors.csr(cpu.entry().imm as u16))) }
+}
 handler! { fn scalar(cpu) { cpu.finish(executed(cpu)) } }
+
+#[inline(always)]
+fn decoded(entry: &Entry) -> Inst {
+    Inst {
+        op: Op::ALL[entry.link as usize],
+        rd: Reg::x(entry.rd),
+        rs1: Reg::x(entry.rs1),
+        imm: entry.imm,
+        uimm: entry.rs3,
+        ..const { Inst::new(Op::Addi) }
+    }
+}
 
 impl Cpu {
     /// The instruction, and the values of its `rs1` and `rs2`.
     #[inline(always)]
     unsafe fn instruction(self) -> (Inst, u64, u64) {
         let entry = self.entry();
-        let inst = Inst {
-            op: Op::ALL[entry.link as usize],
-            rd: Reg::x(entry.rd),
-            rs1: Reg::x(entry.rs1),
-            imm: entry.imm,
-            uimm: entry.rs3,
-            ..Inst::new(Op::Addi)
-        };
-        (inst, self.get(entry.rs1), self.get(entry.rs2))
+        (decoded(entry), self.get(entry.rs1), self.get(entry.rs2))
     }
 
     /// Goes on with this value for `rd`, or stops if there is none.
@@ -85,13 +98,19 @@ unsafe fn configured(cpu: Cpu) -> Option<u64> {
 /// Kept apart, so that its handler has no locals and can end in a jump.
 #[inline(never)]
 unsafe fn computed(cpu: Cpu) -> Option<u64> {
-    let ((inst, rs1, _), hart) = (cpu.instruction(), cpu.vector_hart()?);
-    let job = hart.vectors.job(&inst, hart.frm)?;
-    if job.semantics().is_float && hart.float_state != FloatState::Dirty {
+    let (entry, hart) = (cpu.entry(), cpu.vector_hart()?);
+    let (cache, rs1) = (&mut (*cpu.cache).vectors, cpu.get(entry.rs1));
+    let (job, kernel) = cache.job((entry, move || decoded(entry)), &hart.vectors, hart.frm)?;
+    if hart.float_state != FloatState::Dirty && job.semantics().is_float {
         return None;
     }
+    if let Some(kernel) = kernel {
+        kernel.run(&mut hart.vectors, rs1);
+        return Some(0);
+    }
+    let mut job = *job;
+    job.setup = hart.vectors.setup;
     let (value, fflags) = hart.vectors.execute(&job, rs1, hart.fflags);
-    hart.vectors.setup.vstart = 0;
     if fflags != hart.fflags {
         cpu.accrue(fflags);
     }
@@ -100,12 +119,54 @@ unsafe fn computed(cpu: Cpu) -> Option<u64> {
 
 #[inline(never)]
 unsafe fn transferred<const STORES: bool>(cpu: Cpu) -> Option<u64> {
-    let ((inst, rs1, rs2), hart) = (cpu.instruction(), cpu.vector_hart()?);
-    let vectors = &mut hart.vectors;
-    let transfer = vectors.transfer(&inst, rs1, rs2)?;
-    let Some((address, bytes)) = transfer.stretch(vectors) else {
-        return by_element::<STORES>(cpu, &transfer);
+    let (entry, vectors) = (cpu.entry(), &mut cpu.vector_hart()?.vectors);
+    let (cache, rs1) = (&mut *cpu.cache, cpu.get(entry.rs1));
+    let access = (cache.vectors).access((entry, move || decoded(entry)), vectors)?;
+    let transfer = |vectors: &Vectors| vectors.transfer_of(*access, rs1, cpu.get(entry.rs2));
+    let Some((address, bytes)) = transfer(vectors).stretch(vectors) else {
+        return by_element::<STORES>(cpu, &transfer(vectors), rs1);
     };
+    let (length, needs_records) = (bytes.len(), STORES && cache.may_undo);
+    if address % PAGE_SIZE + length as u64 > PAGE_SIZE
+        || needs_records && !(address | length as u64).is_multiple_of(8)
+    {
+        return by_stretch::<STORES>(cpu, &transfer(vectors));
+    }
+    let offset = cpu.locate(address, 1, STORES)?;
+    let (register, memory) = (vectors.as_mut_ptr().add(bytes.start), cpu.ram.add(offset));
+    if needs_records {
+        for done in (0..length / 8).map(|word| 8 * word) {
+            let value = register.add(done).cast::<u64>().read_unaligned();
+            cpu.store_with_undo(offset + done, 8, value);
+        }
+    } else if STORES {
+        copy(register, memory, length);
+        cpu.undo().skip(length.div_ceil(8));
+    } else {
+        copy(memory, register, length);
+    }
+    Some(0)
+}
+
+/// The commonest lengths need no call. They go in the kernels' steps, so that the host can forward
+/// one's stores to the other's loads.
+#[inline(always)]
+unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
+    match length {
+        4 => to.copy_from_nonoverlapping(from, 4),
+        8 => to.copy_from_nonoverlapping(from, 8),
+        16 => to.copy_from_nonoverlapping(from, 16),
+        32 => to.copy_from_nonoverlapping(from, 32),
+        64 => to.copy_from_nonoverlapping(from, 64),
+        _ => to.copy_from_nonoverlapping(from, length),
+    }
+}
+
+/// A stretch of any length and alignment, in one page or two.
+#[inline(never)]
+unsafe fn by_stretch<const STORES: bool>(cpu: Cpu, transfer: &Transfer) -> Option<u64> {
+    let vectors = &mut (*cpu.hart).vectors;
+    let (address, bytes) = transfer.stretch(vectors)?;
     // A register group is smaller than a page.
     let in_first_page = bytes.len().min((PAGE_SIZE - address % PAGE_SIZE) as usize);
     let next_page = address.wrapping_add(in_first_page as u64);
@@ -136,7 +197,6 @@ unsafe fn transferred<const STORES: bool>(cpu: Cpu) -> Option<u64> {
                 .copy_from_nonoverlapping(cpu.ram.add(second), tail.len());
         }
     }
-    vectors.setup.vstart = 0;
     Some(0)
 }
 
@@ -145,8 +205,32 @@ const MOST_PIECES: usize = 256;
 
 /// All addresses are found first, since a load may overwrite its own indices.
 #[inline(never)]
-unsafe fn by_element<const STORES: bool>(cpu: Cpu, transfer: &Transfer) -> Option<u64> {
-    let vectors = &mut (*cpu.hart).vectors;
+unsafe fn by_element<const STORES: bool>(cpu: Cpu, transfer: &Transfer, base: u64) -> Option<u64> {
+    let (vectors, size) = (&mut (*cpu.hart).vectors, transfer.operands.vd.size());
+    let extent = transfer
+        .extent()
+        .filter(|it| base % PAGE_SIZE + it <= PAGE_SIZE);
+    if let Some((length, start)) = extent.zip(cpu.locate(base, size, STORES)) {
+        let memory = std::slice::from_raw_parts_mut(cpu.ram.add(start), length as usize);
+        let record = |at: usize, bytes: &[u8]| {
+            let mut old = [0; 8];
+            old[..bytes.len()].copy_from_slice(bytes);
+            let (offset, old, pc) = (start + at, u64::from_le_bytes(old), cpu.pc());
+            cpu.undo().record(DirectStore {
+                offset,
+                old,
+                pc,
+                size,
+            });
+        };
+        match size {
+            1 => transfer.copy::<1, STORES>(vectors, memory, record),
+            2 => transfer.copy::<2, STORES>(vectors, memory, record),
+            4 => transfer.copy::<4, STORES>(vectors, memory, record),
+            _ => transfer.copy::<8, STORES>(vectors, memory, record),
+        }
+        return Some(0);
+    }
     let mut pieces = arrayvec::ArrayVec::<_, MOST_PIECES>::new();
     transfer.try_for_each(
         vectors,
@@ -171,13 +255,12 @@ unsafe fn by_element<const STORES: bool>(cpu: Cpu, transfer: &Transfer) -> Optio
             }
         };
     }
-    match transfer.operands.vd.size() {
+    match size {
         1 => each!(1),
         2 => each!(2),
         4 => each!(4),
         _ => each!(8),
     }
-    vectors.setup.vstart = 0;
     Some(0)
 }
 

@@ -29,6 +29,7 @@ pub(super) fn run(
 ) -> Stop {
     let Reach { hart, cache, .. } = reach;
     cache.quick_float = has_quick_float(hart);
+    cache.may_undo = reach.undo == super::Undo::Possible;
     cache.undo = std::ptr::from_mut(reach.log).expose_provenance();
     cache.pages = pages.as_ptr().expose_provenance();
     let mut exit = Exit(start.as_ptr(), budget + i64::from(start[0].position));

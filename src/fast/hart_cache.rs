@@ -1,5 +1,6 @@
 //! One hart's cached translations, and what the fast interpreter's handlers reach through them.
 
+use super::vector_cache::VectorCache;
 use crate::hart::Hart;
 use crate::memory::{Ram, Tlb, UndoLog};
 use crate::rvwmo::Time;
@@ -40,6 +41,9 @@ pub struct HartCache {
     pub(super) undo: usize,
     /// The global time, which stands still while the fast interpreter runs.
     pub now: Time,
+    /// Whether direct stores need their undo records.
+    pub(super) may_undo: bool,
+    pub(super) vectors: VectorCache,
 }
 
 impl HartCache {
@@ -54,6 +58,8 @@ impl HartCache {
             quick_float: false,
             undo: 0,
             now: 0,
+            may_undo: true,
+            vectors: VectorCache::default(),
         })
     }
 

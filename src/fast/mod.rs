@@ -18,6 +18,8 @@ mod hart_cache;
 mod jit;
 mod page;
 mod select;
+mod vector_cache;
+mod vector_kernels;
 
 pub use cache::{CodeCache, PageId};
 pub use hart_cache::{Context, HartCache, Reach, Undo};

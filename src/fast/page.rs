@@ -268,7 +268,7 @@ fn state(inst: &Inst, offset: usize, isa: Isa, marked: &[usize]) -> State {
         Class::Branch | Class::Jal if is_near(inst, offset) => State::Unlinked,
         Class::Integer | Class::Auipc | Class::Float => State::Ready,
         Class::Branch | Class::Jal | Class::Jalr => State::Ready,
-        Class::Csr if names_float_csr(inst) => State::Ready,
+        Class::Csr if names_float_csr(inst) || super::extended::reads_length(inst) => State::Ready,
         Class::Fence | Class::Csr | Class::System | Class::CacheBlock => State::Slow,
     }
 }

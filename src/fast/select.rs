@@ -136,6 +136,7 @@ pub(super) fn handler(page: &Page, entry: usize) -> Handler {
 pub(super) fn unfused(inst: &Inst, entry: &Entry) -> Handler {
     match is_plain(inst, entry) {
         _ if !inst.op.is_common() => extended::handler(inst.op),
+        _ if extended::reads_length(inst) => extended::read_csr,
         _ if inst.op.class() == Class::Csr => match inst.op {
             Op::Csrrw | Op::Csrrwi => handlers::float_csr::<{ Op::Csrrw as u8 }>,
             Op::Csrrs | Op::Csrrsi => handlers::float_csr::<{ Op::Csrrs as u8 }>,

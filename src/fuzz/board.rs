@@ -1,6 +1,6 @@
 //! Random code on the bare-metal board: instructions, CSRs, page tables and devices.
 
-use super::choices::Choices;
+use super::choices::{Choices, vector_fields};
 use super::runs;
 use crate::bare::RAM_BASE;
 use crate::isa::{Class, Inst, Op, Reg, encode};
@@ -43,8 +43,9 @@ pub fn board(data: &[u8]) {
         "   csrr tp, mhartid
             la t0, trap
             csrw mtvec, t0
-            li t0, 0x2000
+            li t0, 0x2200
             csrs mstatus, t0
+            vsetivli zero, 3, e32, m1, tu, mu
             li t0, -1
             csrw pmpaddr15, t0
             li t0, 0x1f00000000000000
@@ -131,6 +132,8 @@ fn instruction(choices: &mut Choices, rd: Reg, rs1: Reg) -> String {
         rs3,
         imm: match op.class() {
             Class::Branch | Class::Jal => i32::from(imm as i8 >> 3) * 4,
+            Class::Configure => i32::from(imm & !0x24) << 20,
+            class if class.is_vector() => vector_fields(u32::from_le_bytes([imm, flags, 0, 0])),
             _ => (imm as i8).into(),
         },
         rm: flags & 7,

@@ -29,3 +29,14 @@ impl Choices<'_> {
         power.wrapping_add_signed(self.pick(&[0, -1, 1, -8, -4096]))
     }
 }
+
+/// The `imm` of a vector instruction. Mostly it has one field, and registers that start a group of four.
+pub fn vector_fields(bits: u32) -> i32 {
+    let bits = bits.wrapping_mul(0x9e37_79b9).rotate_left(11);
+    (bits
+        & if bits.is_multiple_of(4) {
+            u32::MAX
+        } else {
+            0x03ce_0e00
+        }) as i32
+}

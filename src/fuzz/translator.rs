@@ -3,9 +3,10 @@
 //! It runs without a machine: whatever neither can do is skipped, so that a run goes on after what
 //! would be a trap.
 
-use super::choices::Choices;
+use super::choices::{Choices, vector_fields};
 use crate::fast::{CodeCache, HartCache, Jit, Reach, Undo};
 use crate::hart::{ArchitecturalState, FloatState, Hart, Step};
+use crate::isa::vector::{VL, VTYPE};
 use crate::isa::{Class, FenceSet, Inst, Isa, Op, Reg, decode, encode};
 use crate::memory::{PAGE_SIZE, Ram, UndoLog};
 use crate::rvwmo::{Config, FenceCounts, Time, ppo};
@@ -59,7 +60,13 @@ struct Result {
 impl Case {
     pub fn new(code: &[Inst]) -> Self {
         let mut hart = Hart::new(0);
-        hart.float_state = FloatState::Dirty;
+        (hart.float_state, hart.vector_state) = (FloatState::Dirty, FloatState::Dirty);
+        let registers = hart.vectors.bytes_mut();
+        registers.copy_from_slice(&PATTERN[..registers.len()]);
+        // `v4` to `v7` stay small enough to be indices.
+        registers[64..128].fill(0);
+        hart.vectors.set_csr(VTYPE, 0x10);
+        hart.vectors.set_csr(VL, 3);
         Self {
             origin: ORIGINS[0],
             start: 0,
@@ -258,7 +265,10 @@ pub fn instruction(op: Op, bits: u32) -> Option<Inst> {
         rs1: register(5),
         rs2: register(10),
         rs3: register(15),
-        imm: (bits.wrapping_mul(0x9e37_79b9) as i32 >> (bits >> 20 & 31)),
+        imm: match op.vector() {
+            Some(_) => vector_fields(bits),
+            None => bits.wrapping_mul(0x9e37_79b9) as i32 >> (bits >> 20 & 31),
+        },
         uimm: (bits >> 15) as u8 % 32,
         rm: [7, 7, 7, 0, 1, 1, 2, 4][(bits >> 25) as usize % 8],
         ..Inst::new(op)
@@ -300,6 +310,7 @@ fn statement(choices: &mut Choices, straight: bool) -> Vec<u8> {
         7 => choices.pick(&[Jal, Jalr, Addi, Addi]),
         8 => choices.pick(&[Fence, Fence, LrW, ScW, LrD, ScD, AmoaddW, Csrrw, Csrrs]),
         9 => choices.pick(Op::ALL),
+        10 => choices.pick(&[Vsetivli, Vle8V, Vle32V, Vse8V, Vse64V, AmocasW, SwRl, LwAq]),
         _ => choices.pick(&Op::ALL[..Op::COMMON]),
     };
     let mut inst = instruction(op, choices.number(4) as u32).unwrap_or(Inst::new(Addi));
@@ -312,7 +323,10 @@ fn statement(choices: &mut Choices, straight: bool) -> Vec<u8> {
             (inst.rd, inst.rs1, inst.imm) =
                 (link, Reg::x(choices.pick(&[1, 1, 5, 6])), inst.imm % 2)
         }
-        Class::Csr => inst.imm = choices.pick(&[1, 1, 2, 3]),
+        Class::Csr => inst.imm = choices.pick(&[1, 1, 2, 3, VL.into()]),
+        // Few random types are supported.
+        Class::Configure => inst.imm = i32::from(choices.byte() & !0x24) << 20,
+        Class::VectorLoad | Class::VectorStore => inst.rs1 = Reg::x(choices.pick(&BASES)),
         _ if inst.op.size() != 0 && choices.byte() % 8 != 7 => {
             inst.rs1 = Reg::x(choices.pick(&BASES));
             inst.imm = i32::from(choices.byte() as i8 / 4) * choices.pick(&[8, 8, 4, 1]);

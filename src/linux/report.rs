@@ -269,8 +269,8 @@ impl Kernel {
 fn describe_illegal(bits: u32, pc: u64, core: &Core) -> String {
     let isa = core.settings().isa;
     match (isa::decode(bits, isa), isa::missing_extension(bits, isa)) {
-        (Some(inst), _) => format!("`{}` is illegal here", isa::disassemble(&inst, pc)),
-        (None, Some(extension)) => format!(
+        (Some(inst), None) => format!("`{}` is illegal here", isa::disassemble(&inst, pc)),
+        (_, Some(extension)) => format!(
             "instruction {bits:#010x} needs the {extension} extension, which this machine lacks"
         ),
         (None, None) => format!("illegal instruction {bits:#010x}"),

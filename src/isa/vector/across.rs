@@ -6,7 +6,6 @@ use super::{Job, Operands, Shape, Vectors, extend, floating, integer};
 
 impl Vectors {
     /// Returns what the job gives `rd`.
-    #[inline(never)]
     pub(super) fn work_across(&mut self, job: &Job, scalar: u64, fflags: &mut u8) -> u64 {
         let Operands { vd, vs2, .. } = job.operands;
         let (semantics, start) = (job.semantics(), usize::from(job.setup.vstart));
@@ -43,7 +42,7 @@ impl Vectors {
 
     fn reduce(&mut self, job: &Job, fflags: &mut u8) {
         let (Operands { vd, vs2, vs1, .. }, semantics) = (job.operands, job.semantics());
-        let is_signed = semantics.is_signed[0];
+        let is_signed = semantics.signs.are_signed()[0];
         let mut so_far = extend(self.element(vs1, 0), vs1.width, is_signed);
         self.for_active(job, |it, index| {
             let element = extend(it.element(vs2, index), vs2.width, is_signed);

@@ -65,7 +65,8 @@ fn compute<F: Float>(job: &Job, batch: &mut Batch, fflags: &mut u8) {
     macro_rules! each {
         (|$a:pat_param, $b:pat_param, $d:pat_param| $result:expr) => {
             for lane in members(batch.active) {
-                let [$a, $b, $d] = [batch.a[lane], batch.b[lane], batch.d[lane]].map(F::from_raw);
+                let ($a, $b) = (F::from_raw(batch.a[lane]), F::from_raw(batch.b[lane]));
+                let $d = F::from_raw(batch.d[lane]);
                 let (result, flags) = $result;
                 batch.d[lane] = result;
                 *fflags |= flags;
@@ -143,7 +144,7 @@ fn convert(job: &Job, batch: &mut Batch, fflags: &mut u8) {
     };
     for lane in members(batch.active) {
         let a = batch.a[lane];
-        let (result, flags) = match (function, from, to, semantics.is_signed[0]) {
+        let (result, flags) = match (function, from, to, semantics.signs.are_signed()[0]) {
             (FromInteger, _, 5, true) => raw::<f32>(float::from_signed(a as i64, rm)),
             (FromInteger, _, 5, false) => raw::<f32>(float::from_unsigned(a, rm)),
             (FromInteger, _, _, true) => raw::<f64>(float::from_signed(a as i64, rm)),

@@ -2,8 +2,8 @@
 //!
 //! Sources arrive extended to 64 bits as their signs say, and only the low bits of a result count.
 
-use super::Function::*;
-use super::lanes::{Batch, LANES, members};
+use super::Function::{self, *};
+use super::lanes::{Batch, members};
 use super::{Job, extend};
 use crate::isa::{Op, meaning};
 
@@ -11,79 +11,87 @@ use crate::isa::{Op, meaning};
 #[inline(always)]
 pub(super) fn apply(job: &Job, batch: &mut Batch) -> bool {
     let semantics = job.semantics();
-    let [is_signed, second_is_signed] = semantics.is_signed;
-    let width = job.operands.vd.width.max(job.operands.vs2.width);
-    let bits = 1u32 << width;
-    let (shift, unused) = (|b: u64| b as u32 & (bits - 1), 64 - bits);
-    // With this, an unsigned comparison serves for both kinds.
-    let key = |value: u64| value ^ u64::from(is_signed) << 63;
-    let scalar = |signed, unsigned, a, b| match is_signed {
-        true => meaning::integer(signed, a, b, 0),
-        false => meaning::integer(unsigned, a, b, 0),
-    };
-    macro_rules! each {
-        (|$a:pat_param, $b:pat_param| $result:expr) => {
-            each!(|$a, $b, _, _| $result)
-        };
-        (|$a:pat_param, $b:pat_param, $d:pat_param, $carry:pat_param| $result:expr) => {
-            for lane in 0..LANES {
-                let ($a, $b, $d) = (batch.a[lane], batch.b[lane], batch.d[lane]);
-                let $carry = u64::from(batch.carries >> lane & 1);
-                batch.d[lane] = u64::from($result);
-            }
-        };
+    if semantics.function.is_fixed_point() {
+        return fixed_point(job, batch);
     }
-    #[allow(clippy::useless_conversion, reason = "some results are truth values")]
-    match semantics.function {
-        First => each!(|a, _| a),
-        Second => each!(|_, b| b),
-        Merge => each!(|a, b, _, carry| if carry != 0 { b } else { a }),
-        Index => batch.d = std::array::from_fn(|lane| (batch.index + lane) as u64),
-        Add => each!(|a, b| a.wrapping_add(b)),
-        Sub => each!(|a, b| a.wrapping_sub(b)),
-        ReverseSub => each!(|a, b| b.wrapping_sub(a)),
-        Mul => each!(|a, b| a.wrapping_mul(b)),
-        MulHigh if bits < 64 => each!(|a, b| a.wrapping_mul(b) >> bits),
-        MulHigh => each!(
-            |a, b| (whole(a, is_signed).wrapping_mul(whole(b, second_is_signed)) >> 64) as u64
-        ),
-        Div => each!(|a, b| scalar(Op::Div, Op::Divu, a, b)),
-        Rem => each!(|a, b| scalar(Op::Rem, Op::Remu, a, b)),
-        Min => each!(|a, b| if key(a) < key(b) { a } else { b }),
-        Max => each!(|a, b| if key(a) < key(b) { b } else { a }),
-        AddCarry => each!(|a, b, _, carry| a.wrapping_add(b).wrapping_add(carry)),
-        SubBorrow => each!(|a, b, _, borrow| a.wrapping_sub(b).wrapping_sub(borrow)),
-        Carry => {
-            each!(|a, b, _, carry| (u128::from(a) + u128::from(b) + u128::from(carry)) >> bits != 0)
-        }
-        Borrow => each!(|a, b, _, borrow| a < b || a == b && borrow != 0),
-        Macc => each!(|a, b, d, _| d.wrapping_add(a.wrapping_mul(b))),
-        Nmsac => each!(|a, b, d, _| d.wrapping_sub(a.wrapping_mul(b))),
-        Madd => each!(|a, b, d, _| a.wrapping_add(d.wrapping_mul(b))),
-        Nmsub => each!(|a, b, d, _| a.wrapping_sub(d.wrapping_mul(b))),
-        And => each!(|a, b| a & b),
-        AndNot => each!(|a, b| a & !b),
-        Or => each!(|a, b| a | b),
-        Xor => each!(|a, b| a ^ b),
-        ShiftLeft => each!(|a, b| a << shift(b)),
-        ShiftRight if is_signed => each!(|a, b| (a as i64 >> shift(b)) as u64),
-        ShiftRight => each!(|a, b| a >> shift(b)),
-        RotateLeft => each!(|a, b| a << shift(b) | a >> shift(b.wrapping_neg())),
-        RotateRight => each!(|a, b| a >> shift(b) | a << shift(b.wrapping_neg())),
-        ReverseBits => each!(|a, _| a.reverse_bits() >> unused),
-        ReverseBitsOfBytes => each!(|a, _| a.reverse_bits().swap_bytes()),
-        ReverseBytes => each!(|a, _| a.swap_bytes() >> unused),
-        LeadingZeros => each!(|a, _| a.leading_zeros() - unused),
-        TrailingZeros => each!(|a, _| a.trailing_zeros().min(bits)),
-        Ones => each!(|a, _| a.count_ones()),
-        Equal => each!(|a, b| a == b),
-        Unequal => each!(|a, b| a != b),
-        Less => each!(|a, b| key(a) < key(b)),
-        AtMost => each!(|a, b| key(a) <= key(b)),
-        Greater => each!(|a, b| key(a) > key(b)),
-        _ => return fixed_point(job, batch),
+    let bits = 1 << job.operands.vd.width.max(job.operands.vs2.width);
+    for lane in members(batch.active) {
+        let sources = (batch.a[lane], batch.b[lane], batch.d[lane]);
+        let carry = u64::from(batch.carries >> lane & 1);
+        batch.d[lane] = match semantics.function {
+            Index => (batch.index + lane) as u64,
+            function => result(function, bits, semantics.signs.are_signed(), sources, carry),
+        };
     }
     false
+}
+
+/// One element. `bits` is the width of the wider of `vd` and `vs2`.
+#[inline(always)]
+pub fn result(
+    function: Function,
+    bits: u32,
+    [is_signed, second_is_signed]: [bool; 2],
+    (a, b, d): (u64, u64, u64),
+    carry: u64,
+) -> u64 {
+    let (shift, back) = (
+        b as u32 & (bits - 1),
+        (b as u32).wrapping_neg() & (bits - 1),
+    );
+    let unused = 64 - bits;
+    let is_less = if is_signed {
+        (a as i64) < b as i64
+    } else {
+        a < b
+    };
+    match function {
+        First => a,
+        Second => b,
+        Merge if carry != 0 => b,
+        Merge => a,
+        Add => a.wrapping_add(b),
+        Sub => a.wrapping_sub(b),
+        ReverseSub => b.wrapping_sub(a),
+        Mul => a.wrapping_mul(b),
+        MulHigh if bits < 64 => a.wrapping_mul(b) >> bits,
+        MulHigh => (whole(a, is_signed).wrapping_mul(whole(b, second_is_signed)) >> 64) as u64,
+        Div if is_signed => meaning::integer(Op::Div, a, b, 0),
+        Div => meaning::integer(Op::Divu, a, b, 0),
+        Rem if is_signed => meaning::integer(Op::Rem, a, b, 0),
+        Rem => meaning::integer(Op::Remu, a, b, 0),
+        Min | Max if is_less == matches!(function, Min) => a,
+        Min | Max => b,
+        AddCarry => a.wrapping_add(b).wrapping_add(carry),
+        SubBorrow => a.wrapping_sub(b).wrapping_sub(carry),
+        Carry => ((u128::from(a) + u128::from(b) + u128::from(carry)) >> bits) as u64,
+        Borrow => (a < b || a == b && carry != 0).into(),
+        Macc => d.wrapping_add(a.wrapping_mul(b)),
+        Nmsac => d.wrapping_sub(a.wrapping_mul(b)),
+        Madd => a.wrapping_add(d.wrapping_mul(b)),
+        Nmsub => a.wrapping_sub(d.wrapping_mul(b)),
+        And => a & b,
+        AndNot => a & !b,
+        Or => a | b,
+        Xor => a ^ b,
+        ShiftLeft => a << shift,
+        ShiftRight if is_signed => (a as i64 >> shift) as u64,
+        ShiftRight => a >> shift,
+        RotateLeft => a << shift | a >> back,
+        RotateRight => a >> shift | a << back,
+        ReverseBits => a.reverse_bits() >> unused,
+        ReverseBitsOfBytes => a.reverse_bits().swap_bytes(),
+        ReverseBytes => a.swap_bytes() >> unused,
+        LeadingZeros => (a.leading_zeros() - unused).into(),
+        TrailingZeros => a.trailing_zeros().min(bits).into(),
+        Ones => a.count_ones().into(),
+        Equal => (a == b).into(),
+        Unequal => (a != b).into(),
+        Less => is_less.into(),
+        AtMost => (is_less || a == b).into(),
+        Greater => (!is_less && a != b).into(),
+        _ => unreachable!("not an integer function"),
+    }
 }
 
 #[inline(always)]
@@ -98,7 +106,7 @@ fn whole(lane: u64, is_signed: bool) -> i128 {
 #[inline(never)]
 fn fixed_point(job: &Job, batch: &mut Batch) -> bool {
     let (semantics, operands) = (job.semantics(), &job.operands);
-    let (is_signed, bits) = (semantics.is_signed[0], 1u32 << operands.vs2.width);
+    let (is_signed, bits) = (semantics.signs.are_signed()[0], 1u32 << operands.vs2.width);
     let scale = |value, shift| shift_rounding(value, shift, job.setup.vxrm);
     let mut has_saturated = false;
     for lane in members(batch.active) {
@@ -148,13 +156,11 @@ fn shift_rounding(value: i128, shift: u32, vxrm: u8) -> i128 {
 #[inline(always)]
 pub(super) fn fold(job: &Job, so_far: u64, element: u64) -> u64 {
     let semantics = job.semantics();
-    let is_less = whole(element, semantics.is_signed[0]) < whole(so_far, semantics.is_signed[0]);
-    match semantics.function {
-        Add => so_far.wrapping_add(element),
-        And => so_far & element,
-        Or => so_far | element,
-        Xor => so_far ^ element,
-        function if is_less == (function == Min) => element,
-        _ => so_far,
-    }
+    result(
+        semantics.function,
+        64,
+        semantics.signs.are_signed(),
+        (so_far, element, 0),
+        0,
+    )
 }

@@ -1,7 +1,6 @@
 //! Elementwise instructions: from the registers to lanes of 64 bits, and back.
 
-use super::{Function, Group, Job, Vectors, floating, integer};
-use std::array::from_fn;
+use super::{Function, Group, Job, Vectors, extend, floating, integer};
 
 /// As many as one byte of a mask has bits.
 pub(super) const LANES: usize = 8;
@@ -32,9 +31,23 @@ pub(super) fn members(mut set: u8) -> impl Iterator<Item = usize> {
     })
 }
 
+/// The bytes from some element on.
+type Window = [u8; 8 * LANES];
+
+/// An element of `SIZE` bytes, extended.
+#[inline(always)]
+fn element<const SIZE: usize>(window: &Window, lane: usize, is_signed: bool) -> u64 {
+    let mut bytes = [0; 8];
+    bytes[..SIZE].copy_from_slice(&window[SIZE * lane..][..SIZE]);
+    extend(
+        u64::from_le_bytes(bytes),
+        3 + SIZE.trailing_zeros() as i8 % 4,
+        is_signed,
+    )
+}
+
 impl Vectors {
     /// Goes upwards, which is safe for every overlap that is legal.
-    #[inline(always)]
     pub(super) fn map(&mut self, job: &Job, scalar: u64, fflags: &mut u8) {
         let (semantics, operands) = (job.semantics(), &job.operands);
         let is_float =
@@ -55,8 +68,18 @@ impl Vectors {
             }
             // Widening floating point changes the lanes in place.
             batch.b = [scalar; LANES];
-            self.unpack(operands.vs2, index, semantics.is_signed[0], &mut batch.a);
-            self.unpack(operands.vs1, index, semantics.is_signed[1], &mut batch.b);
+            self.unpack(
+                operands.vs2,
+                index,
+                semantics.signs.are_signed()[0],
+                &mut batch.a,
+            );
+            self.unpack(
+                operands.vs1,
+                index,
+                semantics.signs.are_signed()[1],
+                &mut batch.b,
+            );
             if semantics.function.accumulates() {
                 self.unpack(operands.vd, index, false, &mut batch.d);
             }
@@ -88,15 +111,17 @@ impl Vectors {
             return;
         }
         let start = self.offset(group) + index * usize::from(group.size());
-        let bytes: &[u8; 8 * LANES] = self.bytes[start..]
+        let bytes: &Window = self.bytes[start..]
             .first_chunk()
             .expect("the registers are padded");
         macro_rules! read {
             ($type:ty) => {
-                from_fn(|lane| <$type>::from_le_bytes(bytes.as_chunks().0[lane]) as u64)
+                for lane in 0..LANES {
+                    lanes[lane] = element::<{ size_of::<$type>() }>(bytes, lane, <$type>::MIN != 0);
+                }
             };
         }
-        *lanes = match (group.width, is_signed) {
+        match (group.width, is_signed) {
             (3, false) => read!(u8),
             (3, true) => read!(i8),
             (4, false) => read!(u16),
@@ -104,7 +129,7 @@ impl Vectors {
             (5, false) => read!(u32),
             (5, true) => read!(i32),
             _ => read!(u64),
-        };
+        }
     }
 
     #[inline(always)]
@@ -114,19 +139,18 @@ impl Vectors {
             return self.set_bits(group, index, active, bits);
         }
         let start = self.offset(group) + index * usize::from(group.size());
-        let bytes: &mut [u8; 8 * LANES] = self.bytes[start..]
+        let bytes: &mut Window = self.bytes[start..]
             .first_chunk_mut()
             .expect("the registers are padded");
         macro_rules! write {
-            ($type:ty) => {{
-                let elements = bytes.as_chunks_mut().0;
-                let put = |lane: usize| elements[lane] = (lanes[lane] as $type).to_le_bytes();
-                match active {
-                    0xff => (0..LANES).for_each(put),
-                    0x0f => (0..LANES / 2).for_each(put),
-                    _ => members(active).for_each(put),
+            ($type:ty) => {
+                for lane in 0..LANES {
+                    if active >> lane & 1 != 0 {
+                        let element = (lanes[lane] as $type).to_le_bytes();
+                        bytes[lane * element.len()..][..element.len()].copy_from_slice(&element);
+                    }
                 }
-            }};
+            };
         }
         match group.width {
             3 => write!(u8),

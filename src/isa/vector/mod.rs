@@ -13,6 +13,7 @@ mod operands;
 mod semantics;
 mod transfer;
 
+pub use integer::result as integer_result;
 pub use operands::{Group, Operands};
 pub use semantics::{Function, Semantics, Shape, Signs};
 pub use transfer::{Piece, Transfer};
@@ -35,7 +36,12 @@ const PADDING: usize = 64;
 pub struct Type(u8);
 
 impl Type {
-    #[inline]
+    #[inline(always)]
+    pub fn bits(self) -> u8 {
+        self.0
+    }
+
+    #[inline(always)]
     fn new(bits: u64) -> Option<Self> {
         let it = Self(u8::try_from(bits).ok()?);
         (it.width() - it.multiplier().min(0) <= 6).then_some(it)
@@ -76,7 +82,8 @@ pub struct Job {
     op: Op,
     imm: i32,
     pub operands: Operands,
-    setup: Setup,
+    /// Whether it is legal does not depend on `vl` or `vxrm`.
+    pub setup: Setup,
     rm: Rounding,
 }
 
@@ -140,6 +147,12 @@ impl Vectors {
         &mut self.bytes[..32 * self.vlenb]
     }
 
+    /// The start of `v0`, once the registers are in use.
+    #[inline(always)]
+    pub fn as_mut_ptr(&mut self) -> *mut u8 {
+        self.bytes.as_mut_ptr()
+    }
+
     /// Up to eight bytes of the registers, zero-extended.
     #[inline(always)]
     pub fn read(&self, offset: usize, size: u8) -> u64 {
@@ -162,6 +175,7 @@ impl Vectors {
     }
 
     /// `None` unless it is a vector CSR and the hart has V.
+    #[inline]
     pub fn csr(&self, number: u16) -> Option<u64> {
         let Setup {
             vtype,
@@ -196,7 +210,7 @@ impl Vectors {
     }
 
     /// Executes an instruction of class `Configure`, and returns the new `vl`.
-    #[inline]
+    #[inline(always)]
     pub fn configure(&mut self, inst: &Inst, rs1: u64, rs2: u64) -> u64 {
         let wanted = match (inst.op, inst.rs1, inst.rd) {
             (Op::Vsetivli, ..) => inst.uimm.into(),
@@ -210,7 +224,7 @@ impl Vectors {
         self.setup.vl.into()
     }
 
-    #[inline]
+    #[inline(always)]
     fn set_type(&mut self, vtype: Option<Type>, wanted: u64) {
         let capacity = vtype.map_or(0, |it| it.capacity(self.vlenb));
         (self.setup.vtype, self.setup.vl) = (vtype, wanted.min(capacity as u64) as u16);
@@ -237,23 +251,18 @@ impl Vectors {
 
     /// Returns what the job gives `rd`, and `fflags` with the flags that it raises.
     #[inline(never)]
-    pub fn execute(&mut self, job: &Job, rs1: u64, fflags: u8) -> (u64, u8) {
-        let semantics = job.semantics();
-        let scalar = semantics.scalar(job, rs1);
-        let mut fflags = fflags;
-        let result = match semantics.shape.is_elementwise() {
-            true => {
-                self.map(job, scalar, &mut fflags);
-                0
-            }
-            false => self.work_across(job, scalar, &mut fflags),
-        };
-        (result, fflags)
+    pub fn execute(&mut self, job: &Job, rs1: u64, mut fflags: u8) -> (u64, u8) {
+        let scalar = job.semantics().scalar(job, rs1);
+        if !job.semantics().shape.is_elementwise() {
+            return (self.work_across(job, scalar, &mut fflags), fflags);
+        }
+        self.map(job, scalar, &mut fflags);
+        (0, fflags)
     }
 
     /// Where a group starts.
     #[inline(always)]
-    fn offset(&self, group: Group) -> usize {
+    pub fn offset(&self, group: Group) -> usize {
         usize::from(group.first) * self.vlenb
     }
 

@@ -66,6 +66,16 @@ pub enum Signs {
     US,
 }
 
+impl Signs {
+    #[inline(always)]
+    pub const fn are_signed(self) -> [bool; 2] {
+        [
+            matches!(self, Self::SS | Self::SU),
+            matches!(self, Self::SS | Self::US),
+        ]
+    }
+}
+
 /// What becomes of an element of `vs2` and one of the other source. Integers and floating point
 /// share the names. Those of the multiply-adds are the manual's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,7 +127,7 @@ pub struct Semantics {
     pub is_float: bool,
     /// Whether it reads `v0` as data, and not as a mask.
     pub reads_v0: bool,
-    pub(super) is_signed: [bool; 2],
+    pub signs: Signs,
     pub(super) has_vs2: bool,
     pub(super) source: Source,
 }
@@ -136,10 +146,7 @@ impl Semantics {
             // OP-V, with OPFVV or OPFVF.
             is_float: pattern & 0x307f == 0x1057,
             reads_v0: false,
-            is_signed: [
-                matches!(signs, Signs::SS | Signs::SU),
-                matches!(signs, Signs::SS | Signs::US),
-            ],
+            signs,
             has_vs2: false,
             source: Source::None,
         };
@@ -180,7 +187,7 @@ impl Semantics {
 
     /// The value of a scalar or immediate source.
     #[inline(always)]
-    pub(super) fn scalar(&self, job: &Job, rs1: u64) -> u64 {
+    pub fn scalar(&self, job: &Job, rs1: u64) -> u64 {
         let (imm, width) = (job.imm as u32, job.operands.vs1.width);
         let value = match self.source {
             Source::None | Source::Vector => return 0,
@@ -192,7 +199,7 @@ impl Semantics {
         match self.shape {
             // An index or a distance keeps all its bits.
             Shape::Permute => value,
-            _ => extend(value, width, self.is_signed[1]),
+            _ => extend(value, width, self.signs.are_signed()[1]),
         }
     }
 }

@@ -29,14 +29,25 @@ impl Vectors {
     /// `None` if it is illegal.
     #[inline(always)]
     pub fn transfer(&self, inst: &Inst, rs1: u64, rs2: u64) -> Option<Transfer> {
-        let (operands, shape) = (Operands::of(inst, self.setup)?, inst.op.vector()?.shape);
+        let access = (Operands::of(inst, self.setup)?, inst.op.vector()?.shape);
+        Some(self.transfer_of(access, rs1, rs2))
+    }
+
+    /// The same, for a caller that has kept the operands.
+    #[inline(always)]
+    pub fn transfer_of(
+        &self,
+        (operands, shape): (Operands, Shape),
+        rs1: u64,
+        rs2: u64,
+    ) -> Transfer {
         let vd = operands.vd;
         let end = match shape {
             Shape::Registers => (u16::from(vd.count) * self.vlenb as u16) >> (vd.width - 3),
             Shape::MaskBytes => self.setup.vl.div_ceil(8),
             _ => self.setup.vl,
         };
-        Some(Transfer {
+        Transfer {
             operands,
             shape,
             elements: self.setup.vstart.min(end)..end,
@@ -45,7 +56,7 @@ impl Vectors {
                 Shape::Strided => rs2,
                 _ => (vd.size() * operands.fields).into(),
             },
-        })
+        }
     }
 }
 
@@ -59,8 +70,8 @@ impl Transfer {
             fields,
             ..
         } = self.operands;
-        let [start, end] =
-            [self.elements.start, self.elements.end].map(|it| usize::from(it) << (vd.width - 3));
+        let start = usize::from(self.elements.start) << (vd.width - 3);
+        let end = usize::from(self.elements.end) << (vd.width - 3);
         let is_plain =
             !is_masked && fields == 1 && !matches!(self.shape, Shape::Strided | Shape::Indexed);
         let offset = vectors.offset(vd);
@@ -70,6 +81,13 @@ impl Transfer {
                 offset + start..offset + end,
             )
         })
+    }
+
+    /// The bytes from the base address on that hold all its elements, if it has unit stride.
+    #[inline(always)]
+    pub fn extent(&self) -> Option<u64> {
+        let is_unit = !matches!(self.shape, Shape::Strided | Shape::Indexed);
+        is_unit.then_some(self.stride.wrapping_mul(self.elements.end.into()))
     }
 
     /// A [stretch](Self::stretch) as the fewest aligned pieces of up to eight bytes. No aligned
@@ -93,6 +111,41 @@ impl Transfer {
             address = address.wrapping_add(piece.size.into());
             Some(piece)
         })
+    }
+
+    /// Copies all elements between the registers and `memory`, which is its [extent](Self::extent).
+    /// Each element is `SIZE` bytes. A store shows `overwrite` each one's place first.
+    #[inline(always)]
+    pub fn copy<const SIZE: usize, const STORES: bool>(
+        &self,
+        vectors: &mut Vectors,
+        memory: &mut [u8],
+        mut overwrite: impl FnMut(usize, &[u8]),
+    ) {
+        let Operands {
+            vd,
+            is_masked,
+            fields,
+            ..
+        } = self.operands;
+        let field_bytes = usize::from(vd.count / fields) * vectors.vlenb;
+        let (first, fields) = (vectors.offset(vd), usize::from(fields));
+        for index in usize::from(self.elements.start)..usize::from(self.elements.end) {
+            if is_masked && !vectors.bit(0, index) {
+                continue;
+            }
+            for field in 0..fields {
+                let at = (index * fields + field) * SIZE;
+                let register =
+                    &mut vectors.bytes[first + field * field_bytes + index * SIZE..][..SIZE];
+                if STORES {
+                    overwrite(at, &memory[at..][..SIZE]);
+                    memory[at..][..SIZE].copy_from_slice(register);
+                } else {
+                    register.copy_from_slice(&memory[at..][..SIZE]);
+                }
+            }
+        }
     }
 
     /// Shows `visit` each field of each active element, until it gives `None`.

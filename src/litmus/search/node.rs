@@ -6,7 +6,7 @@ use super::idle::Iterations;
 use super::script::Script;
 use crate::event::HartId;
 use crate::hart::Hart;
-use crate::isa::{Class, FenceSet, Inst};
+use crate::isa::{Class, FenceSet, Inst, Op};
 use crate::litmus::code::Decoded;
 use crate::litmus::outcome::Bound;
 use crate::litmus::system::{Fault, System};
@@ -125,10 +125,16 @@ impl<'a> Node<'a> {
             return false;
         };
         let (bytes, before) = (self.bytes(hart, slot), self.system.memory.history.now());
+        let request = self.system.harts[hart].buffer.request(slot);
+        let upper_half = Bytes {
+            word: bytes.word + 8 * u64::from(request.is_some_and(|it| it.op == Op::AmocasQ)),
+            ..bytes
+        };
         self.system.perform(hart, slot, script);
         for (other, thread) in self.system.harts.iter().zip(&mut self.threads) {
             if thread.asleep != 0 && other.id != hart {
-                thread.woken = thread.asleep & other.buffer.overlapping(bytes);
+                thread.woken = thread.asleep
+                    & (other.buffer.overlapping(bytes) | other.buffer.overlapping(upper_half));
                 thread.asleep &= !thread.woken;
             }
         }

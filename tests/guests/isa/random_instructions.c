@@ -12,6 +12,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 enum { MAX_VLENB = 128, DATA_SIZE = 3072, ROUNDS = 3 };
 
@@ -75,7 +76,7 @@ static uint64_t awkward(int size)
 // Fills memory with values of one size, taken from a pool, as making each anew would be slow.
 static void fill(void *to, size_t length, int size)
 {
-    enum { POOL = 1 << 16 };
+    enum { POOL = 1 << 15 };
     static uint8_t pools[9][POOL], is_made[9];
     for (size_t at = 0; !is_made[size] && at < POOL; at += size) {
         uint64_t value = awkward(size);
@@ -235,7 +236,7 @@ static void try(const struct instruction *it, uint32_t *code, uint64_t vtype, ui
 
 static void *keep_reading(void *unused)
 {
-    for (;;)
+    for (;; usleep(20))
         for (int at = 0; at < DATA_SIZE; at += 64)
             (void)((volatile uint8_t *)data)[at], (void)*(volatile uint64_t *)&state.vl;
     return unused;
