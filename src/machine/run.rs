@@ -3,7 +3,7 @@
 use super::bus::Seeding;
 use super::output::{AccessLog, Coverage};
 use super::slice::Slice;
-use super::{Core, End, Hooks, Platform, Stats};
+use super::{ClockRate, Core, End, Hooks, Platform, Stats};
 use crate::event::{Event, HartId};
 use crate::rvwmo::slots;
 use crate::sched::{Action, Choice, Policy, Progress, SliceStart, View};
@@ -271,7 +271,12 @@ impl Machine {
             steps,
             ..state.progress()
         };
-        state.turns.budget = cpu.status.spin.slice().min(state.turns.ends - steps) as i64;
+        let is_alone = progress.alone && state.clock.rate == ClockRate::NORMAL;
+        state.turns.budget = cpu
+            .status
+            .spin
+            .slice(is_alone)
+            .min(state.turns.ends - steps) as i64;
         state.turns.is_in_slice = true;
         let slice = SliceStart {
             hart,

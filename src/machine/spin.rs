@@ -12,6 +12,9 @@ use crate::site::Site;
 const SHORTEST_SLICE: u64 = 64;
 const LONGEST_SLICE: u64 = 8192;
 
+/// The longest slice of a hart that meets no other. It is about Linux's timer slack.
+const SLICE_ALONE: u64 = 1 << 16;
+
 /// After this many of the longest slices, a hart may be spinning where we cannot see it.
 const UNSEEN_SLICES: u32 = 6;
 
@@ -73,9 +76,13 @@ impl SpinDetector {
         self.poll.has_spun.then_some(self.poll.site)
     }
 
-    /// How many instructions its next slice should last.
-    pub fn slice(&self) -> u64 {
-        self.slice.max(SHORTEST_SLICE)
+    /// How many instructions its next slice should last. `is_alone` if nothing waits for it to end
+    /// but timers of the normal clock.
+    pub fn slice(&self, is_alone: bool) -> u64 {
+        match self.slice {
+            LONGEST_SLICE if is_alone => SLICE_ALONE,
+            slice => slice.max(SHORTEST_SLICE),
+        }
     }
 }
 
@@ -167,7 +174,7 @@ impl Cpu<'_> {
         }
         spin.slice = match circled {
             true => 0,
-            false => (spin.slice() * 2).min(LONGEST_SLICE),
+            false => (spin.slice(false) * 2).min(LONGEST_SLICE),
         };
         if circled {
             self.give_way();
