@@ -1,4 +1,4 @@
-# make fuzz        each target in turn, for FUZZ_SECONDS; needs `cargo install cargo-fuzz`
+# make fuzz        each target in turn, for FUZZ_SECONDS; needs `cargo install --locked cargo-fuzz`
 # make fuzz-NAME   one of them
 # Corpora and findings stay in build/fuzz.
 

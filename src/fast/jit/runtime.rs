@@ -135,7 +135,7 @@ pub fn run(arena: &Arena, start: usize, reach: &mut Reach, budget: i64) -> Exit 
         *(*pointer).scratch(scratch::FRAME) = pointer.expose_provenance() as u64;
         let way_in: WayIn = std::mem::transmute(arena.address() + WAY_IN);
         way_in(
-            (&raw mut (*(*pointer).reach.hart).registers).cast(),
+            (&raw mut (*pointer).reach.hart.registers).cast(),
             (*pointer).reach.cache.tlb.tables_mut(),
             (budget as u64) << 32,
             arena.address() + start,

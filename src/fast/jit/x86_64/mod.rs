@@ -12,6 +12,9 @@
 //! Guest calls are host calls, so that the host predicts their returns. Each pushes the guest's
 //! return address, and a return to any other address is an ordinary jump.
 
+// dynasm converts each of its operands, whatever its type.
+#![allow(clippy::useless_conversion)]
+
 /// Emits instructions into the `asm` of the first argument.
 macro_rules! emit {
     ($emitter:expr; $($code:tt)*) => {
