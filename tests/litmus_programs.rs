@@ -45,6 +45,14 @@ fn the_other_models_and_the_checker_apply_too() {
 }
 
 #[test]
+fn the_newer_extensions_reach_their_states_as_programs() {
+    for folder in ["rvwmo/zacas", "rvwmo/vector", "zicboz", "zalasr"] {
+        let report = as_programs(folder, "cold", &["--zalasr", "--stop-early"]);
+        assert!(share(&report) == 1.0 && report["errors"] == 0, "{report}");
+    }
+}
+
+#[test]
 fn a_state_that_the_log_lacks_is_forbidden() {
     let (test, log) = (
         project("tests/litmus/tso/MP.litmus"),

@@ -207,12 +207,14 @@ fn thread_start(program: &Program, thread: usize) -> u64 {
 }
 
 fn common_code(program: &Program, spare: &str, failing: &[&[u64]]) -> String {
-    /// The floating-point unit is on, and `mret` enters S-mode.
+    /// The floating-point and vector units are on, and `mret` enters S-mode.
     const STATUS: u64 = 1 << 13 | 1 << 11 | 1 << 9;
+    /// S-mode may use the cache-block instructions.
+    const ENVIRONMENT: u64 = 0xf0;
     let mut text = format!(
         "returned: csrr {spare}, sscratch; jr {spare}
         _start: li t0, -1; csrw pmpaddr0, t0; li t0, 0x1f; csrw pmpcfg0, t0
-        li t0, {STATUS}; csrw mstatus, t0; {}",
+        li t0, {STATUS}; csrw mstatus, t0; li t0, {ENVIRONMENT}; csrw menvcfg, t0; {}",
         switch_to(0)
     );
     for thread in 0..program.threads.len() {
