@@ -13,7 +13,7 @@ use super::scope::Scope;
 use super::symbols::Symbols;
 use super::{Options, drives, exit, load, report};
 use crate::allowance::{InForce, opensbi};
-use crate::devices::{Finish, MTIME_ADDRESS};
+use crate::devices::Finish;
 use crate::elf::Image;
 use crate::event::HartId;
 use crate::hart::{Cause, Exception, Intent};
@@ -277,7 +277,9 @@ impl Board {
             self.harts[hart].ignoring_since = None;
         }
         if access.number == csr::TIME {
-            self.note_time_read(core, hart);
+            let drives = core.devices().and_then(|devices| devices.drives_due());
+            let next_event = self.sampled.1.min(drives.unwrap_or(u64::MAX));
+            self.harts[hart].delay.note(core, hart, next_event);
         }
         if csr::is_input(&access) {
             core.signal(hart, false);
@@ -292,16 +294,6 @@ impl Board {
             core.request_poll();
         }
         Some(())
-    }
-
-    fn note_time_read(&mut self, core: &mut Core, hart: HartId) {
-        let drives = core.devices().and_then(|devices| devices.drives_due());
-        let next_event = match self.lines_are_stale(core) {
-            true => self.next_deadline(core, |_| interrupt::ALL),
-            false => Some(self.sampled.1),
-        };
-        let next_event = next_event.into_iter().chain(drives).min();
-        (self.harts[hart].delay).note(core, hart, next_event.unwrap_or(u64::MAX));
     }
 
     /// Why taking this trap could only lead to the same handler faulting for ever.
@@ -337,9 +329,6 @@ impl Platform for Board {
         let mapping = (self.harts[hart].privileged).translate(core, hart, address, size, intent)?;
         if intent == Intent::Fetch {
             self.symbols.note_fetch(core, address, mapping.physical);
-        } else if intent == Intent::Load && mapping.physical == MTIME_ADDRESS {
-            // No translation of a device is cached, so every such load comes here.
-            self.note_time_read(core, hart);
         }
         Ok(mapping)
     }

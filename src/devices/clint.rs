@@ -10,7 +10,7 @@ const NANOS_PER_TICK: u64 = 1_000_000_000 / TIMEBASE_HZ as u64;
 const END_OF_TIME: u64 = 1 << 62;
 
 const MTIMECMP: u64 = 0x4000;
-pub const MTIME: u64 = 0xbff8;
+const MTIME: u64 = 0xbff8;
 
 #[derive(Clone)]
 pub struct Clint {

@@ -28,9 +28,6 @@ pub use virtio::{Dma, DriveError};
 /// The PLIC source that the UART drives.
 pub const UART_IRQ: u32 = 10;
 
-/// Where the CLINT's `mtime` lies.
-pub const MTIME_ADDRESS: u64 = Device::Clint.base() + clint::MTIME;
-
 /// Drive `n` raises PLIC source `n + 1`.
 pub const MAX_DRIVES: usize = 8;
 
@@ -209,9 +206,7 @@ impl Devices {
             self.plic.sample(source, drive.is_interrupting());
         }
         self.drives_due = self.drives.iter().filter_map(Drive::deadline).min();
-        if self.plic.sample(UART_IRQ, self.uart.is_interrupting()) {
-            self.uart.note_heard();
-        }
+        self.plic.sample(UART_IRQ, self.uart.is_interrupting());
         self.changes += 1;
     }
 
@@ -288,25 +283,5 @@ mod tests {
         assert_eq!(devices.load(uart, 1, 0), u64::from(b'x'));
         devices.store(plic + 0x20_3004, 4, UART_IRQ.into(), 0, output);
         assert!(!devices.lines(1, 0).supervisor_external);
-    }
-
-    #[test]
-    fn an_empty_transmitter_interrupts_once_for_each_byte() {
-        let mut devices = Devices::new(1, Arc::default(), Vec::new());
-        let (plic, uart) = (Device::Plic.base(), Device::Uart.base());
-        let (claim, irq, output) = (plic + 0x20_0004, u64::from(UART_IRQ), &mut Vec::new());
-        devices.store(plic + 4 * irq, 4, 1, 0, output);
-        devices.store(plic + 0x2000, 4, 1 << irq, 0, output);
-        devices.store(uart + 1, 1, 2, 0, output);
-        for handler_sends in [true, false] {
-            assert_eq!(devices.load(claim, 4, 0), irq);
-            devices.load(uart + 5, 1, 0);
-            if handler_sends {
-                devices.store(uart, 1, b'a'.into(), 0, output);
-            }
-            devices.store(claim, 4, irq, 0, output);
-            assert_eq!(devices.lines(0, 0).machine_external, handler_sends);
-        }
-        assert_eq!(devices.load(uart + 2, 1, 0), 2, "the cause stays");
     }
 }

@@ -46,12 +46,9 @@ impl Plic {
         }
     }
 
-    /// Shows a level-triggered source to its gateway, and tells whether that takes a request. One
-    /// that it has taken is not taken back.
-    pub fn sample(&mut self, source: u32, level: bool) -> bool {
-        let request = u128::from(level) << source & !self.claimed;
-        self.pending |= request;
-        request != 0
+    /// Shows a level-triggered source to its gateway. A request once made is not taken back.
+    pub fn sample(&mut self, source: u32, level: bool) {
+        self.pending |= u128::from(level) << source & !self.claimed;
     }
 
     pub fn is_interrupting(&self, context: usize) -> bool {

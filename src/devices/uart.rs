@@ -54,8 +54,6 @@ pub struct Uart {
     fifos: bool,
     /// The transmitter has emptied, and the guest has not acknowledged that.
     emptied: bool,
-    /// The PLIC has taken a request, and no access since has changed what the UART has to say.
-    was_heard: bool,
 }
 
 impl Uart {
@@ -66,19 +64,8 @@ impl Uart {
         }
     }
 
-    /// As on QEMU, an empty transmitter asks only once. xv6 never acknowledges it, and would
-    /// otherwise spend nearly all its time in the handler.
     pub fn is_interrupting(&self) -> bool {
-        match self.interrupt() {
-            IIR_NONE => false,
-            IIR_EMPTY => !self.was_heard,
-            _ => true,
-        }
-    }
-
-    /// Notes that the PLIC has taken a request.
-    pub fn note_heard(&mut self) {
-        self.was_heard = true;
+        self.interrupt() != IIR_NONE
     }
 
     pub fn awaits_input(&self) -> bool {
@@ -92,7 +79,6 @@ impl Uart {
     pub fn load(&mut self, offset: u64) -> u8 {
         let is_poll = std::mem::replace(&mut self.read_status_last, offset == LSR) && offset == LSR;
         self.polls = self.polls.saturating_add(is_poll.into());
-        self.was_heard &= !matches!(offset, DATA | IIR_FCR);
         match offset {
             DATA | IER if self.lcr & LCR_DLAB != 0 => self.divisor[offset as usize],
             DATA => {
@@ -125,7 +111,7 @@ impl Uart {
     }
 
     pub fn store(&mut self, offset: u64, value: u8, output: &mut Vec<u8>) {
-        (self.read_status_last, self.was_heard) = (false, false);
+        self.read_status_last = false;
         match offset {
             DATA | IER if self.lcr & LCR_DLAB != 0 => self.divisor[offset as usize] = value,
             DATA => {

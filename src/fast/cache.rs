@@ -247,7 +247,9 @@ impl CodeCache {
                 _ => {}
             }
 
-            let goes_on = stop.reason != Reason::Slow || stop.budget <= 1 && left > 1;
+            let has_left_page = u64::from(stop.offset) == PAGE_SIZE;
+            let goes_on =
+                stop.reason != Reason::Slow || (stop.budget <= 1 || has_left_page) && left > 1;
             match reach.cache.tlb.code_page(reach.hart.pc).filter(|_| goes_on) {
                 Some(page) => id = page,
                 None => break,

@@ -11,9 +11,11 @@ use super::HartCache;
 use super::cpu::{Cpu, Exit, Handler, Reason};
 use super::entry::Entry;
 use super::handlers::{handler, has_quick_float};
+use super::vector_cache::Key;
+use super::vector_kernels::Kernel;
 use crate::event::AccessKind;
 use crate::hart::{self, BlockRights, FloatState, Hart};
-use crate::isa::vector::{Piece, Transfer, VL, VLENB, Vectors};
+use crate::isa::vector::{Piece, Transfer, VL, VLENB};
 use crate::isa::{CACHE_BLOCK, Class, Inst, Op, Reg, meaning};
 use crate::memory::{DirectStore, PAGE_SIZE};
 use crate::rvwmo::Bytes;
@@ -34,8 +36,27 @@ pub(super) fn handler(op: Op) -> Handler {
 }
 
 handler! { fn configure(cpu) { cpu.finish(configured(cpu)) } }
-handler! { fn compute(cpu) { cpu.finish(computed(cpu)) } }
-handler! { fn transfer<const STORES: bool>(cpu) { cpu.finish(transferred::<STORES>(cpu)) } }
+handler! {
+    fn compute(cpu) {
+        match ran_kernel(cpu) {
+            Some(()) => cpu.next(cpu.latest).dispatch(),
+            None => cpu.call(compute_slowly),
+        }
+    }
+}
+handler! { #[inline(never)] fn compute_slowly(cpu) { cpu.finish(computed(cpu)) } }
+handler! {
+    fn transfer<const STORES: bool>(cpu) {
+        match copied::<STORES>(cpu) {
+            Some(()) => cpu.next(cpu.latest).dispatch(),
+            None => cpu.call(transfer_slowly::<STORES>),
+        }
+    }
+}
+handler! {
+    #[inline(never)]
+    fn transfer_slowly<const STORES: bool>(cpu) { cpu.finish(transferred::<STORES>(cpu)) }
+}
 handler! {
     /// For an instruction that [`reads_length`].
     fn read_csr(cpu) { cpu.finish(cpu.vector_hart().and_then(|hart| hart.vectors.csr(cpu.entry().imm as u16))) }
@@ -95,49 +116,70 @@ unsafe fn configured(cpu: Cpu) -> Option<u64> {
     Some(cpu.vector_hart()?.vectors.configure(&inst, rs1, rs2))
 }
 
+#[inline(always)]
+unsafe fn ran_kernel(cpu: Cpu) -> Option<()> {
+    let (entry, hart) = (cpu.entry(), cpu.vector_hart()?);
+    let key = Key::new(entry, &hart.vectors, hart.frm)?;
+    let kernel = (*cpu.cache).vectors.kernels.get(key)?;
+    if kernel.is_float && hart.float_state != FloatState::Dirty {
+        return None;
+    }
+    let fflags = kernel.run(&mut hart.vectors, cpu.get(entry.rs1), hart.fflags);
+    if fflags != hart.fflags {
+        cpu.accrue(fflags);
+    }
+    Some(())
+}
+
 /// Kept apart, so that its handler has no locals and can end in a jump.
 #[inline(never)]
 unsafe fn computed(cpu: Cpu) -> Option<u64> {
-    let (entry, hart) = (cpu.entry(), cpu.vector_hart()?);
-    let (cache, rs1) = (&mut (*cpu.cache).vectors, cpu.get(entry.rs1));
-    let (job, kernel) = cache.job((entry, move || decoded(entry)), &hart.vectors, hart.frm)?;
+    let (entry, hart, cache) = (cpu.entry(), cpu.vector_hart()?, &mut (*cpu.cache).vectors);
+    let key = Key::new(entry, &hart.vectors, hart.frm)?;
+    let mut job = match cache.jobs.get(key) {
+        Some(job) => *job,
+        None => {
+            let job = hart.vectors.job(&decoded(entry), hart.frm)?;
+            if let Some(kernel) = Kernel::of(&job, &hart.vectors) {
+                cache.kernels.insert(key, kernel);
+                return ran_kernel(cpu).map(|()| 0);
+            }
+            cache.jobs.insert(key, job);
+            job
+        }
+    };
     if hart.float_state != FloatState::Dirty && job.semantics().is_float {
         return None;
     }
-    if let Some(kernel) = kernel {
-        kernel.run(&mut hart.vectors, rs1);
-        return Some(0);
-    }
-    let mut job = *job;
     job.setup = hart.vectors.setup;
-    let (value, fflags) = hart.vectors.execute(&job, rs1, hart.fflags);
+    let (value, fflags) = hart.vectors.execute(&job, cpu.get(entry.rs1), hart.fflags);
     if fflags != hart.fflags {
         cpu.accrue(fflags);
     }
     Some(value)
 }
 
-#[inline(never)]
-unsafe fn transferred<const STORES: bool>(cpu: Cpu) -> Option<u64> {
-    let (entry, vectors) = (cpu.entry(), &mut cpu.vector_hart()?.vectors);
-    let (cache, rs1) = (&mut *cpu.cache, cpu.get(entry.rs1));
-    let access = (cache.vectors).access((entry, move || decoded(entry)), vectors)?;
-    let transfer = |vectors: &Vectors| vectors.transfer_of(*access, rs1, cpu.get(entry.rs2));
-    let Some((address, bytes)) = transfer(vectors).stretch(vectors) else {
-        return by_element::<STORES>(cpu, &transfer(vectors), rs1);
-    };
-    let (length, needs_records) = (bytes.len(), STORES && cache.may_undo);
+/// Makes a known access that is one stretch in one page.
+#[inline(always)]
+unsafe fn copied<const STORES: bool>(cpu: Cpu) -> Option<()> {
+    let (entry, vectors, cache) = (cpu.entry(), &mut cpu.vector_hart()?.vectors, &*cpu.cache);
+    let access = cache.vectors.accesses.get(Key::new(entry, vectors, 0)?)?;
+    let (address, bytes) =
+        (vectors.transfer_of(*access, cpu.get(entry.rs1), 0)).stretch(vectors)?;
+    let (length, needs_records) = (bytes.end - bytes.start, STORES && cache.may_undo);
     if address % PAGE_SIZE + length as u64 > PAGE_SIZE
         || needs_records && !(address | length as u64).is_multiple_of(8)
     {
-        return by_stretch::<STORES>(cpu, &transfer(vectors));
+        return None;
     }
     let offset = cpu.locate(address, 1, STORES)?;
     let (register, memory) = (vectors.as_mut_ptr().add(bytes.start), cpu.ram.add(offset));
     if needs_records {
-        for done in (0..length / 8).map(|word| 8 * word) {
+        let mut done = 0;
+        while done < length {
             let value = register.add(done).cast::<u64>().read_unaligned();
             cpu.store_with_undo(offset + done, 8, value);
+            done += 8;
         }
     } else if STORES {
         copy(register, memory, length);
@@ -145,11 +187,10 @@ unsafe fn transferred<const STORES: bool>(cpu: Cpu) -> Option<u64> {
     } else {
         copy(memory, register, length);
     }
-    Some(0)
+    Some(())
 }
 
-/// The commonest lengths need no call. They go in the kernels' steps, so that the host can forward
-/// one's stores to the other's loads.
+/// The commonest lengths need no call.
 #[inline(always)]
 unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
     match length {
@@ -159,6 +200,28 @@ unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
         32 => to.copy_from_nonoverlapping(from, 32),
         64 => to.copy_from_nonoverlapping(from, 64),
         _ => to.copy_from_nonoverlapping(from, length),
+    }
+}
+
+#[inline(never)]
+unsafe fn transferred<const STORES: bool>(cpu: Cpu) -> Option<u64> {
+    let (entry, vectors) = (cpu.entry(), &cpu.vector_hart()?.vectors);
+    let (key, accesses) = (
+        Key::new(entry, vectors, 0)?,
+        &mut (*cpu.cache).vectors.accesses,
+    );
+    let (rs1, rs2) = (cpu.get(entry.rs1), cpu.get(entry.rs2));
+    let transfer = match accesses.get(key) {
+        Some(access) => vectors.transfer_of(*access, rs1, rs2),
+        None => {
+            let transfer = vectors.transfer(&decoded(entry), rs1, rs2)?;
+            accesses.insert(key, (transfer.operands, transfer.shape));
+            transfer
+        }
+    };
+    match transfer.stretch(vectors) {
+        Some(_) => by_stretch::<STORES>(cpu, &transfer),
+        None => by_element::<STORES>(cpu, &transfer, rs1),
     }
 }
 
@@ -212,10 +275,8 @@ unsafe fn by_element<const STORES: bool>(cpu: Cpu, transfer: &Transfer, base: u6
         .filter(|it| base % PAGE_SIZE + it <= PAGE_SIZE);
     if let Some((length, start)) = extent.zip(cpu.locate(base, size, STORES)) {
         let memory = std::slice::from_raw_parts_mut(cpu.ram.add(start), length as usize);
-        let record = |at: usize, bytes: &[u8]| {
-            let mut old = [0; 8];
-            old[..bytes.len()].copy_from_slice(bytes);
-            let (offset, old, pc) = (start + at, u64::from_le_bytes(old), cpu.pc());
+        let record = |at: usize, old| {
+            let (offset, pc) = (start + at, cpu.pc());
             cpu.undo().record(DirectStore {
                 offset,
                 old,

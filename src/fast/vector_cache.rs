@@ -3,7 +3,6 @@
 
 use super::entry::Entry;
 use super::vector_kernels::Kernel;
-use crate::isa::Inst;
 use crate::isa::vector::{Job, Operands, Shape, Vectors};
 use crate::memory::PAGE_SIZE;
 
@@ -12,52 +11,36 @@ const SLOTS: usize = PAGE_SIZE as usize / 4;
 
 #[derive(Default)]
 pub(super) struct VectorCache {
-    jobs: Table<(Job, Option<Kernel>)>,
-    accesses: Table<(Operands, Shape)>,
+    pub kernels: Table<Kernel>,
+    /// Those that have no kernel. Each `setup` is that of its first run.
+    pub jobs: Table<Job>,
+    pub accesses: Table<(Operands, Shape)>,
 }
 
-/// Both give `None` for an instruction that is illegal, or starts in the middle.
-impl VectorCache {
-    /// The job's `setup` is that of its first run.
-    #[inline(always)]
-    pub fn job(
-        &mut self,
-        (entry, inst): (&Entry, impl FnOnce() -> Inst),
-        vectors: &Vectors,
-        frm: u8,
-    ) -> Option<&(Job, Option<Kernel>)> {
-        self.jobs.get(entry, key(entry, vectors, frm)?, move || {
-            let job = vectors.job(&inst(), frm)?;
-            Some((job, Kernel::of(&job, vectors)))
-        })
-    }
-
-    #[inline(always)]
-    pub fn access(
-        &mut self,
-        (entry, inst): (&Entry, impl FnOnce() -> Inst),
-        vectors: &Vectors,
-    ) -> Option<&(Operands, Shape)> {
-        self.accesses.get(entry, key(entry, vectors, 0)?, move || {
-            let inst = inst();
-            Some((Operands::of(&inst, vectors.setup)?, inst.op.vector()?.shape))
-        })
-    }
+/// An instruction, with all that it is checked against.
+#[derive(Clone, Copy)]
+pub(super) struct Key {
+    slot: usize,
+    bits: u64,
 }
 
-#[inline(always)]
-fn key(entry: &Entry, vectors: &Vectors, frm: u8) -> Option<u64> {
-    // No supported type has all its bits set.
-    let vtype = vectors.setup.vtype.map_or(u8::MAX, |it| it.bits());
-    let key = u64::from(entry.imm as u32)
-        | u64::from(entry.link as u16) << 32
-        | u64::from(vtype) << 48
-        | u64::from(frm) << 56;
-    (vectors.setup.vstart == 0).then_some(key)
+impl Key {
+    /// `None` if it starts in the middle.
+    #[inline(always)]
+    pub fn new(entry: &Entry, vectors: &Vectors, frm: u8) -> Option<Self> {
+        // No supported type has all its bits set.
+        let vtype = vectors.setup.vtype.map_or(u8::MAX, |it| it.bits());
+        let bits = u64::from(entry.imm as u32)
+            | u64::from(entry.link as u16) << 32
+            | u64::from(vtype) << 48
+            | u64::from(frm) << 56;
+        let slot = usize::from(entry.offset / 4);
+        (vectors.setup.vstart == 0).then_some(Self { slot, bits })
+    }
 }
 
 /// Direct-mapped, and empty until it is first used.
-struct Table<T>(Vec<Option<(u64, T)>>);
+pub(super) struct Table<T>(Vec<(u64, T)>);
 
 impl<T> Default for Table<T> {
     fn default() -> Self {
@@ -67,18 +50,16 @@ impl<T> Default for Table<T> {
 
 impl<T: Copy> Table<T> {
     #[inline(always)]
-    fn get(&mut self, entry: &Entry, key: u64, make: impl FnOnce() -> Option<T>) -> Option<&T> {
-        let slot = usize::from(entry.offset / 4);
-        if !matches!(self.0.get(slot), Some(Some((known, _))) if *known == key) {
-            self.fill(slot, key, make);
+    pub fn get(&self, key: Key) -> Option<&T> {
+        match self.0.get(key.slot) {
+            Some((bits, value)) if *bits == key.bits => Some(value),
+            _ => None,
         }
-        self.0[slot].as_ref().map(|(_, value)| value)
     }
 
-    #[cold]
-    #[inline(never)]
-    fn fill(&mut self, slot: usize, key: u64, make: impl FnOnce() -> Option<T>) {
-        self.0.resize(SLOTS, None);
-        self.0[slot] = make().map(|value| (key, value));
+    pub fn insert(&mut self, key: Key, value: T) {
+        // The entry is true in any slot.
+        self.0.resize(SLOTS, (key.bits, value));
+        self.0[key.slot] = (key.bits, value);
     }
 }

@@ -1,6 +1,6 @@
 //! Elementwise instructions: from the registers to lanes of 64 bits, and back.
 
-use super::{Function, Group, Job, Vectors, extend, floating, integer};
+use super::{Function, Group, Job, Vectors, extend, floating, get, integer, put};
 
 /// As many as one byte of a mask has bits.
 pub(super) const LANES: usize = 8;
@@ -38,7 +38,7 @@ type Window = [u8; 8 * LANES];
 #[inline(always)]
 fn element<const SIZE: usize>(window: &Window, lane: usize, is_signed: bool) -> u64 {
     let mut bytes = [0; 8];
-    bytes[..SIZE].copy_from_slice(&window[SIZE * lane..][..SIZE]);
+    put::<SIZE>(&mut bytes, get(&window[SIZE * lane..]));
     extend(
         u64::from_le_bytes(bytes),
         3 + SIZE.trailing_zeros() as i8 % 4,
@@ -54,7 +54,7 @@ impl Vectors {
             semantics.is_float && !matches!(semantics.function, Function::Second | Function::Merge);
         let mut batch = Batch {
             a: [0; LANES],
-            b: [0; LANES],
+            b: [scalar; LANES],
             d: [0; LANES],
             active: 0,
             carries: 0,
@@ -66,8 +66,6 @@ impl Vectors {
             if semantics.reads_v0 {
                 batch.carries = self.bytes[index / LANES];
             }
-            // Widening floating point changes the lanes in place.
-            batch.b = [scalar; LANES];
             self.unpack(
                 operands.vs2,
                 index,
@@ -147,7 +145,7 @@ impl Vectors {
                 for lane in 0..LANES {
                     if active >> lane & 1 != 0 {
                         let element = (lanes[lane] as $type).to_le_bytes();
-                        bytes[lane * element.len()..][..element.len()].copy_from_slice(&element);
+                        put(&mut bytes[lane * element.len()..], element);
                     }
                 }
             };

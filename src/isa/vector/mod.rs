@@ -13,6 +13,7 @@ mod operands;
 mod semantics;
 mod transfer;
 
+pub use floating::result as float_result;
 pub use integer::result as integer_result;
 pub use operands::{Group, Operands};
 pub use semantics::{Function, Semantics, Shape, Signs};
@@ -84,7 +85,7 @@ pub struct Job {
     pub operands: Operands,
     /// Whether it is legal does not depend on `vl` or `vxrm`.
     pub setup: Setup,
-    rm: Rounding,
+    pub rm: Rounding,
 }
 
 /// A hart's vector registers and CSRs.
@@ -164,13 +165,13 @@ impl Vectors {
 
     #[inline(always)]
     pub fn write(&mut self, offset: usize, size: u8, value: u64) {
-        let (to, from) = (&mut self.bytes[offset..], value.to_le_bytes());
+        let to = &mut self.bytes[offset..];
         // Fixed lengths need no call.
         match size {
-            1 => to[..1].copy_from_slice(&from[..1]),
-            2 => to[..2].copy_from_slice(&from[..2]),
-            4 => to[..4].copy_from_slice(&from[..4]),
-            _ => to[..8].copy_from_slice(&from),
+            1 => put(to, (value as u8).to_le_bytes()),
+            2 => put(to, (value as u16).to_le_bytes()),
+            4 => put(to, (value as u32).to_le_bytes()),
+            _ => put(to, value.to_le_bytes()),
         }
     }
 
@@ -297,6 +298,16 @@ impl Job {
     fn is_masked(&self) -> bool {
         self.operands.is_masked
     }
+}
+
+#[inline(always)]
+fn get<const SIZE: usize>(from: &[u8]) -> [u8; SIZE] {
+    *from.first_chunk().expect("an element is whole")
+}
+
+#[inline(always)]
+fn put<const SIZE: usize>(to: &mut [u8], element: [u8; SIZE]) {
+    *to.first_chunk_mut().expect("an element is whole") = element;
 }
 
 /// Extends the low `1 << width` bits.

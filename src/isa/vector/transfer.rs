@@ -1,6 +1,6 @@
 //! Vector loads and stores: which bytes of memory meet which bytes of the registers.
 
-use super::{Operands, Shape, Vectors};
+use super::{Operands, Shape, Vectors, get, put};
 use crate::isa::Inst;
 use std::ops::Range;
 
@@ -114,13 +114,13 @@ impl Transfer {
     }
 
     /// Copies all elements between the registers and `memory`, which is its [extent](Self::extent).
-    /// Each element is `SIZE` bytes. A store shows `overwrite` each one's place first.
+    /// Each element is `SIZE` bytes. A store shows `overwrite` each one's place and old value first.
     #[inline(always)]
     pub fn copy<const SIZE: usize, const STORES: bool>(
         &self,
         vectors: &mut Vectors,
         memory: &mut [u8],
-        mut overwrite: impl FnMut(usize, &[u8]),
+        mut overwrite: impl FnMut(usize, u64),
     ) {
         let Operands {
             vd,
@@ -136,13 +136,15 @@ impl Transfer {
             }
             for field in 0..fields {
                 let at = (index * fields + field) * SIZE;
-                let register =
-                    &mut vectors.bytes[first + field * field_bytes + index * SIZE..][..SIZE];
+                let register = &mut vectors.bytes[first + field * field_bytes + index * SIZE..];
+                let element = get::<SIZE>(&memory[at..]);
                 if STORES {
-                    overwrite(at, &memory[at..][..SIZE]);
-                    memory[at..][..SIZE].copy_from_slice(register);
+                    let mut old = [0; 8];
+                    put(&mut old, element);
+                    overwrite(at, u64::from_le_bytes(old));
+                    put::<SIZE>(&mut memory[at..], get(register));
                 } else {
-                    register.copy_from_slice(&memory[at..][..SIZE]);
+                    put(register, element);
                 }
             }
         }
