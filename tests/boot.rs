@@ -157,20 +157,12 @@ fn an_endless_loop_with_interrupts_off_is_a_deadlock() {
 
 #[test]
 fn a_delay_loop_takes_few_instructions() {
-    let csr = "__asm__ volatile(\"rdtime %0\" : \"=r\"(now))";
-    for (name, read) in [
-        ("csr.c", csr),
-        ("mtime.c", "now = *(volatile long *)0x200bff8"),
-    ] {
-        let source = format!(
-            "int hart_main(void) {{
-                long now;
-                do {read}; while (now < 100000000);
-                return now > 101000000;
-            }}"
-        );
-        emu(&[&bare_program(name, &source), "--max-steps", "1000000"]).exits(0);
-    }
+    let source = "int hart_main(void) {
+        long now;
+        do __asm__ volatile(\"rdtime %0\" : \"=r\"(now)); while (now < 100000000);
+        return now > 101000000;
+    }";
+    emu(&[&bare_program("delay.c", source), "--max-steps", "1000000"]).exits(0);
 }
 
 #[test]

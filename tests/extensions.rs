@@ -124,6 +124,59 @@ fn a_vectorised_copy_shows_each_missing_order() {
 }
 
 #[test]
+fn zalasr_is_rcsc_in_interpreted_and_translated_code() {
+    let program = make("isa/store_then_load");
+    let failures = |form, path| failing_seeds(&program, 30, &[path, "--", form, "10"]);
+    for form in ["rcsc", "swap", "reserved", "cas", "both_ways"] {
+        assert_eq!(failures(form, "--eager-jit"), [0; 0], "{form}");
+    }
+    assert_eq!(failures("rcsc", "--no-jit"), [0; 0]);
+    emu(&[
+        "stress", &program, "--runs", "3", "--check", "--", "cas", "5",
+    ])
+    .exits(0);
+    for form in ["plain_store", "plain_load"] {
+        let seeds = failures(form, "--no-jit");
+        assert!(!seeds.is_empty() && seeds == failures(form, "--eager-jit"));
+    }
+}
+
+#[test]
+fn audit_and_explain_know_the_newer_atomics() {
+    let program = make("isa/store_then_load");
+    let audit = emu(&[
+        "audit",
+        &program,
+        "--only",
+        "store_then_load.c:22",
+        "--",
+        "cas",
+        "5",
+    ])
+    .exits(0);
+    let needed = audit.stdout.lines().filter(|it| it.starts_with("needed"));
+    assert!(
+        needed.count() == 3 && audit.stdout.contains("amocas.w.rl; lw.aq"),
+        "{audit:?}"
+    );
+
+    let arguments = ["--", "failed_cas", "5"];
+    let report = emu(&[&["stress", &program, "--json"], &arguments[..]].concat())
+        .exits(1)
+        .json();
+    let seed = report["failures"][0]["seed"].to_string();
+    let options = [
+        "explain", &program, "--json", "--runs", "20", "--seed", &seed,
+    ];
+    let found = emu(&[&options[..], &arguments].concat()).exits(0).json();
+    let why = found["reorderings"][0]["why"].to_string();
+    assert!(
+        why.contains("an amocas that fails is no release"),
+        "{found}"
+    );
+}
+
+#[test]
 fn stale_code_runs_until_its_own_hart_is_flushed() {
     let program = make("isa/rewritten_code");
     for (arguments, fails) in [

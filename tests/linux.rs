@@ -234,7 +234,7 @@ fn a_fatal_signal_shows_its_cause() {
         &["a store to 0x10", "store_to (scenes.c:"],
     );
     assert_mentions(
-        &scene("vector", &[]).exits(132).stderr,
+        &scene("vector", &["--isa", "rv64gc"]).exits(132).stderr,
         &["SIGILL", "V extension"],
     );
     assert_mentions(

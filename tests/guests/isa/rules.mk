@@ -2,5 +2,5 @@
 
 $(foreach name,random_instructions rewritten_code, \
   $(eval $(call linux_guest,$(BUILD)/isa/$(name),tests/guests/isa/$(name).c,gcc,-static)))
-$(foreach name,copied_message vector_kernels vector_state, \
+$(foreach name,copied_message store_then_load vector_kernels vector_state, \
   $(eval $(call linux_guest,$(BUILD)/isa/$(name),tests/guests/isa/$(name).c,zacas,-static -O3)))
