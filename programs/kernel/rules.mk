@@ -20,14 +20,11 @@ $(KERNEL_FILES) &:
 # The kernel tests its ciphers for most of a second after init starts. Every seed would repeat that.
 INIT.pipelines := sleep 1; echo BOOTED; for i in 1 2 3 4; do seq 300 | sort -r | md5sum & done; wait; echo FINISHED
 INIT.boot := echo $$(nproc) harts
-INIT.files := sleep 1; echo BOOTED; paths files && echo FINISHED
 INIT.idle := sleep 1000
 INIT.shell := insmod /bin/virtio_mmio.ko; insmod /bin/virtio_blk.ko; setsid cttyhack sh
 
 $(KERNEL)/%.cpio: programs/kernel/initramfs programs/kernel/rules.mk $(KERNEL_FILES)
-	$< $(KERNEL)/busybox '$(INIT.$*)' $(filter %.ko %/paths,$^) >$@
-
-$(KERNEL)/files.cpio: $(KERNEL)/paths
+	$< $(KERNEL)/busybox '$(INIT.$*)' $(KERNEL)/virtio_*.ko >$@
 
 $(eval $(call linux_guest,$(KERNEL)/paths,programs/kernel/paths.c,gcc,-static))
 
