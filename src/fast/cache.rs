@@ -63,7 +63,7 @@ impl CodeCache {
         self.isa
     }
 
-    #[cfg(any(fuzzing, test))]
+    #[cfg(test)]
     pub fn jit(&self) -> Jit {
         self.translator.jit()
     }

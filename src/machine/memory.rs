@@ -522,7 +522,7 @@ impl Memory {
         self.code.instruction(page, pc, &self.ram)
     }
 
-    #[cfg(any(fuzzing, test))]
+    #[cfg(test)]
     pub fn drop_caches(&mut self) {
         self.assert_invariants();
         self.code = CodeCache::new(self.code.isa(), self.code.jit());

@@ -105,7 +105,7 @@ impl Machine {
     }
 
     /// Forgets every translation and decoded instruction, which no run can tell.
-    #[cfg(any(fuzzing, test))]
+    #[cfg(test)]
     pub fn drop_caches(&mut self) {
         self.core.bus.memory.drop_caches();
         (self.core.statuses.iter_mut()).for_each(|status| status.code = Default::default());
