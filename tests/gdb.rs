@@ -161,7 +161,7 @@ fn a_failing_seed_fails_the_same_way_under_the_debugger() {
             "$1 = 1",
             "$3 = 42",
             "2.5",
-            "0x800000000014112f",
+            "0x800000000034112f",
             "hart 1",
             "Old value = -1",
             "exited with code 07",

@@ -136,7 +136,13 @@ fn too_many_segments_or_too_large_a_one_is_refused() {
 #[test]
 fn a_machine_beyond_its_limits_is_refused() {
     let (bare, linux) = (&*BARE, &*LINUX);
-    confined(&format!("run {bare} --harts 64")).exits(0);
+    // Each hart's TLB reserves 32 MiB of address space.
+    confined(&format!("run {bare} --harts 16")).exits(0);
+    assert_refused(&format!("run {bare} --harts 64"), &["cannot reserve"]);
+    shell(&format!(
+        "ulimit -v 3145728; rvwmo-emu run {bare} --harts 64"
+    ))
+    .exits(0);
     for (option, range) in [("--harts 65", "1..=64"), ("--jobs 1025", "1..=1024")] {
         let ran = confined(&format!("stress {bare} {option}")).exits(2);
         assert!(ran.stderr.contains(range), "{ran:?}");

@@ -300,7 +300,11 @@ fn a_robust_mutex_outlives_its_owner() {
 #[test]
 fn the_guest_sees_the_harts_and_extensions_it_has() {
     let narrow = scene("machine", &["--harts", "3", "--isa", "rv64gc_zbb"]).exits(0);
-    assert_eq!(narrow.stdout, "3 cpus, hwcap 0x112d, extensions 0x13\n");
+    // Beside FD, C and Zbb: Zca, Zcd, Zicntr, Zihpm, Zaamo and Zalrsc, which RV64GC implies.
+    assert_eq!(
+        narrow.stdout,
+        "3 cpus, hwcap 0x112d, extensions 0x30c280000000013\n"
+    );
 }
 
 #[test]

@@ -12,13 +12,16 @@ fn assert_alike(command: &[&str]) {
         let ran = emu(&[&command[..1], way, &command[1..]].concat());
         let mut report = ran.json();
         remove_times(&mut report);
-        (ran.code, report)
+        let counts = ran
+            .stderr
+            .lines()
+            .map(|line| match line.split_once(" instructions in ") {
+                Some((count, _speed)) => format!("{count} instructions"),
+                None => line.to_owned(),
+            });
+        (ran.code, report, counts.collect::<Vec<_>>().join("\n"))
     });
-    assert!(
-        results[0].1.to_string().contains("instructions"),
-        "{}",
-        results[0].1
-    );
+    assert!(results[0].2.contains(" instructions"), "{:?}", results[0]);
     assert_eq!(results[1], results[0], "{command:?}");
     assert_eq!(results[2], results[0], "{command:?}");
 }
