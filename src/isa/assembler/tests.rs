@@ -115,7 +115,7 @@ fn mistakes_are_placed_and_explained() {
             "expected a number from -2048 to 2047, found `2048`",
         ),
         ("lr.w x1,4(x2)", 9, "this instruction takes no offset"),
-        ("lw.aq x1,0(x2)", 1, "`lw.aq` exists only in litmus tests"),
+        ("lw.aq x1,0(x2)", 1, "`lw.aq` needs the Zalasr extension"),
         ("mul x1,x2,x3", 1, "`mul` needs the M extension"),
         (
             "fence rw,x",
